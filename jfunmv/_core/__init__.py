@@ -1,0 +1,1 @@
+"""What every layer shares: the table of functions, the settings and small array tools."""

@@ -1,0 +1,132 @@
+"""Small array and loop tools."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import DTypeLike
+from jaxtyping import Array, Bool, Float, Inexact
+
+T = TypeVar("T")
+
+# Columns of B are stored as rows, so that the long axis is the contiguous one.
+Block = Inexact[Array, "columns n"]
+Times = Inexact[Array, " times"]
+# Axis 1 counts derivatives in t from 0; axis 2 is the pair of functions, or exp alone.
+Outputs = Inexact[Array, "times rates functions columns n"]
+Product = Callable[[Array], Array]
+
+MAX_COUNT = 2**31 - 1
+
+
+@contextlib.contextmanager
+def ordinary_promotion() -> Iterator[None]:
+    """Dtypes and shapes are settled on entry. Inside, real meets complex and scalars broadcast."""
+    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
+        yield
+
+
+def real_dtype(dtype: DTypeLike) -> np.dtype:
+    return np.dtype(jnp.finfo(dtype).dtype)
+
+
+def complex_dtype(dtype: DTypeLike) -> np.dtype:
+    return np.result_type(real_dtype(dtype), np.complex64)
+
+
+def is_complex(dtype: DTypeLike) -> bool:
+    return bool(jnp.issubdtype(dtype, jnp.complexfloating))
+
+
+def unit_roundoff(dtype: DTypeLike) -> float:
+    return float(jnp.finfo(dtype).eps) / 2
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def narrow(x: Array, dtype: DTypeLike) -> Array:
+    """Cast, dropping an imaginary part that is known to be rounding error."""
+    return (x if is_complex(dtype) else x.real).astype(dtype)
+
+
+def as_count(x: Array) -> Array:
+    """Convert to int32, saturating. NaN becomes 0, so that no loop runs on it."""
+    exact = jnp.clip(jnp.nan_to_num(x), 0, MAX_COUNT - 127).astype(jnp.int32)
+    return jnp.where(x >= float(MAX_COUNT), MAX_COUNT, exact)
+
+
+def norm1(x: Array) -> Array:
+    return jnp.abs(x).sum(axis=-1)
+
+
+def squared(x: Array) -> Array:
+    return x.real**2 + x.imag**2 if is_complex(x.dtype) else x * x
+
+
+def contract(subscripts: str, *operands: Array) -> Array:
+    """An einsum that accelerators may not round to TF32 or bfloat16."""
+    return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
+
+
+def powers(x: Array, exponents: np.ndarray) -> Array:
+    """Return x[..., None] ** exponents as a polynomial: every derivative is right at 0."""
+    result = jnp.ones((*x.shape, len(exponents)), x.dtype)
+    x = x[..., None]
+    for bit in range(int(exponents.max()).bit_length()):
+        result = jnp.where((exponents >> bit) % 2 == 1, result * x, result)
+        x = x * x
+    return result
+
+
+def with_rates(function: Callable[[Array], Array], t: Times, rates: int) -> Array:
+    """Stack, on axis 1, a function of each time and its first `rates` derivatives."""
+
+    def slope(f: Callable[[Array], Array]) -> Callable[[Array], Array]:
+        return lambda t: jax.jvp(f, (t,), (jnp.ones_like(t),))[1]
+
+    derivatives = [function]
+    for _ in range(rates):
+        derivatives.append(slope(derivatives[-1]))
+    return jnp.stack([derivative(t) for derivative in derivatives], axis=1)
+
+
+def probe(size: int, dtype: DTypeLike, seed: int = 0) -> Inexact[Array, "1 n"]:
+    """A fixed vector without structure, with entries of size 1/2 to 3/2 and either sign.
+
+    It hashes the index, so it needs no key and each device makes its own part.
+    """
+    bits = lax.iota(jnp.uint32, size) + np.uint32(0x9E3779B9 * (seed + 1) % 2**32)
+    for multiplier in (0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
+    uniform = (bits >> 8).astype(real_dtype(dtype)) * 2.0**-23 - 1
+    return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5).astype(dtype)[None]
+
+
+def when(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
+    """Return update(value) if the condition holds, else value.
+
+    Under vmap a `cond` runs both branches, while a loop that no lane enters costs nothing.
+    """
+    return lax.while_loop(lambda s: s[0], lambda s: (jnp.zeros_like(s[0]), update(s[1])), (condition, value))[1]
+
+
+def select(condition: Bool[Array, ""], chosen: T, other: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
+
+
+def add(first: T, second: T) -> T:
+    return jax.tree.map(jnp.add, first, second)
+
+
+def zeros_like(tree: T) -> T:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def largest(t: Times) -> Float[Array, ""]:
+    return jnp.abs(t).max(initial=0)

@@ -1,0 +1,22 @@
+"""How a call can end."""
+
+import enum
+
+
+class Code(enum.IntEnum):
+    """Where columns end differently, the largest code speaks for the call."""
+
+    OK = 0
+    OVERFLOW = enum.auto()
+    NONFINITE_INPUT = enum.auto()
+    # From here on, finite input could not be delivered: these raise unless throw=False.
+    MAX_MATVECS = enum.auto()
+    SPECTRUM_TOO_WIDE = enum.auto()
+    SPECTRUM_TOO_NARROW = enum.auto()
+    NORM_UNDERESTIMATED = enum.auto()
+    PLAN_MISMATCH = enum.auto()
+    MASS_NOT_POSITIVE = enum.auto()
+    NOT_LINEAR = enum.auto()
+
+
+FIRST_ERROR = Code.MAX_MATVECS

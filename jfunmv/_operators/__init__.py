@@ -1,0 +1,1 @@
+"""What A is: dense, sparse or callable, and how outside types become one of those."""

@@ -1,0 +1,118 @@
+"""Fit an operator to the B of one call: check the shapes, settle the dtypes, trace a callable."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from jfunmv._core.arrays import Block, complex_dtype, is_complex, narrow, ordinary_promotion, real_dtype
+from jfunmv._operators.callables import Held, as_program
+from jfunmv._operators.conversion import as_array, inexact_dtype, is_sparse
+from jfunmv._operators.declarations import Declared, Description, as_leaves, thaw
+from jfunmv._operators.linear import Hints, Linear
+from jfunmv._operators.matrices import Matrix
+from jfunmv._operators.programs import Program
+from jfunmv._operators.spaces import Space
+
+
+class Bound(eqx.Module):
+    """An operator with the structure and the dtype of its results."""
+
+    core: Matrix | Program
+    description: Description
+    space: Space = eqx.field(static=True)
+    result_dtype: np.dtype = eqx.field(static=True)
+
+    @property
+    def dtype(self) -> np.dtype:
+        """The working dtype: half precisions are computed in single."""
+        return _at_least_single(self.result_dtype)
+
+    def flatten(self, B: PyTree) -> Block:
+        return self.space.flatten(B, self.dtype)
+
+    def unflatten(self, block: Block) -> PyTree[Array]:
+        return self.space.unflatten(block.astype(self.result_dtype))
+
+    def cast(self, x: Array) -> Array:
+        """Give x the working precision, and leave it real if it is."""
+        return x.astype(self.dtype if is_complex(x.dtype) else real_dtype(self.dtype))
+
+    def linear(self) -> Linear:
+        core = self.core.map(self.cast).cleared() if isinstance(self.core, Matrix) else self.core
+        real, mass = real_dtype(self.dtype), self.description.mass
+        inverse_mass = None if mass is None else jnp.broadcast_to(1 / self.cast(thaw(mass)), (core.size,))
+
+        def hint(declared: Declared | None, dtype: np.dtype) -> Array | None:
+            return None if declared is None else narrow(lax.stop_gradient(thaw(declared)), dtype)
+
+        lo, hi = self.description.spectrum or (None, None)
+        hints = Hints(hint(lo, real), hint(hi, real), hint(self.description.trace, core.dtype))
+        return Linear(core, inverse_mass, hints, self.description.hermitian)
+
+
+def bind(
+    source: Matrix | Held, description: Description, B: PyTree, *others: Any, name: str = "B"
+) -> tuple[Bound, PyTree[Array]]:
+    """Return the bound operator and B as arrays. The `others` take part in dtype promotion."""
+    if is_sparse(B) or callable(B) or isinstance(getattr(B, "_description", None), Description):
+        raise TypeError(
+            f"{name} must be dense vectors; got a {type(B).__name__}. "
+            f"The operator comes before {name}; a sparse {name} needs .toarray()."
+        )
+    B = as_array(name, B) if isinstance(source, Matrix) else as_leaves(name, B, keep_integers=True)
+    voters = jax.tree.leaves((B, others))
+    if description.mass is not None and not description.mass.weak_type:
+        voters.append(description.mass.dtype)
+
+    if isinstance(source, Matrix):
+        _require_columns(name, B.shape, source.size)
+        core: Matrix | Program = source
+        space, dtype = Space.of(B, has_columns=B.ndim == 2), _promoted(source.dtype, *voters)
+    else:
+        space, dtype = (
+            Space.of(B),
+            _promoted(*voters, float if description.like_dtype is None else description.like_dtype),
+        )
+        if description.like not in (None, space):
+            raise ValueError(
+                f"{name} must be one column, of {description.like}; got {space}. Several go through jax.vmap."
+            )
+        if not space.size:
+            raise ValueError(f"{name} must have at least one entry when A is a callable; got {space}.")
+        core = as_program(source, space, _at_least_single(dtype))
+        if real_dtype(core.dtype) != real_dtype(_at_least_single(dtype)) or is_complex(core.dtype):
+            dtype = _promoted(dtype, core.dtype)
+
+    if description.mass is not None and description.mass.shape not in ((), (space.size,)):
+        raise ValueError(
+            f"mass must be the diagonal of M: a scalar or {space.size} entries; got {description.mass.shape[0]}."
+        )
+    return Bound(core, dataclasses.replace(description, like=None, like_dtype=None), space, dtype), B
+
+
+def _require_columns(name: str, shape: tuple[int, ...], n: int) -> None:
+    if len(shape) in (1, 2) and shape[0] == n:
+        return
+    hint = ""
+    if len(shape) == 2 and shape[1] == n:
+        hint = f" Its vectors lie in rows: pass {name}.T."
+    elif len(shape) > 2:
+        hint = " Flatten a grid, and map over further axes with jax.vmap."
+    elif not shape:
+        hint = " The order of arguments is (t, A, B)."
+    raise ValueError(f"{name} must have shape ({n},) or ({n}, columns) to match A; got shape {shape}.{hint}")
+
+
+def _promoted(*voters: Any) -> np.dtype:
+    with ordinary_promotion():
+        return inexact_dtype(jnp.result_type(*voters))
+
+
+def _at_least_single(dtype: np.dtype) -> np.dtype:
+    return complex_dtype(dtype) if is_complex(dtype) else max(dtype, np.dtype(np.float32), key=lambda d: d.itemsize)

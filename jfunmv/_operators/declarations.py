@@ -1,0 +1,132 @@
+"""What users declare about A: checked where it is concrete, and kept out of an optimiser's reach."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, PyTree
+
+from jfunmv._core.arrays import is_complex, is_traced, real_dtype
+from jfunmv._core.messages import describe
+from jfunmv._operators.conversion import as_array, as_inexact, is_sparse
+from jfunmv._operators.spaces import Space
+
+
+class Frozen(eqx.Module):
+    """A concrete array, stored as its bits.
+
+    As a floating leaf an optimiser would move it; as a static field each new value would compile.
+    """
+
+    bits: tuple[Array, ...]  # of the real part, and of the imaginary part if there is one
+    dtype: np.dtype = eqx.field(static=True)
+    weak_type: bool = eqx.field(static=True)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return self.bits[0].shape
+
+
+Declared = Array | Frozen
+
+
+def thaw(declared: Declared) -> Array:
+    if not isinstance(declared, Frozen):
+        return declared
+    parts = [lax.bitcast_convert_type(bits, real_dtype(declared.dtype)) for bits in declared.bits]
+    return lax.complex(*parts) if len(parts) == 2 else parts[0]
+
+
+def _freeze(array: Array) -> Declared:
+    if is_traced(array):
+        return array
+    with jax.ensure_compile_time_eval():
+        parts = (array.real, array.imag) if is_complex(array.dtype) else (array,)
+        bits = tuple(lax.bitcast_convert_type(part, f"uint{8 * part.dtype.itemsize}") for part in parts)
+    return Frozen(bits, array.dtype, array.weak_type)
+
+
+def _scalar(name: str, value: Any) -> Array:
+    array = as_inexact(name, value)
+    if array.ndim:
+        raise ValueError(f"{name} must be a scalar; got {describe(array)}.")
+    return array
+
+
+def declare_trace(trace: Any) -> Declared | None:
+    if trace is None:
+        return None
+    value = _scalar("trace", trace)
+    if not is_traced(value) and not np.isfinite(value):
+        raise ValueError(f"trace must be finite; got {value}.")
+    return _freeze(value)
+
+
+def declare_spectrum(spectrum: Any) -> tuple[Declared | None, Declared | None] | None:
+    if spectrum is None:
+        return None
+    try:
+        lo, hi = spectrum
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"spectrum must be a pair (lo, hi), either of which may be None; got {describe(spectrum)}."
+        ) from None
+    lo, hi = (None if end is None else _scalar("Each end of spectrum", end) for end in (lo, hi))
+    if any(end is not None and is_complex(end.dtype) for end in (lo, hi)):
+        raise TypeError("spectrum must be an interval of the real line; got a complex end.")
+    known = [float(end) for end in (lo, hi) if end is not None and not is_traced(end)]
+    if not np.isfinite(known).all() or known != sorted(known):
+        raise ValueError(f"spectrum must be finite with lo ≤ hi, and None for an unknown end; got ({lo}, {hi}).")
+    return None if lo is None else _freeze(lo), None if hi is None else _freeze(hi)
+
+
+def declare_mass(mass: PyTree) -> Declared | None:
+    """Return a scalar, or the diagonal as one flat vector."""
+    if mass is None:
+        return None
+    if is_sparse(mass):
+        raise TypeError("mass must be the diagonal of M, such as M.diagonal(); got a sparse matrix.")
+    tree = as_leaves("mass", mass)
+    leaves = jax.tree.leaves(tree)
+    if any(is_complex(leaf.dtype) for leaf in leaves):
+        raise TypeError("mass must be real and positive; got complex entries.")
+    with jax.ensure_compile_time_eval():
+        flat = leaves[0] if Space.of(tree).shapes == ((),) else jnp.concatenate([leaf.ravel() for leaf in leaves])
+        if not is_traced(flat) and not jnp.all((flat > 0) & jnp.isfinite(flat)):
+            raise ValueError(f"mass must be positive and finite; its entries run from {flat.min()} to {flat.max()}.")
+    return _freeze(flat)
+
+
+def as_leaves(name: str, tree: PyTree, *, keep_integers: bool = False) -> PyTree[Array]:
+    """Convert every leaf to an array. A list of Python numbers is one array."""
+
+    def is_numbers(node: Any) -> bool:
+        return isinstance(node, list) and all(type(x) in (bool, int, float, complex) for x in jax.tree.leaves(node))
+
+    if not jax.tree.leaves(tree):
+        raise ValueError(f"{name} must hold at least one array; got {describe(tree)}.")
+    convert = as_array if keep_integers else as_inexact
+    return jax.tree.map(lambda leaf: convert(name, leaf), tree, is_leaf=is_numbers)
+
+
+class Description(eqx.Module):
+    """All that is known of an operator beyond its products."""
+
+    spectrum: tuple[Declared | None, Declared | None] | None = None
+    mass: Declared | None = None
+    trace: Declared | None = None
+    declared_hermitian: bool = eqx.field(static=True, default=False)
+    seen_hermitian: bool = eqx.field(static=True, default=False)
+    like: Space | None = eqx.field(static=True, default=None)
+    like_dtype: np.dtype | None = eqx.field(static=True, default=None)
+
+    @property
+    def hermitian(self) -> bool:
+        return self.declared_hermitian or self.seen_hermitian
+
+    @property
+    def has_real_spectrum(self) -> bool:
+        return self.hermitian or self.spectrum is not None

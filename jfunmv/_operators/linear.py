@@ -1,0 +1,95 @@
+"""The operator as the planner and the kernels see it: products with blocks of flat columns."""
+
+from collections.abc import Callable
+from typing import NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact
+
+from jfunmv._core.arrays import Block, Product, is_complex, real_dtype, squared
+from jfunmv._operators.matrices import Matrix
+from jfunmv._operators.programs import Program
+
+
+class Hints(NamedTuple):
+    """What the user declared. It guides planning, and has no derivative."""
+
+    lo: Float[Array, ""] | None
+    hi: Float[Array, ""] | None
+    trace: Inexact[Array, ""] | None
+
+
+class Linear(eqx.Module):
+    """M⁻¹A, or A where there is no mass."""
+
+    core: Matrix | Program
+    inverse_mass: Float[Array, " n"] | None
+    hints: Hints
+    hermitian: bool = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.core.size
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.core.dtype
+
+    @property
+    def real_dtype(self) -> np.dtype:
+        return real_dtype(self.dtype)
+
+    def apply(self, x: Block) -> Block:
+        return self.over_mass(self._by_parts(self.core.apply, x))
+
+    def transposed(self) -> Product:
+        product = self.core.transposed()
+        return lambda x: self._by_parts(product, self.over_mass(x))
+
+    def over_mass(self, x: Array) -> Array:
+        return x if self.inverse_mass is None else x * self.inverse_mass
+
+    def inner(self, x: Array, y: Array) -> Array:
+        """The inner product xᴴMy, in which the operator is self-adjoint if A is Hermitian."""
+        return self._weighted_sum(x.conj() * y)
+
+    def norm(self, x: Array) -> Array:
+        return jnp.sqrt(self._weighted_sum(squared(x)))
+
+    def _weighted_sum(self, x: Array) -> Array:
+        return (x if self.inverse_mass is None else x / self.inverse_mass).sum(axis=-1)
+
+    def _by_parts(self, product: Product, x: Block) -> Block:
+        """A real operator takes the real and imaginary parts of a complex vector separately."""
+        if is_complex(self.dtype) or not is_complex(x.dtype):
+            return product(x)
+        return lax.complex(product(x.real), product(x.imag))
+
+
+class Varied(NamedTuple):
+    """An operator as a function of those of its arrays whose cotangent is wanted."""
+
+    build: Callable[[list[Array]], Linear]
+    parameters: list[Array]
+
+    @classmethod
+    def of(cls, operator: Linear, wanted: tuple[bool, ...]) -> Self:
+        leaves, tree = jax.tree.flatten(operator)
+
+        def build(parameters: list[Array]) -> Linear:
+            given = iter(parameters)
+            return tree.unflatten([next(given) if w else leaf for leaf, w in zip(leaves, wanted, strict=True)])
+
+        return cls(build, [leaf for leaf, w in zip(leaves, wanted, strict=True) if w])
+
+    @property
+    def operator(self) -> Linear:
+        return self.build(self.parameters)
+
+    def cotangent(self, x: Block, y_bar: Block) -> list[Array]:
+        """The parameters' cotangent from one product y = Ax: ȳxᵀ, on the stored entries only."""
+        return jax.vjp(lambda parameters: self.build(parameters).apply(x), self.parameters)[1](y_bar)[0]

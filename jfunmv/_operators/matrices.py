@@ -1,0 +1,134 @@
+"""Operators whose entries are known: the interface, and the two layouts that need no packing."""
+
+import abc
+from collections.abc import Callable
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact, Int
+
+from jfunmv._core.arrays import Block, Product, contract
+
+
+class Matrix(eqx.Module):
+    """A square matrix in some layout. Its floating leaves are its entries."""
+
+    @property
+    @abc.abstractmethod
+    def size(self) -> int: ...
+
+    @property
+    @abc.abstractmethod
+    def dtype(self) -> np.dtype: ...
+
+    @abc.abstractmethod
+    def apply(self, x: Block) -> Block: ...
+
+    @abc.abstractmethod
+    def transposed(self) -> Product:
+        """Return the product with Aᵀ. Call this outside loops: it may rearrange the entries."""
+
+    @abc.abstractmethod
+    def diagonal(self) -> Inexact[Array, " n"]: ...
+
+    @abc.abstractmethod
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        """Apply to every entry a function that keeps 0 at 0."""
+
+    def cleared(self) -> Self:
+        """Zero the padding, so that it has no derivative and an optimiser cannot fill it."""
+        return self
+
+
+class Dense(Matrix):
+    entries: Inexact[Array, "n n"]
+
+    @property
+    def size(self) -> int:
+        return self.entries.shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.entries.dtype
+
+    def apply(self, x: Block) -> Block:
+        return contract("cj,ij->ci", x, self.entries)
+
+    def transposed(self) -> Product:
+        return lambda x: contract("ci,ij->cj", x, self.entries)
+
+    def diagonal(self) -> Array:
+        return jnp.diagonal(self.entries)
+
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        return type(self)(function(self.entries))
+
+
+class Sparse(Matrix):
+    """A matrix with a pattern, whose stored values can be read and replaced."""
+
+    @abc.abstractmethod
+    def values(self) -> Inexact[Array, " nnz"]: ...
+
+    @abc.abstractmethod
+    def indices(self) -> tuple[Int[Array, " nnz"], Int[Array, " nnz"]]: ...
+
+    @abc.abstractmethod
+    def with_values(self, values: Inexact[Array, " nnz"]) -> Self: ...
+
+    @property
+    @abc.abstractmethod
+    def nnz(self) -> int: ...
+
+
+class Coordinates(Sparse):
+    """Triplets in any order, for a pattern that is traced and so cannot be packed.
+
+    Duplicates add up. As in BCOO, an index beyond the matrix marks padding.
+    """
+
+    entries: Inexact[Array, " nnz"]
+    rows: Int[Array, " nnz"]
+    columns: Int[Array, " nnz"]
+    n: int = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.n
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.entries.dtype
+
+    @property
+    def nnz(self) -> int:
+        return self.entries.shape[-1]
+
+    def apply(self, x: Block) -> Block:
+        terms = self.entries * x.at[:, self.columns].get(mode="clip")
+        return jnp.zeros_like(x, terms.dtype).at[:, self.rows].add(terms, mode="drop")
+
+    def transposed(self) -> Product:
+        return Coordinates(self.entries, self.columns, self.rows, self.n).apply
+
+    def diagonal(self) -> Array:
+        on_diagonal = jnp.where(self.rows == self.columns, self.entries, 0)
+        return jnp.zeros(self.n, self.dtype).at[self.rows].add(on_diagonal, mode="drop")
+
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        return self.with_values(function(self.entries))
+
+    def cleared(self) -> Self:
+        inside = (self.rows < self.n) & (self.columns < self.n)
+        return self.with_values(jnp.where(inside, self.entries, jnp.zeros_like(self.entries)))
+
+    def values(self) -> Array:
+        return self.entries
+
+    def indices(self) -> tuple[Array, Array]:
+        return self.rows, self.columns
+
+    def with_values(self, values: Array) -> Self:
+        return type(self)(values, self.rows, self.columns, self.n)

@@ -1,0 +1,172 @@
+"""The public `Operator`, and `as_operator`, which makes one from any form of A."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse.linalg
+from jax.typing import ArrayLike
+from jaxtyping import Array, PyTree
+
+from jfunmv._core.arrays import ordinary_promotion
+from jfunmv._core.messages import describe, static_flag
+from jfunmv._operators.binding import Bound, bind
+from jfunmv._operators.callables import Held, is_lineax, is_tagged_hermitian
+from jfunmv._operators.conversion import as_inexact, as_matrix, inexact_dtype
+from jfunmv._operators.declarations import Description, as_leaves, declare_mass, declare_spectrum, declare_trace
+from jfunmv._operators.matrices import Matrix, Sparse
+from jfunmv._operators.spaces import Space
+
+Spectrum = tuple[ArrayLike | None, ArrayLike | None]
+
+
+class Operator(eqx.Module):
+    """A square linear operator, packed for fast products. `as_operator` makes one.
+
+    It is a pytree, meant to be an argument of `jax.jit`. Its only floating leaves are its
+    entries and any traced declarations. `op @ x` is Ax, or M⁻¹Ax if it has a mass, for an x
+    shaped as B would be.
+
+    Example:
+        >>> op = jfunmv.as_operator(scipy.sparse.diags_array([1.0, 2.0]))
+        >>> print(op @ jnp.ones(2), op.with_values(3 * op.values) @ jnp.ones(2))
+        [1. 2.] [3. 6.]
+    """
+
+    _source: Matrix | Held
+    _description: Description
+
+    def __matmul__(self, x: PyTree) -> PyTree:
+        return _product(*self._bind(x, name="x"))
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(n, n). A callable has one only if it was given `like`."""
+        if isinstance(self._source, Matrix):
+            return self._source.size, self._source.size
+        if self._description.like is None:
+            raise AttributeError("A callable's shape is unknown until as_operator is given like=.")
+        return self._description.like.size, self._description.like.size
+
+    @property
+    def hermitian(self) -> bool:
+        """Whether A was declared, or was seen, to be Hermitian."""
+        return self._description.hermitian
+
+    @property
+    def values(self) -> Array:
+        """A sparse matrix's stored entries in canonical CSR order, of shape (nnz,)."""
+        return self._sparse("values").values()
+
+    @property
+    def indices(self) -> tuple[Array, Array]:
+        """The rows and the columns of `values`, each of shape (nnz,)."""
+        return self._sparse("indices").indices()
+
+    def with_values(self, values: ArrayLike, *, spectrum: Spectrum | None = None) -> "Operator":
+        """Return the same pattern with other entries, of shape (nnz,), which may be traced.
+
+        It keeps `mass` and a declared `hermitian`, and forgets the rest.
+        """
+        matrix, values = self._sparse("with_values"), as_inexact("values", values)
+        if values.shape != (matrix.nnz,):
+            raise ValueError(f"values must have shape ({matrix.nnz},), like op.values; got shape {values.shape}.")
+        description = dataclasses.replace(
+            self._description, spectrum=declare_spectrum(spectrum), trace=None, seen_hermitian=False
+        )
+        return Operator(matrix.with_values(values), description)
+
+    def _bind(self, B: PyTree, *others: Any, name: str = "B") -> tuple[Bound, PyTree[Array]]:
+        return bind(self._source, self._description, B, *others, name=name)
+
+    def _example(self) -> PyTree[Array]:
+        """A column of zeros with the precision of A, or of `like`."""
+        if isinstance(self._source, Matrix):
+            return np.zeros(self._source.size, self._source.dtype)
+        like = self._description.like
+        if like is None:
+            raise ValueError("A is a callable of unknown size: pass as_operator(A, like=b), with b shaped as B.")
+        return like.tree.unflatten([np.zeros(shape, self._description.like_dtype) for shape in like.shapes])
+
+    def _sparse(self, name: str) -> Sparse:
+        if not isinstance(self._source, Sparse):
+            raise AttributeError(f"Only an operator made from a sparse matrix has {name}.")
+        return self._source
+
+
+@jax.jit
+@ordinary_promotion()
+def _product(bound: Bound, x: PyTree) -> PyTree:
+    return bound.unflatten(bound.linear().apply(bound.flatten(x)))
+
+
+def as_operator(
+    A: Any,
+    *,
+    hermitian: bool | None = None,
+    spectrum: Spectrum | None = None,
+    mass: PyTree = None,
+    trace: ArrayLike | None = None,
+    like: PyTree = None,
+) -> Operator:
+    """Pack A once, and declare what cannot be seen in it. With a mass the operator is M⁻¹A.
+
+    Declarations describe A, never its tangent, and each call checks them by their effect.
+
+    Args:
+        A: An (n, n) dense, SciPy sparse, BCOO or BCSR matrix; a linear callable; a lineax
+            operator; or an `Operator`, whose declarations stay unless they are given again.
+        hermitian: True declares A Hermitian. None looks at a concrete matrix; False does not.
+        spectrum: (lo, hi) declares real eigenvalues in that interval. None has an end estimated.
+        mass: The positive diagonal of M, shaped as one column of B, or a scalar.
+        trace: The operator's trace, from which a callable gets its shift.
+        like: An example of what a callable acts on: arrays or `jax.ShapeDtypeStruct`s.
+
+    Example:
+        >>> ring = lambda u: 2 * u - jnp.roll(u, 1) - jnp.roll(u, -1)
+        >>> op = jfunmv.as_operator(ring, hermitian=True, spectrum=(0, 4))
+        >>> print(op @ jnp.array([1.0, 0.0, 0.0, 0.0]))
+        [ 2. -1.  0. -1.]
+    """
+    declared: dict[str, Any] = {}
+    if hermitian is not None:
+        declared.update(declared_hermitian=static_flag("hermitian", hermitian), seen_hermitian=False)
+    given = {"spectrum": declare_spectrum(spectrum), "mass": declare_mass(mass), "trace": declare_trace(trace)}
+    declared.update({name: value for name, value in given.items() if value is not None})
+
+    source, description = _describe(A, inspect=hermitian is None)
+    if mass is not None and isinstance(A, Operator):
+        # Another mass makes another operator, of which the old bounds say nothing.
+        description = dataclasses.replace(description, spectrum=None, trace=None)
+    if like is not None and not isinstance(source, Matrix):
+        declared.update(_likeness(like))
+    return Operator(source, dataclasses.replace(description, **declared))
+
+
+def _describe(A: Any, inspect: bool) -> tuple[Matrix | Held, Description]:
+    if isinstance(A, Operator):
+        return A._source, A._description
+    if isinstance(A, scipy.sparse.linalg.LinearOperator):
+        raise TypeError(
+            "A is a SciPy LinearOperator, which JAX cannot trace. "
+            "Pass the matrix behind it, or its product as a function written with jax.numpy."
+        )
+    if is_lineax(A):
+        return Held.of(A), Description(seen_hermitian=is_tagged_hermitian(A), **_likeness(A.in_structure()))
+    if callable(A):
+        return Held.of(A), Description()
+    if A is None or isinstance(A, str | dict):
+        raise TypeError(f"A must be a square matrix or a linear callable; got {describe(A)}.")
+    matrix, hermitian = as_matrix(A, inspect=inspect)
+    return matrix, Description(seen_hermitian=hermitian)
+
+
+def _likeness(like: PyTree) -> dict[str, Space | np.dtype]:
+    if not all(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(like)):
+        like = as_leaves("like", like)
+    with ordinary_promotion():
+        dtype = jnp.result_type(*(leaf.dtype for leaf in jax.tree.leaves(like)))
+    return {"like": Space.of(like), "like_dtype": inexact_dtype(dtype)}

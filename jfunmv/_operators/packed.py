@@ -1,0 +1,155 @@
+"""Sparse layouts made of rectangles, whose products XLA turns into a few fused loops."""
+
+import abc
+import functools
+import operator
+from collections.abc import Callable, Iterable, Sequence
+from typing import Self
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Inexact, Int, UInt32
+
+from jfunmv._core.arrays import Block, Product
+from jfunmv._operators.matrices import Sparse
+
+PADDING = -1
+
+
+class Packed(Sparse):
+    """Entries in padded rectangles. `slots` holds each one's place in canonical CSR order."""
+
+    entries: tuple[Inexact[Array, "width length"], ...]
+    slots: tuple[Int[Array, "width length"], ...]
+    stored: int = eqx.field(static=True)
+
+    @abc.abstractmethod
+    def coordinates(self) -> Sequence[tuple[Array, Array]]:
+        """Return, for each rectangle, the row and the column of its every place."""
+
+    @property
+    def size(self) -> int:
+        return self.entries[0].shape[-1]
+
+    @property
+    def dtype(self) -> np.dtype:
+        return self.entries[0].dtype
+
+    @property
+    def nnz(self) -> int:
+        return self.stored
+
+    def map(self, function: Callable[[Array], Array]) -> Self:
+        return self._holding(map(function, self.entries))
+
+    def cleared(self) -> Self:
+        pairs = zip(self.entries, self.slots, strict=True)
+        return self._holding(jnp.where(slots == PADDING, jnp.zeros_like(part), part) for part, slots in pairs)
+
+    def values(self) -> Array:
+        return self._unpack(self.entries)
+
+    def indices(self) -> tuple[Array, Array]:
+        rows, columns = zip(*self.coordinates(), strict=True)
+        return self._unpack(rows).astype(jnp.int32), self._unpack(columns).astype(jnp.int32)
+
+    def with_values(self, values: Array) -> Self:
+        return self._holding(_take_or_zero(values, slots) for slots in self.slots)
+
+    def _holding(self, entries: Iterable[Array]) -> Self:
+        return eqx.tree_at(lambda matrix: matrix.entries, self, tuple(entries))
+
+    def _unpack(self, rectangles: Sequence[Array]) -> Array:
+        result = jnp.zeros(self.stored, rectangles[0].dtype)
+        for rectangle, slots in zip(rectangles, self.slots, strict=True):
+            part = jnp.broadcast_to(rectangle, slots.shape).astype(result.dtype)
+            result = result.at[slots].add(part, mode="drop", wrap_negative_indices=False)
+        return result
+
+
+class Diagonals(Packed):
+    """One rectangle, whose [d, i] is A[i, i + offsets[d]]. A product reads no index."""
+
+    offsets: tuple[int, ...] = eqx.field(static=True)
+
+    def apply(self, x: Block) -> Block:
+        return _total(self.entries[0][d] * _shifted(x, offset) for d, offset in enumerate(self.offsets))
+
+    def transposed(self) -> Product:
+        return lambda x: _total(_shifted(self.entries[0][d] * x, -offset) for d, offset in enumerate(self.offsets))
+
+    def diagonal(self) -> Array:
+        if 0 in self.offsets:
+            return self.entries[0][self.offsets.index(0)]
+        return jnp.zeros_like(self.entries[0][0])
+
+    def coordinates(self) -> Sequence[tuple[Array, Array]]:
+        rows = jnp.arange(self.size, dtype=jnp.int32)[None]
+        return [(rows, rows + np.array(self.offsets, np.int32)[:, None])]
+
+
+class RowPattern(eqx.Module):
+    """The first entries of every row in one rectangle, and what overflows it in a second.
+
+    A long row is cut into pieces of the second's width, so storage stays O(nnz).
+    """
+
+    columns: tuple[UInt32[Array, "width length"], ...]
+    overflow_rows: UInt32[Array, " pieces"] | None
+
+    def product(self, entries: Sequence[Array], x: Block) -> Block:
+        # Written out, the sum fuses with its gathers; a reduction does not.
+        head, *overflow = (
+            _total(part[j] * x.at[:, columns[j]].get(mode="promise_in_bounds") for j in range(len(part)))
+            for part, columns in zip(entries, self.columns, strict=True)
+        )
+        return self.merge(head, overflow)
+
+    def merge(self, head: Array, overflow: Sequence[Array]) -> Array:
+        if not overflow:
+            return head
+        return head.at[..., self.overflow_rows].add(overflow[0], mode="promise_in_bounds", indices_are_sorted=True)
+
+
+class Rows(Packed):
+    """Padded rows. The transpose has a pattern of its own, since gathers outrun scatters."""
+
+    pattern: RowPattern
+    transposed_pattern: RowPattern
+    transposed_places: tuple[Int[Array, "width length"], ...]  # in the flattened rectangles
+
+    def apply(self, x: Block) -> Block:
+        return self.pattern.product(self.entries, x)
+
+    def transposed(self) -> Product:
+        flat = jnp.concatenate([part.ravel() for part in self.entries])
+        entries = [_take_or_zero(flat, places) for places in self.transposed_places]
+        return functools.partial(self.transposed_pattern.product, entries)
+
+    def diagonal(self) -> Array:
+        head, *overflow = (
+            jnp.where(rows == columns, part, 0).sum(axis=0)
+            for part, (rows, columns) in zip(self.entries, self.coordinates(), strict=True)
+        )
+        return self.pattern.merge(head, overflow)
+
+    def coordinates(self) -> Sequence[tuple[Array, Array]]:
+        rows = [jnp.arange(self.size, dtype=jnp.uint32), self.pattern.overflow_rows]
+        return [(r[None], c) for r, c in zip(rows, self.pattern.columns, strict=False) if r is not None]
+
+
+def _total(terms: Iterable[Array]) -> Array:
+    return functools.reduce(operator.add, terms)
+
+
+def _shifted(x: Block, offset: int) -> Block:
+    """Return x[:, i + offset], or 0 beyond the ends. Across devices this swaps only the edges."""
+    return lax.pad(x, np.zeros((), x.dtype), [(0, 0, 0), (-offset, offset, 0)])
+
+
+def _take_or_zero(values: Array, places: Array) -> Array:
+    if values.size == 0:
+        return jnp.zeros(places.shape, values.dtype)
+    return values.at[places].get(mode="fill", fill_value=0, wrap_negative_indices=False)
