@@ -1,0 +1,1 @@
+"""Plan, run a kernel, judge the result, and try the other kernel if it must."""

@@ -1,0 +1,1 @@
+"""The recurrences. Each has an `apply` and the `adjoint` that reverses it."""

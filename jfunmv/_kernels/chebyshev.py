@@ -1,0 +1,190 @@
+"""The Chebyshev expansion on a real interval: f(t, A)B ≈ Σ cₖ(t)·Tₖ(Y)B.
+
+The vectors Tₖ(Y)B do not depend on t, so one sweep serves any number of times. With
+Y = I − 2(A − anchor)/span, they follow Reinsch's difference form of the recurrence,
+
+    Dₖ = Dₖ₋₁ + γₖ(A − anchor)Tₖ₋₁,   Tₖ = Tₖ₋₁ + Dₖ,   γₖ = −4/span, and half that for k = 1,
+
+which is as stable backwards as forwards, so the adjoint stores no steps.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Float, Int
+
+from jfunmv._core.arrays import Block, Outputs, Product, Times, add, as_count, contract, largest, probe, zeros_like
+from jfunmv._core.settings import Settings
+from jfunmv._kernels.coefficients import Expansion, coefficient_table, fft_lengths
+from jfunmv._operators.linear import Linear, Varied
+from jfunmv._planning.interval import Interval, chebyshev_degrees, widened
+
+Carry = TypeVar("Carry")
+Pair = tuple[Block, Block]  # Tₖ and Dₖ
+
+# Inside the interval |Tₖ| ≤ 1. Growth beyond this means that the spectrum is not inside.
+MAX_GROWTH = 100
+# Up to this many outputs, each step adds to all of them. For more, a matrix product does so later.
+_FEW_OUTPUTS = 6
+
+
+class Sweep(NamedTuple):
+    products: Int[Array, ""]  # per column
+    growth: Float[Array, " columns"]  # the largest ‖Tₖ(Y)b‖/‖b‖ seen
+
+
+def _expansion(settings: Settings, interval: Interval, t: Times, order: int) -> Expansion:
+    wide = widened(settings.function, interval, largest(t))
+    from_below = jnp.abs(wide.lo) <= jnp.abs(wide.hi)
+    anchor, far = jnp.where(from_below, wide.lo, wide.hi), jnp.where(from_below, wide.hi, wide.lo)
+    return Expansion(anchor, far - anchor, as_count(chebyshev_degrees(settings, wide, t, order).max()))
+
+
+def _gain(expansion: Expansion, k: Array) -> Array:
+    return jnp.where(k == 1, -2 / expansion.span, -4 / expansion.span)
+
+
+def _step(expansion: Expansion, product: Product, k: Array, state: Pair) -> Pair:
+    T, D = state
+    D = D + _gain(expansion, k) * (product(T) - expansion.anchor * T)
+    return T + D, D
+
+
+def _in_twos(count: Array, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
+    """Run steps 1, …, count, which is even. Two per iteration spare XLA a copy of the state."""
+    return lax.fori_loop(jnp.int32(0), count // 2, lambda i, c: step(2 * i + 2, step(2 * i + 1, c)), carry)
+
+
+def _over_blocks(
+    settings: Settings,
+    t: Times,
+    rates: int,
+    expansion: Expansion,
+    visit: Callable[[Array, Array, Array, Carry], Carry],
+    carry: Carry,
+    *,
+    backwards: bool = False,
+    healthy: Callable[[Carry], Array] = lambda _: jnp.bool(True),
+) -> Carry:
+    """Fold `visit(k, count, c, carry)` over the blocks of terms k + 1, …, k + count.
+
+    c[..., j] is the coefficient of term k + j. c[..., 0] is c₀ in the first block and 0 in others.
+    """
+    length, width = fft_lengths(len(t))[-1], _block_width(len(t) * (rates + 1) * settings.function.outputs)
+
+    def over(total: Array, size: int, body: Callable[[Array, Array, Carry], Carry], carry: Carry) -> Carry:
+        pieces = -(-total // size)
+
+        def next_piece(loop: tuple[Array, Carry]) -> tuple[Array, Carry]:
+            start = size * (pieces - 1 - loop[0] if backwards else loop[0])
+            return loop[0] + 1, body(start, jnp.minimum(size, total - start), loop[1])
+
+        return lax.while_loop(lambda loop: (loop[0] < pieces) & healthy(loop[1]), next_piece, (jnp.int32(0), carry))[1]
+
+    def with_table(start: Array, total: Array, carry: Carry) -> Carry:
+        table = coefficient_table(settings.function, t, rates, expansion, start)
+
+        def with_block(offset: Array, count: Array, carry: Carry) -> Carry:
+            j, block = lax.iota(jnp.int32, width + 1), lax.dynamic_slice_in_dim(table, offset, width + 1, axis=3)
+            return visit(
+                start + offset, count, jnp.where((j <= count) & (j + (start + offset == 0) > 0), block, 0), carry
+            )
+
+        return over(total, width, with_block, carry)
+
+    return over(expansion.degree, length, with_table, carry)
+
+
+def _block_width(outputs: int) -> int:
+    """Terms between two looks at the guard. Many outputs store them, so they take no more room."""
+    return 64 if outputs <= _FEW_OUTPUTS else min(max(16, 1 << outputs.bit_length() - 1), 256)
+
+
+def _growth_of(op: Linear, B: Block) -> Callable[[Block], Array]:
+    peak = jnp.abs(B).max(axis=-1, keepdims=True)
+    scale = 1 / jnp.where(peak > 0, peak, 1)  # so that squares stay in range
+    size = jnp.where(peak[:, 0] > 0, op.norm(B * scale), 1)
+    return lambda T: op.norm(T * scale) / size
+
+
+def apply(
+    settings: Settings, t: Times, op: Linear, B: Block, interval: Interval, rates: int, order: int
+) -> tuple[Outputs, Sweep]:
+    expansion = _expansion(settings, interval, t, order + rates)
+    shape = (len(t), rates + 1, settings.function.outputs)
+    growth_of = _growth_of(op, B)
+
+    def visit(k: Array, count: Array, c: Array, carry: tuple) -> tuple:
+        state, outputs, sweep = carry
+        if c[..., 0].size <= _FEW_OUTPUTS:
+
+            def step_and_add(j: Array, inner: tuple[Pair, Outputs]) -> tuple[Pair, Outputs]:
+                state = _step(expansion, op.apply, k + j, inner[0])
+                return state, inner[1] + c[..., j, None, None] * state[0]
+
+            state, outputs = _in_twos(count, step_and_add, (state, outputs + c[..., 0, None, None] * state[0]))
+        else:
+
+            def step_and_keep(j: Array, inner: tuple[Pair, Array]) -> tuple[Pair, Array]:
+                state = _step(expansion, op.apply, k + j, inner[0])
+                return state, lax.dynamic_update_index_in_dim(inner[1], state[0], j, 0)
+
+            state, kept = _in_twos(count, step_and_keep, (state, jnp.broadcast_to(state[0], (c.shape[-1], *B.shape))))
+            outputs += contract("trfj,jcn->trfcn", c, kept)
+        return state, outputs, Sweep(k + count, jnp.maximum(sweep.growth, growth_of(state[0])))
+
+    start = ((B, jnp.zeros_like(B)), jnp.zeros((*shape, *B.shape), B.dtype), Sweep(jnp.int32(0), growth_of(B)))
+    _, outputs, sweep = _over_blocks(
+        settings, t, rates, expansion, visit, start, healthy=lambda carry: (carry[2].growth <= MAX_GROWTH).any()
+    )
+    return outputs, sweep
+
+
+def _last_vectors(expansion: Expansion, op: Linear, B: Block) -> Pair:
+    return _in_twos(expansion.degree, lambda k, state: _step(expansion, op.apply, k, state), (B, jnp.zeros_like(B)))
+
+
+def try_sweep(settings: Settings, t: Times, op: Linear, interval: Interval) -> Sweep:
+    """Test the interval on a vector without structure, as a derivative's vectors would."""
+    expansion, x = _expansion(settings, interval, t, 0), probe(op.size, op.dtype)
+    return Sweep(expansion.degree, _growth_of(op, x)(_last_vectors(expansion, op, x)[0]))
+
+
+def adjoint(
+    settings: Settings, t: Times, varied: Varied, B: Block, cotangent: Outputs, interval: Interval, order: int
+) -> tuple[list[Array], Block]:
+    """Clenshaw's recurrence in Aᵀ. Return the cotangents of the operator's parameters and of B."""
+    op, rates = varied.operator, cotangent.shape[1] - 1
+    expansion, transposed = _expansion(settings, interval, t, order + rates), op.transposed()
+
+    def visit(k: Array, count: Array, c: Array, carry: tuple) -> tuple:
+        few = c[..., 0].size <= _FEW_OUTPUTS
+        sources = None if few else contract("trfj,trfcn->jcn", c, cotangent)
+
+        def source(j: Array | int) -> Block:
+            if sources is not None:
+                return sources[j]
+            pairs = zip(c[..., j].ravel(), cotangent.reshape(-1, *B.shape), strict=True)
+            return sum((weight * part for weight, part in pairs), start=jnp.zeros_like(B))
+
+        def step_back(i: Array, carry: tuple) -> tuple:
+            # On entry T̄ holds the cotangent of Tⱼ, its source included.
+            (T_bar, D_bar), state, gradient = carry
+            j = count + 1 - i
+            gain, D_bar = _gain(expansion, k + j), D_bar + T_bar
+            T_bar = T_bar + gain * (transposed(D_bar) - expansion.anchor * D_bar) + source(j - 1)
+            if state is not None:
+                T = state[0] - state[1]
+                state = T, state[1] - gain * (op.apply(T) - expansion.anchor * T)
+                gradient = add(gradient, varied.cotangent(T, gain * D_bar))
+            return (T_bar, D_bar), state, gradient
+
+        (T_bar, D_bar), *rest = carry
+        return _in_twos(count, step_back, ((T_bar + source(count), D_bar), *rest))
+
+    zero, last = jnp.zeros_like(B), _last_vectors(expansion, op, B) if varied.parameters else None
+    start = ((zero, zero), last, zeros_like(varied.parameters))
+    (B_bar, _), _, gradient = _over_blocks(settings, t, rates, expansion, visit, start, backwards=True)
+    return gradient, B_bar

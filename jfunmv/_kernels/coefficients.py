@@ -1,0 +1,131 @@
+"""Chebyshev coefficients of the functions, a table of fixed length at a time.
+
+The degree is a run-time value while shapes are static. So a cosine transform of any size is
+put together from passes of one FFT length, each on nodes that interleave with the others'.
+"""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+import scipy.special
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int
+
+from jfunmv._core.arrays import Times, complex_dtype, contract, narrow, powers, with_rates
+from jfunmv._core.functions import Family, Function
+
+_SHORT_TERMS = 24  # of the power series, enough for z ≤ 1
+_BINOMIALS = scipy.special.comb(np.arange(_SHORT_TERMS)[:, None], np.arange(_SHORT_TERMS))
+# Row i holds the Chebyshev coefficients of yⁱ.
+_MONOMIALS = np.array(
+    [np.pad(np.polynomial.chebyshev.poly2cheb([0] * i + [1]), (0, _SHORT_TERMS - 1 - i)) for i in range(_SHORT_TERMS)]
+)
+
+
+class Expansion(NamedTuple):
+    """Σ cₖTₖ(y) up to k = degree, where x = anchor + span·(1 − y)/2.
+
+    The anchor is the end nearer to 0. Nodes and recurrence keep their relative accuracy there.
+    """
+
+    anchor: Float[Array, ""]
+    span: Float[Array, ""]
+    degree: Int[Array, ""]
+
+
+def fft_lengths(times: int) -> tuple[int, ...]:
+    """Few lengths, since each is compiled. The last is also the length of a table."""
+    return (64, 512, 4096) if times <= 16 else (64, 256, 1024)
+
+
+def coefficient_table(
+    function: Function, t: Times, rates: int, expansion: Expansion, start: Int[Array, ""]
+) -> Inexact[Array, "times rates functions length+1"]:
+    """Return cₖ for k = start, …, start + length, where start is a multiple of the length."""
+    lengths = fft_lengths(len(t))
+    radius = jnp.abs(expansion.anchor + expansion.span)
+    short = jnp.abs(t) * (jnp.sqrt(radius) if function.root else radius) <= 1
+    from_series = _from_power_series(function, jnp.where(short, t, 0), rates, expansion, radius)
+    table = jnp.where((short & (start == 0))[:, None, None, None], from_series, 0)
+    table = jnp.pad(table, [(0, 0)] * 3 + [(0, lengths[-1] + 1 - _SHORT_TERMS)])
+
+    choice = jnp.sum(expansion.degree >= np.array(lengths[:-1], np.int32))
+    for i, length in enumerate(lengths):
+        passes = jnp.where((choice == i) & ~short.all(), expansion.degree // length + 1, 0)
+
+        def add_pass(p: Array, table: Array, length: int = length, passes: Array = passes) -> Array:
+            part = _transform_pass(function, t, rates, expansion, start, length, p, passes)
+            part = jnp.where(short[:, None, None, None], 0, part)
+            return lax.dynamic_update_slice_in_dim(table, table[..., : length + 1] + part, 0, axis=3)
+
+        table = lax.fori_loop(jnp.int32(0), passes, add_pass, table)
+    return table
+
+
+def _transform_pass(
+    function: Function, t: Times, rates: int, expansion: Expansion, start: Array, length: int, p: Array, passes: Array
+) -> Array:
+    """The share in cₖ of the nodes y = cos φ with φ = 2π(q + offset)/length, q = 0, …, length − 1."""
+    real = expansion.span.dtype
+    offset = (p.astype(real) + 0.5) / (2 * passes).astype(real)
+    half_angles = (jnp.asarray(np.fft.fftfreq(length, 1 / length), real) + offset) * (math.pi / length)
+    nodes = expansion.anchor + expansion.span * jnp.sin(half_angles) ** 2
+    spectrum = jnp.fft.fft(with_rates(lambda t: _sample(function, t, nodes), t, rates))
+    spectrum = jnp.concatenate([spectrum, spectrum[..., :1]], axis=-1)
+
+    k = start + lax.iota(jnp.int32, length + 1)
+    angles = k.astype(real) * offset * (2 * math.pi / length)
+    weights = lax.complex(jnp.cos(angles), -jnp.sin(angles)) * (
+        jnp.where(k == 0, 0.5, 1).astype(real) / (passes * length)
+    )
+    return narrow(weights * spectrum + weights.conj() * spectrum[..., ::-1], t.dtype)
+
+
+def _sample(function: Function, t: Times, x: Float[Array, " nodes"]) -> Inexact[Array, "times functions nodes"]:
+    if function.family is Family.EXP:
+        return jnp.exp(t[:, None] * x)[:, None]
+    unit = 1j if function.sign < 0 else 1
+    root = lax.complex(jnp.sqrt(jnp.maximum(x, 0)), jnp.sqrt(jnp.maximum(-x, 0))) if function.root else x
+    w = (unit * t[:, None] * root).astype(complex_dtype(t.dtype))
+    if function.family is Family.FORCED:
+        cosh, sinh = _cosh_and_sinh(w / 2)
+        half = t[:, None] * _sinch(w / 2, sinh)
+        pair = [half * cosh, half * half / 2]
+    else:
+        cosh, sinh = _cosh_and_sinh(w)
+        pair = [cosh, sinh * (1 / unit) if function.family is Family.SINE else _sinch(w, sinh)]
+    return narrow(jnp.stack(pair, axis=1), t.dtype)
+
+
+def _cosh_and_sinh(w: Array) -> tuple[Array, Array]:
+    cos, sin, up, down = jnp.cos(w.imag), jnp.sin(w.imag), jnp.exp(w.real) / 2, jnp.exp(-w.real) / 2
+    return lax.complex((up + down) * cos, (up - down) * sin), lax.complex((up - down) * cos, (up + down) * sin)
+
+
+def _sinch(w: Array, sinh: Array) -> Array:
+    near_zero = jnp.abs(w) < 1
+    square, head = jnp.where(near_zero, w * w, 0), jnp.zeros_like(w)
+    for j in reversed(range(11)):
+        head = head * square + 1 / math.factorial(2 * j + 1)
+    return jnp.where(near_zero, head, sinh / jnp.where(near_zero, 1, w))
+
+
+def _from_power_series(function: Function, t: Times, rates: int, expansion: Expansion, radius: Array) -> Array:
+    """At short times the transform would drown the small coefficients that derivatives rest on."""
+    real, j = radius.dtype, np.arange(_SHORT_TERMS)
+    centre, slope = (expansion.anchor + expansion.span / 2) / radius, -expansion.span / 2 / radius
+    # Row j: the Chebyshev coefficients of (x/radius)ʲ = (centre + slope·y)ʲ.
+    binomial = jnp.asarray(_BINOMIALS, real) * powers(centre, j)[np.maximum(j[:, None] - j, 0)] * powers(slope, j)
+    basis = contract("ji,ik->jk", binomial, jnp.asarray(_MONOMIALS, real))
+    coefficients = jnp.asarray(function.maclaurin(_SHORT_TERMS)[0], real)
+    offsets, scale = (
+        np.array([series.offset for series in function.series]),
+        jnp.sqrt(radius) if function.root else radius,
+    )
+
+    def terms(t: Times) -> Array:
+        return coefficients * powers(t, offsets)[:, :, None] * powers(t * scale, j * (2 // function.stride))[:, None]
+
+    return contract("trfj,jk->trfk", with_rates(terms, t, rates), basis)

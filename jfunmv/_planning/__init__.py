@@ -1,0 +1,1 @@
+"""Bounds on A, and the degree and scaling that follow from them."""

@@ -1,0 +1,70 @@
+"""Estimate ‖Aᵏ‖₁ from products with A and Aᵀ.
+
+This is the algorithm of Higham and Tisseur (SIAM J. Matrix Anal. Appl. 21(4), 2000) with one
+column, as the paper uses it. The estimate is a lower bound, and is usually exact.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jfunmv._core.arrays import Product, norm1, when
+
+_MAX_ROUNDS = 5
+
+
+class _Search(NamedTuple):
+    rounds: Int[Array, ""]
+    done: Bool[Array, ""]
+    signs: Inexact[Array, "1 n"]
+    column: Int[Array, ""]
+    log_norm: Float[Array, ""]
+    products: Int[Array, ""]
+
+
+def log_norm_of_power(
+    apply: Product, transposed: Product, power: Int[Array, ""], start: Inexact[Array, "1 n"], exact: Bool[Array, ""]
+) -> tuple[Float[Array, ""], Int[Array, ""]]:
+    """Return the estimate's logarithm, and the number of products that it took.
+
+    `exact` says that A's entries have one sign, so that one pass of ones gives the norm.
+    """
+
+    def climb(search: _Search) -> _Search:
+        # The gradient of ‖Aᵏx‖₁ points to the column that promises most.
+        gradient, log_scale = _power(transposed, search.signs.conj(), power)
+        promise = jnp.abs(gradient[0])
+        column = jnp.argmax(promise).astype(jnp.int32)
+        log_norm = log_scale + jnp.log(promise.max())
+        stalled = (search.rounds > 0) & ((column == search.column) | ~(log_norm > search.log_norm + 1e-4))
+        done = exact | stalled | (search.rounds + 1 >= _MAX_ROUNDS)
+        log_norm = jnp.maximum(log_norm, search.log_norm)
+        search = _Search(search.rounds + 1, done, search.signs, column, log_norm, search.products + power)
+        return when(~done, measure, search)
+
+    def measure(search: _Search) -> _Search:
+        unit = (lax.iota(jnp.int32, start.size) == search.column).astype(start.dtype)[None]
+        image, log_norm = _power(apply, unit, power)
+        return search._replace(
+            signs=jnp.where(image == 0, jnp.sign(start), jnp.sign(image)),
+            log_norm=jnp.maximum(log_norm, search.log_norm),
+            products=search.products + power,
+        )
+
+    zero, signs = jnp.int32(0), jnp.where(exact, 1, jnp.sign(start))
+    first = _Search(zero, jnp.bool(False), signs, zero, jnp.full((), -jnp.inf, start.real.dtype), zero)
+    found = lax.while_loop(lambda search: ~search.done, climb, first)
+    return found.log_norm, found.products
+
+
+def _power(apply: Product, x: Array, power: Array) -> tuple[Array, Array]:
+    """Return Aᵏx as a vector of unit 1-norm and the logarithm of its scale, which cannot overflow."""
+
+    def multiply(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        y = apply(state[0])
+        size = norm1(y[0])
+        return y * (1 / jnp.where(size > 0, size, 1)), state[1] + jnp.log(size)
+
+    return lax.fori_loop(jnp.int32(0), power, multiply, (x, jnp.zeros((), x.real.dtype)))

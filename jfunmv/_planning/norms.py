@@ -1,0 +1,100 @@
+"""The paper's α_p = max(‖X²ᵖ‖₁^(1/2p), ‖X²ᵖ⁺²‖₁^(1/(2p+2))), with X = (A − μI)^σ."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jfunmv._core.arrays import Product, is_complex, probe, unit_roundoff
+from jfunmv._core.settings import Settings
+from jfunmv._operators.linear import Linear
+from jfunmv._operators.matrices import Matrix
+from jfunmv._planning.normest import log_norm_of_power
+from jfunmv._planning.theta import thetas
+
+
+class Norms(NamedTuple):
+    shift: Inexact[Array, ""]  # μ
+    alpha: Float[Array, " p"]  # α₁, α₂, …, with inf for those that a shortcut skipped
+    overrun: Int[Array, ""]  # terms that the value needed beyond the planned degree
+
+    @property
+    def scale(self) -> Float[Array, ""]:
+        """A positive bound on ‖X²‖^½, by which a time can be called short."""
+        return jnp.where(self.alpha[0] > 0, self.alpha[0], 1)
+
+
+def highest_p(settings: Settings) -> int:
+    return max(p for p in range(1, settings.p_max + 1) if p * (p - 1) <= settings.m_max)
+
+
+def blank_norms(settings: Settings, op: Linear) -> Norms:
+    return Norms(jnp.zeros((), op.dtype), jnp.zeros(highest_p(settings), op.real_dtype), jnp.int32(0))
+
+
+def shifted(product: Product, shift: Array, settings: Settings) -> Product:
+    return (lambda x: product(x) - shift * x) if settings.function.shifts else product
+
+
+def estimate_norms(
+    settings: Settings, op: Linear, shift: Array, reach: Float[Array, ""] | None = None, columns: int = 1
+) -> tuple[Norms, Int[Array, ""]]:
+    """Return the norms and the products spent. Given |t| as `reach`, take the paper's shortcuts."""
+    stride, p_count = settings.function.stride, highest_p(settings)
+    exponents = np.unique([1, *(stride * np.arange(1, p_count + 2))]).astype(np.int32)
+    roots = jnp.asarray(stride / (2 * exponents), op.real_dtype)
+    apply, transposed = shifted(op.apply, shift, settings), shifted(op.transposed(), shift, settings)
+
+    # bounds[i] is ‖Aᵏ‖₁^(σ/k) for k = exponents[i]: first ‖A‖₁^σ, then the paper's d₂, d₄, ….
+    bounds, one_signed, known = jnp.full(len(exponents), jnp.inf, op.real_dtype), jnp.bool(False), 0
+    if isinstance(op.core, Matrix):
+        norm, one_signed = _norm_from_entries(op, op.core, shift)
+        bounds, known = bounds.at[0].set(norm ** roots[0]), 1
+
+    def worth_refining(state: tuple[Array, Array, Array]) -> Bool[Array, ""]:
+        i, bounds, spent = state
+        if reach is None:
+            return i < len(exponents)
+        affordable = reach * bounds.min() <= _shortcut_limit(settings, columns, spent.astype(bounds.dtype))
+        return (i < len(exponents)) & ~((i >= 1) & (i <= stride) & affordable)
+
+    def refine(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        i, bounds, spent = state
+        start = probe(op.size, op.dtype)
+        log_norm, products = log_norm_of_power(apply, transposed, jnp.asarray(exponents)[i], start, one_signed)
+        return i + 1, bounds.at[i].set(jnp.exp(log_norm * roots[i])), spent + products
+
+    _, bounds, spent = lax.while_loop(worth_refining, refine, (jnp.int32(known), bounds, jnp.int32(0)))
+    even = bounds[stride - 1 :]
+    alpha = jnp.concatenate([bounds[:stride].min(keepdims=True), jnp.maximum(even[1:-1], even[2:])])
+    # A − μI is applied as Ax − μx, which leaves rounding error even where it is exactly 0.
+    return Norms(shift, jnp.maximum(alpha, 2 * unit_roundoff(op.dtype) * jnp.abs(shift)), jnp.int32(0)), spent
+
+
+def _shortcut_limit(settings: Settings, columns: int, spent: Array) -> Array:
+    """The z below which the whole main phase costs less than the remaining estimates would.
+
+    These are the paper's tests on ‖A‖₁ and on d₂, with ℓ = 2. There the products spent on d₂
+    are subtracted from a count of steps; here they are converted to steps first.
+    """
+    stride, m_max, p_max = settings.function.stride, settings.m_max, settings.p_max
+    steps = (4 * stride * p_max * (p_max + 3) - spent) / (stride * columns * m_max)
+    return float(thetas(settings.tol, m_max)[-1]) * (steps - 1)
+
+
+def _norm_from_entries(op: Linear, matrix: Matrix, shift: Array) -> tuple[Array, Array]:
+    """Return ‖A − μI‖₁, and whether the entries of A − μI all have one sign."""
+    ones = jnp.ones((1, op.size), op.real_dtype)
+    diagonal = op.over_mass(matrix.diagonal())
+    column_sums = matrix.map(jnp.abs).transposed()(op.over_mass(ones))[0]
+    norm = (jnp.maximum(column_sums - jnp.abs(diagonal), 0) + jnp.abs(diagonal - shift)).max()
+    if is_complex(op.dtype):
+        return norm, jnp.bool(False)
+
+    def has_none_below_zero(sign: int) -> Array:
+        in_each_row = matrix.map(lambda entry: (sign * entry < 0).astype(entry.dtype)).apply(ones)[0]
+        return jnp.all((in_each_row == (sign * diagonal < 0)) & (sign * (diagonal - shift) >= 0))
+
+    return norm, has_none_below_zero(1) | has_none_below_zero(-1)

@@ -1,0 +1,52 @@
+"""The Taylor degree m and the number of steps s for a given time, and what they cost."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jfunmv._core.arrays import as_count
+from jfunmv._core.functions import Family
+from jfunmv._core.settings import Settings
+from jfunmv._planning.norms import Norms
+from jfunmv._planning.theta import thetas
+
+# Estimates of norms are lower bounds. A series may run this far past its degree to make up for one.
+SPARE_TERMS = 3
+
+
+class Schedule(NamedTuple):
+    degree: Int[Array, ""]  # m
+    steps: Int[Array, ""]  # s
+    p: Int[Array, ""]
+    cost: Float[Array, ""]  # a bound on the products per column; a float, so that it cannot wrap
+
+
+def is_marched(settings: Settings, times: int) -> bool:
+    """Whether the Taylor kernel that marches through many times is used, and not the paper's."""
+    return times != 1 or settings.function.family is Family.FORCED
+
+
+def marching_reach(norms: Norms, reach: Array) -> Array:
+    """Marching needs a step of some length even at t = 0, to read derivatives from."""
+    return jnp.maximum(reach, 1e-3 / (norms.scale + jnp.abs(norms.shift)))
+
+
+def cheapest_split(settings: Settings, norms: Norms, reach: Float[Array, ""], *, marched: bool) -> Schedule:
+    """Return the m and s that minimise m·s for |t| = `reach` (the paper's section 3).
+
+    The paper admits m ≥ p(p − 1) − 1. One more makes α_p bound the last term that is computed,
+    by which a series can tell that its plan was too small.
+    """
+    function, dtype = settings.function, norms.alpha.dtype
+    degrees, p = np.arange(1, settings.m_max + 1), np.arange(1, len(norms.alpha) + 1)
+    admitted = (degrees[:, None] >= p * (p - 1)) & (norms.alpha < jnp.inf)
+    steps_per_time = norms.alpha / jnp.asarray(thetas(settings.tol, settings.m_max), dtype)[:, None]  # S
+    steps = jnp.where(admitted, jnp.maximum(jnp.ceil(reach * steps_per_time), 1), jnp.inf)
+    best = jnp.argmin(steps * degrees[:, None].astype(dtype)).astype(jnp.int32)
+    m, s = best // len(p) + 1, steps.ravel()[best]
+
+    per_series = function.stride * (m + (marched or function.shifts) + SPARE_TERMS).astype(dtype)
+    cost = per_series * (s * function.outputs if marched else s + (function.outputs - 1))
+    return Schedule(m, as_count(jnp.where(s < jnp.inf, s, 1)), best % len(p) + 1, cost)
