@@ -1,0 +1,43 @@
+"""Trigonometric, hyperbolic and exponential functions of large matrices, applied to vectors, in JAX."""
+
+from jfunmv._actions.failure import FunmvError
+from jfunmv._actions.result import Method, Result, Stats, Status
+from jfunmv._actions.verbs import (
+    cos_sin,
+    cos_sinc,
+    cos_sinc_sqrt,
+    cosh_sinch,
+    cosh_sinch_sqrt,
+    cosh_sinh,
+    exp,
+    funmv,
+    make_plan,
+)
+from jfunmv._integrators.integrate import integrate
+from jfunmv._integrators.wave import wave
+from jfunmv._operators.operator import Operator, as_operator
+from jfunmv._planning.plan import Plan
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "FunmvError",
+    "Method",
+    "Operator",
+    "Plan",
+    "Result",
+    "Stats",
+    "Status",
+    "as_operator",
+    "cos_sin",
+    "cos_sinc",
+    "cos_sinc_sqrt",
+    "cosh_sinch",
+    "cosh_sinch_sqrt",
+    "cosh_sinh",
+    "exp",
+    "funmv",
+    "integrate",
+    "make_plan",
+    "wave",
+]

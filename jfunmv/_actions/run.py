@@ -1,0 +1,63 @@
+"""One action on flat columns, with its report. The public verbs and the integrators share it."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact
+
+from jfunmv._actions.failure import one_or_nan, scaled
+from jfunmv._actions.result import Method, Result, Stats, Status
+from jfunmv._autodiff.primitives import evaluate
+from jfunmv._core.arrays import MAX_COUNT, Block
+from jfunmv._core.codes import Code
+from jfunmv._core.settings import Settings
+from jfunmv._operators.linear import Linear
+from jfunmv._planning.plan import Plan
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def act(settings: Settings, t: Inexact[Array, ""], op: Linear, B: Block, plan: Plan | None) -> Result:
+    """The value is a tuple with one block for each function. Columns that failed are NaN."""
+    outputs, codes, tally, bounds = evaluate(settings, t[None], op, B, plan)
+    code = codes.max(initial=Code.OK)
+    if settings.from_plan:
+        code = jnp.where(
+            (code >= Code.SPECTRUM_TOO_WIDE) & (code < Code.PLAN_MISMATCH), jnp.int32(Code.PLAN_MISMATCH), code
+        )
+    stats = Stats(
+        _times(tally.products, len(B)),
+        saturating_sum(tally.planning, _times(tally.wasted, len(B))),
+        Method(bounds.by_chebyshev.astype(jnp.int32)),
+        tally.degree,
+        tally.scaling,
+    )
+    return Result(scaled(tuple(outputs[0, 0]), one_or_nan(codes[0, :, None] == Code.OK)), Status(code), stats)
+
+
+def at_each_time(function: Callable[[Array], Result], t: Array) -> Result:
+    return jax.vmap(function)(t) if t.ndim else function(t)
+
+
+def in_sequence(first: Result, second: Result, value: Any = None) -> Result:
+    """The report of two actions together: the first failure, the summed counts, the later kernel."""
+    code = jnp.where(first.ok, second.status._code, first.status._code)
+    a, b = first.stats, second.stats
+    counts = saturating_sum(a.matvecs, b.matvecs), saturating_sum(a.plan_matvecs, b.plan_matvecs)
+    return Result(value, Status(code), Stats(*counts, b.method, b.degree, b.scaling))
+
+
+def bare_report(matvecs: Any = 0, plan_matvecs: Any = 0) -> Result:
+    """A report of products made outside any action."""
+    zero = jnp.int32(0)
+    return Result(None, Status(zero), Stats(zero + matvecs, zero + plan_matvecs, Method(zero), zero, zero))
+
+
+def saturating_sum(a: Array, b: Array) -> Array:
+    return a + jnp.minimum(b, MAX_COUNT - a)
+
+
+def _times(count: Array, columns: int) -> Array:
+    return jnp.where(count > MAX_COUNT // max(columns, 1), MAX_COUNT, count * columns)

@@ -1,0 +1,186 @@
+"""The public functions."""
+
+import dataclasses
+import functools
+from typing import Any, Unpack
+
+import jax
+from jax.typing import ArrayLike
+from jaxtyping import Array, PyTree
+
+from jfunmv._actions.failure import deliver
+from jfunmv._actions.keywords import Keywords, PlanKeywords, function_of, reject_unknown, settle
+from jfunmv._actions.result import Result
+from jfunmv._actions.run import act, at_each_time
+from jfunmv._core.arrays import ordinary_promotion
+from jfunmv._core.settings import Settings
+from jfunmv._operators.binding import Bound
+from jfunmv._operators.conversion import as_times
+from jfunmv._operators.operator import as_operator
+from jfunmv._planning.plan import Plan, build_plan
+
+Pair = tuple[PyTree[Array], PyTree[Array]]
+
+
+def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack[Keywords]) -> Result:
+    """Compute f(tA)B or f(t√A)B for any of the seven options, with a report.
+
+    Args:
+        t: A real or complex scalar. A 1-D t means `jax.vmap` over t, and the times share their work.
+        A: An (n, n) dense or sparse matrix, a linear callable, or anything else that `as_operator` takes.
+        B: Of shape (n,) or (n, n₀) for a matrix. For a callable all of B is one column: an array
+            of any shape, or a pytree. Each output has B's structure and shape.
+        option: The name of a function, such as "cos_sin"; the paper's number, 1 to 6; or the
+            flag of its MATLAB code, such as "cos.sin".
+
+    Keyword Args:
+        tol (float | str): A float in (0, 1), or "half", "single" or "double" for 2⁻¹⁰, 2⁻²⁴ or 2⁻⁵³.
+            It bounds truncation, normwise and per step. The default is the dtype's unit roundoff.
+        method (str): "taylor", the paper's algorithm; "chebyshev", for a real spectrum; or "auto", the default.
+        m_max (int | None): The highest Taylor degree, in A². None, the default, is what rounding allows.
+        p_max (int): The highest p in the paper's α_p. The default is 5.
+        plan (Plan | None): From `make_plan`. It brings its own `tol`, `method`, `m_max` and `p_max`.
+        max_matvecs (int): The cap on products per column. The default is 10⁷.
+        throw (bool): Whether finite input that cannot be delivered raises, the default, or gives NaN and a status.
+
+    Example:
+        >>> result = jfunmv.funmv(jnp.pi, jnp.diag(jnp.array([1.0, 2.0])), jnp.ones(2), "cos_sin")
+        >>> print(result.status, result.stats.method, result.value[0].round(4))
+        ok chebyshev [-1.  1.]
+    """
+    function, t = function_of(option), as_times(t)
+    bound, B = as_operator(A)._bind(B, t)
+    settings, plan, throw = settle(function, bound, keywords)
+    return deliver(_funmv(settings, t, bound, B, plan), throw)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@ordinary_promotion()
+def _funmv(settings: Settings, t: Array, bound: Bound, B: PyTree, plan: Plan | None) -> Result:
+    op, block = bound.linear(), bound.flatten(B)
+
+    def at(t: Array) -> Result:
+        result = act(settings, t, op, block, plan)
+        values = tuple(map(bound.unflatten, result.value))
+        return dataclasses.replace(result, value=values if len(values) == 2 else values[0])
+
+    return at_each_time(at, bound.cast(t))
+
+
+def make_plan(A: Any, option: str | int, **keywords: Unpack[PlanKeywords]) -> Plan:
+    """Do once the work that depends on neither t nor B: the α_p of the paper, and the spectrum's ends.
+
+    Args:
+        A: As for `funmv`. A callable must come from `as_operator(A, like=...)`.
+        option: As for `funmv`. `wave` and `integrate` take a "cos_sinc_sqrt" plan.
+        **keywords: `tol`, `method`, `m_max` and `p_max`, as for `funmv`.
+
+    Example:
+        >>> A = jnp.array([[0.0, 1.0], [0.0, 0.0]])
+        >>> plan = jfunmv.make_plan(A, "exp")
+        >>> print(jfunmv.exp(3.0, A, jnp.ones(2), plan=plan))
+        [4. 1.]
+    """
+    reject_unknown(keywords, PlanKeywords)
+    function, op = function_of(option), as_operator(A)
+    bound, _ = op._bind(op._example())
+    return _make_plan(settle(function, bound, keywords)[0], bound)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@ordinary_promotion()
+def _make_plan(settings: Settings, bound: Bound) -> Plan:
+    return build_plan(settings, bound.linear())
+
+
+def cos_sin(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> Pair:
+    """Return cos(tA)B and sin(tA)B.
+
+    This is the paper's option 1. Each output is shaped as B; arguments are as for `funmv`.
+
+    Example:
+        >>> C, S = jfunmv.cos_sin(jnp.pi / 3, [[1.0, 0.0], [0.0, 2.0]], jnp.ones(2))
+        >>> print(C.round(3), S.round(3))
+        [ 0.5 -0.5] [0.866 0.866]
+    """
+    return funmv(t, A, B, "cos_sin", **keywords).value
+
+
+def cosh_sinh(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> Pair:
+    """Return cosh(tA)B and sinh(tA)B.
+
+    This is the paper's option 2. Each output is shaped as B; arguments are as for `funmv`.
+
+    Example:
+        >>> C, S = jfunmv.cosh_sinh(jnp.log(2.0), [[0.0, 1.0], [1.0, 0.0]], jnp.ones(2))
+        >>> print(C.round(3), S.round(3))
+        [1.25 1.25] [0.75 0.75]
+    """
+    return funmv(t, A, B, "cosh_sinh", **keywords).value
+
+
+def cos_sinc(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> Pair:
+    """Return cos(tA)B and sinc(tA)B, where sinc x = sin(x)/x.
+
+    This is the paper's option 3. Each output is shaped as B; arguments are as for `funmv`.
+
+    Example:
+        >>> C, S = jfunmv.cos_sinc(jnp.pi / 3, [[0.0, 0.0], [0.0, 1.0]], jnp.ones(2))
+        >>> print(C.round(3), S.round(3))
+        [1.  0.5] [1.    0.827]
+    """
+    return funmv(t, A, B, "cos_sinc", **keywords).value
+
+
+def cosh_sinch(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> Pair:
+    """Return cosh(tA)B and sinch(tA)B, where sinch x = sinh(x)/x.
+
+    This is the paper's option 4. Each output is shaped as B; arguments are as for `funmv`.
+
+    Example:
+        >>> C, S = jfunmv.cosh_sinch(jnp.log(2.0), [[0.0, 0.0], [0.0, 1.0]], jnp.ones(2))
+        >>> print(C.round(3), S.round(3))
+        [1.   1.25] [1.    1.082]
+    """
+    return funmv(t, A, B, "cosh_sinch", **keywords).value
+
+
+def cos_sinc_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> Pair:
+    """Return cos(t√A)B and sinc(t√A)B, where sinc x = sin(x)/x.
+
+    This is the paper's option 5. Each output is shaped as B; arguments are as for `funmv`.
+    Both are power series in A, so √A is never formed and need not exist.
+
+    Example:
+        >>> C, S = jfunmv.cos_sinc_sqrt(jnp.pi / 6, [[0.0, 0.0], [0.0, 4.0]], jnp.ones(2))
+        >>> print(C.round(3), S.round(3))
+        [1.  0.5] [1.    0.827]
+    """
+    return funmv(t, A, B, "cos_sinc_sqrt", **keywords).value
+
+
+def cosh_sinch_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> Pair:
+    """Return cosh(t√A)B and sinch(t√A)B, where sinch x = sinh(x)/x.
+
+    This is the paper's option 6. Each output is shaped as B; arguments are as for `funmv`.
+    Both are power series in A, so √A is never formed and need not exist.
+
+    Example:
+        >>> C, S = jfunmv.cosh_sinch_sqrt(jnp.log(2.0) / 2, [[0.0, 0.0], [0.0, 4.0]], jnp.ones(2))
+        >>> print(C.round(3), S.round(3))
+        [1.   1.25] [1.    1.082]
+    """
+    return funmv(t, A, B, "cosh_sinch_sqrt", **keywords).value
+
+
+def exp(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> PyTree[Array]:
+    """Return exp(tA)B.
+
+    It is shaped as B; arguments are as for `funmv`. For exp(−iτH)ψ pass t = −1j·τ and the
+    Hermitian H itself, so that the Chebyshev kernel can run.
+
+    Example:
+        >>> print(jfunmv.exp(jnp.log(2.0), [[1.0, 0.0], [0.0, -1.0]], jnp.ones(2)).round(3))
+        [2.  0.5]
+    """
+    return funmv(t, A, B, "exp", **keywords).value

@@ -1,0 +1,1 @@
+"""The derivative and batching rules, once for all kernels."""

@@ -1,0 +1,123 @@
+"""The flat operands of the two primitives, and the functions of them that get compiled."""
+
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Self
+
+import jax
+from jaxtyping import Array
+
+from jfunmv._core.arrays import ordinary_promotion
+from jfunmv._core.codes import Code
+from jfunmv._core.settings import Settings
+from jfunmv._driver.derivatives import Direction, pull_back, push_forward
+from jfunmv._driver.solve import Outcome, blank_outcome, solve
+
+Mask = tuple[bool, ...]
+# One entry per variable, with None for a part that is zero.
+Parts = list[Any]
+
+
+@dataclasses.dataclass(frozen=True)
+class Spec:
+    """All that is static in one use of a primitive. The variables are the operator's arrays, then B."""
+
+    settings: Settings
+    operator: Any  # the structure of the Linear
+    aid: Any  # the structure of the plan, or of the bounds that delivered the value
+    rates: int = 0
+    certify: bool = False
+    # Each vmap that could not be folded away, outermost first: which of the point's arrays have its
+    # axis. Directions, cotangents and results have them all. They lead, in this order.
+    lanes: tuple[Mask, ...] = ()
+    directions: tuple[Mask, ...] = ()  # which variables each direction moves
+    wanted: Mask | None = None  # in reverse mode, the variables whose cotangent is the result
+
+    @property
+    def variables(self) -> int:
+        return self.operator.num_leaves + 1
+
+    def but(self, **changes: Any) -> Self:
+        return dataclasses.replace(self, **changes)
+
+
+class Operands(NamedTuple):
+    """Operands by role; or their tangents, batch axes or abstract values."""
+
+    t: Any
+    variables: list[Any]
+    aid: list[Any]
+    directions: list[Parts]
+    cotangent: Any  # None in forward mode
+
+    @classmethod
+    def split(cls, spec: Spec, flat: Sequence[Any]) -> Self:
+        rest = iter(flat)
+        t, variables, aid = (list(itertools.islice(rest, n)) for n in (1, spec.variables, spec.aid.num_leaves))
+        directions = [spread(mask, rest) for mask in spec.directions]
+        return cls(t[0], variables, aid, directions, next(rest, None))
+
+    @property
+    def point(self) -> list[Any]:
+        return [self.t, *self.variables, *self.aid]
+
+
+def spread(mask: Mask, present: Any) -> Parts:
+    remaining = iter(present)
+    return [next(remaining) if there else None for there in mask]
+
+
+def mask_of(parts: Parts) -> Mask:
+    return tuple(part is not None for part in parts)
+
+
+def present(parts: Parts) -> list[Any]:
+    return [part for part in parts if part is not None]
+
+
+def _unflatten(spec: Spec, operands: Operands) -> tuple[Any, ...]:
+    *operator, B = operands.variables
+    return operands.t, spec.operator.unflatten(operator), B, spec.aid.unflatten(operands.aid)
+
+
+def _over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
+    @functools.partial(jax.jit, static_argnames="spec")
+    @functools.wraps(function)
+    def mapped(*flat: Array, spec: Spec) -> Any:
+        inner = functools.partial(function, spec=spec)
+        for mask in reversed(spec.lanes):
+            axes = [0 if has_axis else None for has_axis in mask] + [0] * (len(flat) - len(mask))
+            inner = jax.vmap(inner, in_axes=tuple(axes))
+        with ordinary_promotion():
+            return inner(*flat)
+
+    return mapped
+
+
+def _with_delivery(outcome: Outcome) -> tuple[Outcome, Array]:
+    return outcome, (outcome.codes == Code.OK).any(axis=1)
+
+
+@_over_lanes
+def value(*flat: Array, spec: Spec) -> tuple[Outcome, Array]:
+    """Return the outcome, and the times at which some column was delivered."""
+    return _with_delivery(solve(spec.settings, *_unflatten(spec, Operands.split(spec, flat)), spec.rates, spec.certify))
+
+
+@_over_lanes
+def blank_value(*flat: Array, spec: Spec) -> tuple[Outcome, Array]:
+    """Has the shapes of `value`, and is quick to trace."""
+    return _with_delivery(blank_outcome(spec.settings, *_unflatten(spec, Operands.split(spec, flat))[:3], spec.rates))
+
+
+@_over_lanes
+def derivative(*flat: Array, spec: Spec) -> list[Array]:
+    operands = Operands.split(spec, flat)
+    directions = [Direction(tuple(parts[:-1]), parts[-1]) for parts in operands.directions]
+    t, op, B, bounds = _unflatten(spec, operands)
+    if spec.wanted is None:
+        return [push_forward(spec.settings, t, op, B, bounds, directions, spec.rates)]
+    parameters, B_bar = pull_back(spec.settings, t, op, B, bounds, directions, operands.cotangent, spec.wanted[:-1])
+    return [*parameters, B_bar] if spec.wanted[-1] else parameters

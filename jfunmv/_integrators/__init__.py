@@ -1,0 +1,1 @@
+"""Second-order dynamics built on the actions."""

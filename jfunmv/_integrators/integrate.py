@@ -1,0 +1,178 @@
+"""The paper's trigonometric scheme for y″ + γy′ + Ay = g(t, y).
+
+A step is a symmetric splitting, so it has order 2 and is undone by a step of −h:
+
+    damp for h/2, kick by (h/2)·ĝ, follow y″ + Ay = 0 exactly for h, kick, damp.
+
+Without damping that is the paper's scheme (1.5)–(1.6), with ĝ(y) = ψ·g(φ·y).
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, PyTree
+
+from jfunmv._actions.failure import deliver, one_or_nan, scaled
+from jfunmv._actions.keywords import Keywords, settle
+from jfunmv._actions.result import Result, Status
+from jfunmv._actions.run import act, bare_report, in_sequence
+from jfunmv._core.arrays import Block, ordinary_promotion
+from jfunmv._core.codes import FIRST_ERROR, Code
+from jfunmv._core.functions import COS_SINC_SQRT
+from jfunmv._core.messages import choices, describe, static_count, static_flag
+from jfunmv._core.settings import Settings
+from jfunmv._integrators.scan import checkpointed_scan
+from jfunmv._integrators.states import companion, flatten_like_y0
+from jfunmv._operators.binding import Bound
+from jfunmv._operators.conversion import as_array
+from jfunmv._operators.declarations import as_leaves
+from jfunmv._operators.operator import as_operator
+from jfunmv._planning.plan import Plan, dedicated_plan
+
+# The powers of sinc(h√A) in ψ and in φ.
+_FILTERS = {"deuflhard": (0, 0), "hairer-lubich": (1, 0), "garcia-archilla": (1, 1), "grimm-hochbruck": (2, 1)}
+
+_dedicated_plan = jax.jit(ordinary_promotion()(dedicated_plan), static_argnums=0)
+
+
+class _State(NamedTuple):
+    y: Block
+    v: Block
+    force: Block  # ĝ at y: it ends one step and begins the next
+    report: Result
+
+
+def _position_and_velocity(t: Array, y: PyTree, v: PyTree) -> tuple[PyTree, PyTree]:
+    return y, v
+
+
+def integrate(
+    A: Any,
+    g: Callable[[Array, PyTree], PyTree],
+    y0: PyTree,
+    v0: PyTree,
+    h: ArrayLike,
+    steps: int,
+    *,
+    filter: str,
+    t0: ArrayLike = 0,
+    save_every: int = 1,
+    save: Callable[[Array, PyTree, PyTree], PyTree] = _position_and_velocity,
+    damping: PyTree = None,
+    report: bool = False,
+    **keywords: Unpack[Keywords],
+) -> Any:
+    """Integrate y″ + γy′ + Ay = g(t, y) in steps of h, which need not resolve A's frequencies.
+
+    The scheme has order 2, and is exact if g and γ are 0. It evaluates g once per step.
+    Reverse mode stores O(√steps) states.
+
+    Args:
+        A: As for `funmv`. With a mass the operator is M⁻¹A, so g is per unit of mass.
+        g: g(t, y), shaped as y.
+        y0: The initial position, shaped as B is for `funmv`.
+        v0: The initial velocity: shaped as y0, or a scalar.
+        h: The step, a scalar of either sign.
+        steps: The number of steps, which is static.
+        filter: (ψ, φ) in ĝ = ψ·g(φ·y), as powers of sinc(h√A): "deuflhard" (1, 1), "hairer-lubich"
+            (sinc, 1), "garcia-archilla" (sinc, sinc) or "grimm-hochbruck" (sinc², sinc).
+        t0: The starting time.
+        save_every: Outputs are at steps 0, `save_every`, …, `steps`, on a leading axis.
+        save: save(t, y, v) is what to keep and return. The default is (y, v).
+        damping: The elementwise γ: shaped as y0, or a scalar.
+        report: Whether to return a `Result`, whose value is what was saved.
+        **keywords: As for `funmv`. `max_matvecs` caps each step.
+
+    Example:
+        >>> gravity = lambda t, y: jnp.full_like(y, -10.0)
+        >>> ys, vs = jfunmv.integrate([[0.0]], gravity, [20.0], [0.0], 1.0, 2, filter="deuflhard")
+        >>> print(ys[:, 0].round(3) + 0)
+        [20. 15.  0.]
+    """
+    if not isinstance(filter, str) or filter not in _FILTERS:
+        raise ValueError(f"Unknown filter {describe(filter)}. {choices(filter, _FILTERS)}")
+    for name, function in (("g", g), ("save", save)):
+        if not callable(function):
+            raise TypeError(
+                f"{name} must be a function; got {describe(function)}. The order is (A, g, y0, v0, h, steps)."
+            )
+    steps, save_every = static_count("steps", steps, 0), static_count("save_every", save_every, 1)
+    if steps % save_every:
+        raise ValueError(f"save_every must divide steps; got {save_every} and {steps}.")
+    h, t0 = as_array("h", h), as_array("t0", t0)
+    if h.ndim or t0.ndim:
+        raise ValueError(f"h and t0 must be scalars; got shapes {h.shape} and {t0.shape}. Several go through jax.vmap.")
+    v0, damping = as_leaves("v0", v0, keep_integers=True), companion("damping", damping)
+    bound, y0 = as_operator(A)._bind(y0, h, t0, v0, damping, name="y0")
+    settings, plan, throw = settle(COS_SINC_SQRT, bound, keywords)
+
+    run = functools.partial(_integrate, settings, g, save, _FILTERS[filter], steps, save_every)
+    with ordinary_promotion():
+        result = run(bound, y0, v0, h, t0, damping, plan)
+    result = deliver(result, throw)
+    return result if static_flag("report", report) else result.value
+
+
+def _integrate(
+    settings: Settings,
+    g: Callable[[Array, PyTree], PyTree],
+    save: Callable[[Array, PyTree, PyTree], PyTree],
+    filter_powers: tuple[int, int],
+    steps: int,
+    save_every: int,
+    bound: Bound,
+    y0: PyTree,
+    v0: PyTree,
+    h: Array,
+    t0: Array,
+    damping: PyTree,
+    plan: Plan | None,
+) -> Result:
+    op, h, t0 = bound.linear(), bound.cast(h), bound.cast(t0)
+    plan = _dedicated_plan(settings, op, h[None], plan)
+    decay = 1 if damping is None else jnp.exp(-h / 2 * flatten_like_y0("damping", damping, bound))
+
+    def time(k: Array | int) -> Array:
+        return t0 + jnp.asarray(k, h.dtype) * h
+
+    def filtered(x: Block, power: int, report: Result) -> tuple[Block, Result]:
+        def once(carry: tuple[Block, Result], _: None) -> tuple[tuple[Block, Result], None]:
+            result = act(settings, h, op, carry[0], plan)
+            return (result.value[1], in_sequence(carry[1], result)), None
+
+        return lax.scan(once, (x, report), length=power)[0] if power else (x, report)
+
+    def with_force(k: Array | int, y: Block, v: Block, report: Result) -> _State:
+        psi, phi = filter_powers
+        smooth, report = filtered(y, phi, report)
+        force, report = filtered(flatten_like_y0("g(t, y)", g(time(k), bound.unflatten(smooth)), bound), psi, report)
+        return _State(y, v, force, report)
+
+    def step(state: _State, k: Array) -> _State:
+        kicked = decay * state.v + h / 2 * state.force
+        result = act(settings, h, op, jnp.concatenate([state.y, kicked]), plan)
+        (cos_y, cos_v), (sinc_y, sinc_v) = (jnp.split(part, 2) for part in result.value)
+        report = in_sequence(in_sequence(state.report, bare_report(len(kicked))), result)
+        state = with_force(k + 1, cos_y + h * sinc_v, cos_v - h * op.apply(sinc_y), report)
+        return state._replace(v=decay * (state.v + h / 2 * state.force))
+
+    def saved(k: Array | int, state: _State) -> PyTree:
+        return jax.tree.map(jnp.asarray, save(time(k), bound.unflatten(state.y), bound.unflatten(state.v)))
+
+    def to_next_save(state: _State, i: Array) -> tuple[_State, PyTree]:
+        state, _ = checkpointed_scan(lambda state, j: (step(state, i * save_every + j), None), state, save_every)
+        return state, saved((i + 1) * save_every, state)
+
+    first = with_force(0, bound.flatten(y0), flatten_like_y0("v0", v0, bound), bare_report(0, plan.matvecs))
+    last, later = checkpointed_scan(to_next_save, first, steps // save_every)
+    value = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), saved(0, first), later)
+    # No kernel sees the last kick.
+    code = jnp.where(
+        last.report.ok & ~jnp.isfinite(last.v).all(), jnp.int32(Code.NONFINITE_INPUT), last.report.status._code
+    )
+    return Result(scaled(value, one_or_nan(code < FIRST_ERROR)), Status(code), last.report.stats)

@@ -1,0 +1,34 @@
+"""A scan whose gradient stores O(√steps) states."""
+
+import math
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+Carry = TypeVar("Carry")
+
+_SHORT = 16  # so few steps are cheaper to store than to repeat
+
+
+def checkpointed_scan(step: Callable[[Carry, Array], tuple[Carry, Any]], carry: Carry, steps: int) -> tuple[Carry, Any]:
+    """Scan `step` over 0, …, steps − 1. Reverse mode keeps one state per block, and repeats each block once."""
+    if steps <= _SHORT:
+        return lax.scan(step, carry, jnp.arange(steps, dtype=jnp.int32))
+    root = math.isqrt(steps)
+    length = next((n for n in range(root, root // 2, -1) if steps % n == 0), root)
+    blocks = -(-steps // length)
+
+    def step_unless_past_end(carry: Carry, i: Array) -> tuple[Carry, Any]:
+        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(step, carry, i)[1])
+        return lax.cond(i < steps, step, lambda carry, _: (carry, nothing), carry, i)
+
+    @jax.checkpoint
+    def block(carry: Carry, indices: Array) -> tuple[Carry, Any]:
+        return lax.scan(step_unless_past_end if steps % length else step, carry, indices)
+
+    carry, outputs = lax.scan(block, carry, jnp.arange(blocks * length, dtype=jnp.int32).reshape(blocks, length))
+    return carry, jax.tree.map(lambda x: x.reshape(blocks * length, *x.shape[2:])[:steps], outputs)

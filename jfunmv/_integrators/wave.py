@@ -1,0 +1,85 @@
+"""The exact solution of y″ + Ay = force."""
+
+import dataclasses
+import functools
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, PyTree
+
+from jfunmv._actions.failure import deliver
+from jfunmv._actions.keywords import Keywords, settle
+from jfunmv._actions.result import Result
+from jfunmv._actions.run import act, at_each_time, bare_report, in_sequence
+from jfunmv._core.arrays import ordinary_promotion
+from jfunmv._core.functions import COS_SINC_SQRT, FORCED_WAVE
+from jfunmv._core.messages import static_flag
+from jfunmv._core.settings import Settings
+from jfunmv._integrators.states import companion, flatten_like_y0
+from jfunmv._operators.binding import Bound
+from jfunmv._operators.conversion import as_times
+from jfunmv._operators.declarations import as_leaves
+from jfunmv._operators.operator import as_operator
+from jfunmv._planning.plan import Plan
+
+
+def wave(
+    t: ArrayLike,
+    A: Any,
+    y0: PyTree,
+    v0: PyTree,
+    *,
+    force: PyTree = None,
+    report: bool = False,
+    **keywords: Unpack[Keywords],
+) -> Any:
+    """Solve y″ + Ay = force exactly, and return y(t) and y′(t).
+
+        y(t) = cos(t√A)·y0 + t·sinc(t√A)·v0 + (t²/2)·sinc²(t√A/2)·force
+
+    A may be singular. With a mass the operator is M⁻¹A, so the force is per unit of mass.
+
+    Args:
+        t: A scalar, or 1-D times, which share their work and add a leading axis.
+        A: As for `funmv`.
+        y0: The initial position, shaped as B is for `funmv`. Both outputs have its shape.
+        v0: The initial velocity: shaped as y0, or a scalar.
+        force: Constant in time: shaped as y0, or a scalar.
+        report: Whether to return a `Result`, whose value is the pair.
+        **keywords: As for `funmv`.
+
+    Example:
+        >>> y, v = jfunmv.wave(2.0, [[0.0]], [1.0], [3.0], force=[-10.0])
+        >>> print(y.round(3), v.round(3))
+        [-13.] [-17.]
+    """
+    t, v0, force = as_times(t), as_leaves("v0", v0, keep_integers=True), companion("force", force)
+    bound, y0 = as_operator(A)._bind(y0, t, v0, force, name="y0")
+    settings, plan, throw = settle(COS_SINC_SQRT, bound, keywords)
+    result = deliver(_wave(settings, t, bound, y0, v0, force, plan), throw)
+    return result if static_flag("report", report) else result.value
+
+
+@functools.partial(jax.jit, static_argnums=0)
+@ordinary_promotion()
+def _wave(
+    settings: Settings, t: Array, bound: Bound, y0: PyTree, v0: PyTree, force: PyTree, plan: Plan | None
+) -> Result:
+    op, y = bound.linear(), bound.flatten(y0)
+    # Ay₀ goes through the kernel as a column, since A·sinc(t√A)y₀ would take a product per time.
+    columns = jnp.concatenate([y, flatten_like_y0("v0", v0, bound), op.apply(y)])
+    load = None if force is None else flatten_like_y0("force", force, bound)
+
+    def at(t: Array) -> Result:
+        result = act(settings, t, op, columns, plan)
+        (cos_y, cos_v, _), (_, sinc_v, sinc_ay) = (jnp.split(part, 3) for part in result.value)
+        position, velocity = cos_y + t * sinc_v, cos_v - t * sinc_ay
+        if load is not None:
+            forced = act(dataclasses.replace(settings, function=FORCED_WAVE), t, op, load, plan)
+            position, velocity = position + forced.value[1], velocity + forced.value[0]
+            result = in_sequence(forced, result)
+        return in_sequence(bare_report(len(y)), result, (bound.unflatten(position), bound.unflatten(velocity)))
+
+    return at_each_time(at, bound.cast(t))
