@@ -21,6 +21,7 @@ Outputs = Inexact[Array, "times rates functions columns n"]
 Product = Callable[[Array], Array]
 
 MAX_COUNT = 2**31 - 1
+_SMALL_VECTOR = 128
 
 
 @contextlib.contextmanager
@@ -114,6 +115,21 @@ def when(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
     Under vmap a `cond` runs both branches, while a loop that no lane enters costs nothing.
     """
     return lax.while_loop(lambda s: s[0], lambda s: (jnp.zeros_like(s[0]), update(s[1])), (condition, value))[1]
+
+
+def computed_once(function: Product, x: Array) -> Array:
+    """Return function(x), which is shaped as x, in a pass of its own.
+
+    Left alone, XLA fuses a stencil's product into each of its readers and so computes it several
+    times. On a CPU, JAX 0.10 does that across a barrier too, but not across a conditional.
+    """
+    if x.size < _SMALL_VECTOR:
+        return function(x)
+    return lax.platform_dependent(
+        x,
+        cpu=lambda x: lax.cond(lax.optimization_barrier(jnp.bool(True)), function, jnp.zeros_like, x),
+        default=lambda x: lax.optimization_barrier(function(x)),
+    )
 
 
 def select(condition: Bool[Array, ""], chosen: T, other: T) -> T:

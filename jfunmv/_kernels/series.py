@@ -10,7 +10,7 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
-from jfunmv._core.arrays import Product, add, norm1
+from jfunmv._core.arrays import Product, add, computed_once, norm1
 from jfunmv._core.settings import Settings
 from jfunmv._planning.norms import Norms
 from jfunmv._planning.schedule import SPARE_TERMS, Schedule
@@ -33,6 +33,7 @@ class Series(NamedTuple):
     # With these the series stops early if it can, and runs on if it must. Without, `degree` is exact.
     tol: float | None
     last_term: Array
+    omitted: Array | int = 0  # 1 if the weights leave x out of the function, whose size judges the terms
 
 
 class Progress(NamedTuple):
@@ -79,7 +80,7 @@ def evaluate(
         term, total, terms = state
         for offset in range(1, series.stride + 1):
             j = series.stride * k + offset
-            term = series.scales[j] * apply(term)
+            term = computed_once(lambda w, j=j: series.scales[j] * apply(w), term)  # type: ignore[misc]
             total = total + series.weights[j] * term
             terms = None if terms is None else lax.dynamic_update_index_in_dim(terms, term, j, 0)
         return term, total, terms
@@ -90,7 +91,7 @@ def evaluate(
         state = lax.fori_loop(jnp.int32(0), series.degree, extend, state)
         return state[1], progress._replace(length=series.degree), state[2]
 
-    size = norm1(x)
+    size = _over_parts(norm1(x), jnp.sum)
 
     def unfinished(carry: tuple) -> Array:
         length, _, _, done, _ = carry
@@ -99,15 +100,25 @@ def evaluate(
     def extend_and_check(carry: tuple) -> tuple:
         length, until, previous, _, state = carry
         state = lax.fori_loop(length, until, extend, state)
-        last = norm1(state[0])
+        term, total, _ = state
+        weights = lax.dynamic_slice_in_dim(series.weights, series.stride * (until - 1) + 1, series.stride)
+        last = jnp.abs(weights).max() * jnp.abs(term).max(axis=-1)
         # The paper's test, for each column alone. A column that is not finite holds no other back.
-        negligible = _over_parts(~(previous + last > series.tol * size), jnp.all)
-        as_planned = ~(_over_parts(last, jnp.sum) > series.last_term * _over_parts(size, jnp.sum))
+        negligible = _over_parts(
+            ~(previous + last > series.tol * jnp.abs(total + series.omitted * x).max(axis=-1)), jnp.all
+        )
+        as_planned = ~(_over_parts(norm1(term), jnp.sum) > series.last_term * size)
         return until, until + 1, last, negligible | (as_planned & (until >= series.degree)), state
 
     # A norm costs as much as a stencil's product, so checks begin near where the last series ended.
     first_check = jnp.clip(progress.length - 2, 1, series.degree)
-    start = (jnp.int32(0), first_check, jnp.full_like(size, jnp.inf), jnp.zeros_like(progress.converged), state)
+    start = (
+        jnp.int32(0),
+        first_check,
+        jnp.full(x.shape[:-1], jnp.inf, size.dtype),
+        jnp.zeros_like(progress.converged),
+        state,
+    )
     length, _, last, done, (_, total, terms) = lax.while_loop(unfinished, extend_and_check, start)
     progress = Progress(
         length,

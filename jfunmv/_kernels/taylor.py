@@ -95,7 +95,8 @@ def _pair_recurrence(function: Function, plain: Series, steps: Array, angle: Arr
 
     def series_of(k: Array) -> Series:
         needs_odd_term = function.shifts & (inside | (k == steps))
-        return plain._replace(weights=jnp.where(k < steps, stepping, closing), degree=plain.degree + needs_odd_term)
+        weights, omitted = jnp.where(k < steps, stepping, closing), (k < steps).astype(angle.dtype)
+        return plain._replace(weights=weights, degree=plain.degree + needs_odd_term, omitted=omitted)
 
     def update(k: Array, state: tuple[Block, Block, Block], new: Block) -> tuple[Block, Block, Block]:
         T, D, U = state

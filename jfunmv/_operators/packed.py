@@ -16,6 +16,7 @@ from jfunmv._core.arrays import Block, Product
 from jfunmv._operators.matrices import Sparse
 
 PADDING = -1
+_SHORT_ROW = 2048  # up to this n, one padded copy of x is faster than a bounds test per diagonal
 
 
 class Packed(Sparse):
@@ -75,7 +76,12 @@ class Diagonals(Packed):
     offsets: tuple[int, ...] = eqx.field(static=True)
 
     def apply(self, x: Block) -> Block:
-        return _total(self.entries[0][d] * _shifted(x, offset) for d, offset in enumerate(self.offsets))
+        if self.size > _SHORT_ROW:
+            return _total(self.entries[0][d] * _shifted(x, offset) for d, offset in enumerate(self.offsets))
+        reach = max(map(abs, self.offsets))
+        padded = jnp.pad(x, [(0, 0), (reach, reach)])
+        windows = (padded[:, reach + offset : reach + offset + self.size] for offset in self.offsets)
+        return _total(self.entries[0][d] * window for d, window in enumerate(windows))
 
     def transposed(self) -> Product:
         return lambda x: _total(_shifted(self.entries[0][d] * x, -offset) for d, offset in enumerate(self.offsets))

@@ -94,9 +94,9 @@ def _steps_for(
     least = jnp.where(interval.measured, chebyshev_costs(settings, interval.inner, t), degrees / 1000)
     viable = (least <= limit) & ~overflows(function, interval, t)
 
-    # Where f only decays, the size of the result usually shows that nothing has cancelled.
+    # Where f only decays and the sweep is short, the result usually shows that nothing has cancelled.
     cancels = cancellation(function, interval, t) > 1 + jnp.log1p(scaled_time(function, interval, t)) / 2
-    cancels = jnp.any(viable & cancels & (patient | (growth(function, interval, t) > 1)))
+    cancels = jnp.any(viable & cancels & (patient | (taken > 0) | (growth(function, interval, t) > 1)))
 
     # k steps leave the interval too wide by O(1/k²), so the total cost is least at k ~ ∛degree.
     degree = jnp.where(viable, degrees, 0).max(initial=0)

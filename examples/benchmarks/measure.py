@@ -1,0 +1,100 @@
+"""Timing, memory, counting and tables."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+
+@dataclasses.dataclass
+class Table:
+    title: str
+    method: str
+    header: list[str]
+    rows: list[list[Any]] = dataclasses.field(default_factory=list)
+
+    def add(self, *cells: Any) -> None:
+        self.rows.append(list(cells))
+
+    def __str__(self) -> str:
+        lines = [self.header, ["---"] * len(self.header), *self.rows]
+        body = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+        return f"## {self.title}\n\n{self.method}\n\n{body}\n"
+
+
+def once(function: Callable[[], Any]) -> tuple[Any, float]:
+    start = time.perf_counter()
+    result = jax.block_until_ready(function())
+    return result, time.perf_counter() - start
+
+
+def race(*functions: Callable[[], Any], rounds: int = 5, seconds: float = 0.15) -> list[float]:
+    """Return each function's best time. They take turns, so that a slow spell of the machine hits all."""
+    best = [np.inf] * len(functions)
+    for _ in range(rounds):
+        for i, function in enumerate(functions):
+            spent = 0.0
+            while spent < seconds:
+                elapsed = once(function)[1]
+                best[i], spent = min(best[i], elapsed), spent + elapsed
+    return best
+
+
+@dataclasses.dataclass
+class Compiled:
+    """A jitted function with its arguments, run once."""
+
+    run: Callable[[], Any]
+    result: Any
+    first_call: float  # seconds, with tracing and compilation
+    temporary_bytes: int
+
+    def __call__(self) -> Any:
+        return self.run()
+
+
+def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
+    arguments, start = jax.device_put(arguments), time.perf_counter()
+    program = jax.jit(lambda *arguments: function(*arguments)).lower(*arguments).compile()
+    result = jax.block_until_ready(program(*arguments))
+    first_call = time.perf_counter() - start
+    return Compiled(lambda: program(*arguments), result, first_call, program.memory_analysis().temp_size_in_bytes)
+
+
+class Counter:
+    """Counts the vectors that really pass through a function, as the compiled program runs."""
+
+    def __init__(self) -> None:
+        self._count = 0
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        jax.debug.callback(self._tick, x.ravel()[0])  # under vmap this is called once for each lane
+        return x
+
+    def _tick(self, _: Any) -> None:
+        self._count += 1
+
+    def during(self, function: Callable[[], Any]) -> int:
+        self._count = 0
+        jax.block_until_ready(function())
+        jax.effects_barrier()
+        return self._count
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("s", 1), ("ms", 1e-3)):
+        if seconds >= size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds * 1e6:.3g} µs"
+
+
+def ratio(value: float) -> str:
+    return f"{value:.0f}×" if value >= 20 else f"{value:.1f}×" if value >= 2 else f"{value:.2f}×"
+
+
+def relative_error(computed: Any, exact: np.ndarray, order: int = 2) -> float:
+    difference = (np.asarray(computed) - exact).ravel()
+    return float(np.linalg.norm(difference, order) / np.linalg.norm(exact.ravel(), order))
