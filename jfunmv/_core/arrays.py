@@ -66,6 +66,11 @@ def norm1(x: Array) -> Array:
     return jnp.abs(x).sum(axis=-1)
 
 
+def peak_size(x: Array, axis: int | tuple[int, ...] = -1) -> Array:
+    """The ∞-norm, with ∞ for NaN, which XLA's maximum over a long axis would pass over."""
+    return jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x)).max(axis=axis)
+
+
 def squared(x: Array) -> Array:
     return x.real**2 + x.imag**2 if is_complex(x.dtype) else x * x
 

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jfunmv._core.arrays import Block, Outputs, Times, largest, select, when
+from jfunmv._core.arrays import Block, Outputs, Times, largest, peak_size, select, when
 from jfunmv._core.codes import Code
 from jfunmv._core.settings import Settings
 from jfunmv._kernels import chebyshev, marching, taylor
@@ -200,12 +200,14 @@ def _sweep(
         growth, spent = jnp.maximum(growth, trial.growth), spent + trial.products
 
     # The error is u times f's peak on the interval. The result, or a Ritz value, must vouch for that size.
-    size, result = jnp.abs(B).max(axis=-1), jnp.abs(outputs[:, 0]).max(axis=(1, 3))
+    size = jnp.log(jnp.abs(B).max(axis=-1))
     peak = intervals.growth(function, interval, t)[:, None]
     tolerable = intervals.tolerable_cancellation(function, interval, t)[:, None]
-    lost = jnp.where(size > 0, peak - jnp.log(result) + jnp.log(size), 0)
     cancels = intervals.cancellation(function, interval, t)[:, None] > tolerable
-    finite = jnp.isfinite(outputs[:, 0]).all(axis=(1, 3))
+    # Many outputs take as long to read as to compute, so they are read only if that can matter.
+    doubtful = jnp.any(cancels | (peak > tolerable) | (size > math.log(jnp.finfo(B.dtype).max) / 2))
+    result = when(doubtful, lambda _: jnp.log(peak_size(outputs[:, 0], axis=(1, 3))), peak + size)
+    lost, finite = jnp.where(size > -jnp.inf, peak + size - result, 0), result < jnp.inf
     codes = _first_of(
         (overflows[:, None], Code.OVERFLOW),
         (empty, Code.SPECTRUM_TOO_NARROW),

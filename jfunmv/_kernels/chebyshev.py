@@ -8,12 +8,13 @@ Y = I − 2(A − anchor)/span, they follow Reinsch's difference form of the rec
 which is as stable backwards as forwards, so the adjoint stores no steps.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jfunmv._core.arrays import Block, Outputs, Product, Times, add, as_count, contract, largest, probe, zeros_like
 from jfunmv._core.settings import Settings
@@ -28,6 +29,7 @@ Pair = tuple[Block, Block]  # Tₖ and Dₖ
 MAX_GROWTH = 100
 # Up to this many outputs, each step adds to all of them. For more, a matrix product does so later.
 _FEW_OUTPUTS = 6
+_SLAB_ENTRIES = 2**21  # of one such product's result, which should stay in the cache
 
 
 class Sweep(NamedTuple):
@@ -35,11 +37,13 @@ class Sweep(NamedTuple):
     growth: Float[Array, " columns"]  # the largest ‖Tₖ(Y)b‖/‖b‖ seen
 
 
-def _expansion(settings: Settings, interval: Interval, t: Times, order: int) -> Expansion:
+def _expansion(settings: Settings, interval: Interval, t: Times, order: int) -> tuple[Expansion, Array]:
+    """Return the expansion that serves all times, and the degree that each needs."""
     wide = widened(settings.function, interval, largest(t))
     from_below = jnp.abs(wide.lo) <= jnp.abs(wide.hi)
     anchor, far = jnp.where(from_below, wide.lo, wide.hi), jnp.where(from_below, wide.hi, wide.lo)
-    return Expansion(anchor, far - anchor, as_count(chebyshev_degrees(settings, wide, t, order).max()))
+    degrees = as_count(chebyshev_degrees(settings, wide, t, order))
+    return Expansion(anchor, far - anchor, degrees.max()), degrees
 
 
 def _gain(expansion: Expansion, k: Array) -> Array:
@@ -50,6 +54,16 @@ def _step(expansion: Expansion, product: Product, k: Array, state: Pair) -> Pair
     T, D = state
     D = D + _gain(expansion, k) * (product(T) - expansion.anchor * T)
     return T + D, D
+
+
+def _plain_step(expansion: Expansion, product: Product, k: Array, state: Pair) -> Pair:
+    """The three-term form, on Tₖ and Tₖ₋₁, which takes one pass instead of two.
+
+    It is as accurate for the pairs in tA. Only √A and exp hinge on the very end of the interval.
+    """
+    T, before = state
+    gain = _gain(expansion, k)
+    return gain * product(T) - gain * (expansion.anchor + expansion.span / 2) * T - before, T
 
 
 def _in_twos(count: Array, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
@@ -99,7 +113,7 @@ def _over_blocks(
 
 def _block_width(outputs: int) -> int:
     """Terms between two looks at the guard. Many outputs store them, so they take no more room."""
-    return 64 if outputs <= _FEW_OUTPUTS else min(max(16, 1 << outputs.bit_length() - 1), 256)
+    return 64 if outputs <= _FEW_OUTPUTS else min(max(16, 1 << outputs.bit_length() - 1), 64)
 
 
 def _growth_of(op: Linear, B: Block) -> Callable[[Block], Array]:
@@ -112,8 +126,9 @@ def _growth_of(op: Linear, B: Block) -> Callable[[Block], Array]:
 def apply(
     settings: Settings, t: Times, op: Linear, B: Block, interval: Interval, rates: int, order: int
 ) -> tuple[Outputs, Sweep]:
-    expansion = _expansion(settings, interval, t, order + rates)
-    shape = (len(t), rates + 1, settings.function.outputs)
+    function = settings.function
+    expansion, degrees = _expansion(settings, interval, t, order + rates)
+    step = functools.partial(_step if function.root or function.outputs == 1 else _plain_step, expansion, op.apply)
     growth_of = _growth_of(op, B)
 
     def visit(k: Array, count: Array, c: Array, carry: tuple) -> tuple:
@@ -121,25 +136,48 @@ def apply(
         if c[..., 0].size <= _FEW_OUTPUTS:
 
             def step_and_add(j: Array, inner: tuple[Pair, Outputs]) -> tuple[Pair, Outputs]:
-                state = _step(expansion, op.apply, k + j, inner[0])
+                state = step(k + j, inner[0])
                 return state, inner[1] + c[..., j, None, None] * state[0]
 
             state, outputs = _in_twos(count, step_and_add, (state, outputs + c[..., 0, None, None] * state[0]))
         else:
 
             def step_and_keep(j: Array, inner: tuple[Pair, Array]) -> tuple[Pair, Array]:
-                state = _step(expansion, op.apply, k + j, inner[0])
+                state = step(k + j, inner[0])
                 return state, lax.dynamic_update_index_in_dim(inner[1], state[0], j, 0)
 
             state, kept = _in_twos(count, step_and_keep, (state, jnp.broadcast_to(state[0], (c.shape[-1], *B.shape))))
-            outputs += contract("trfj,jcn->trfcn", c, kept)
+            outputs = _add_terms(outputs, c, kept, needed=degrees > k)
         return state, outputs, Sweep(k + count, jnp.maximum(sweep.growth, growth_of(state[0])))
 
-    start = ((B, jnp.zeros_like(B)), jnp.zeros((*shape, *B.shape), B.dtype), Sweep(jnp.int32(0), growth_of(B)))
+    outputs = jnp.zeros((len(t), rates + 1, function.outputs, *B.shape), B.dtype)
+    start = ((B, jnp.zeros_like(B)), outputs, Sweep(jnp.int32(0), growth_of(B)))
     _, outputs, sweep = _over_blocks(
         settings, t, rates, expansion, visit, start, healthy=lambda carry: (carry[2].growth <= MAX_GROWTH).any()
     )
     return outputs, sweep
+
+
+def _add_terms(outputs: Outputs, c: Array, vectors: Array, needed: Bool[Array, " times"]) -> Outputs:
+    """Add Σⱼ c[..., j]·vectors[j], a slab of times at once. A slab whose series have all ended is skipped."""
+    times = len(outputs)
+    slab = min(times, max(_SLAB_ENTRIES // outputs[0].size, 16))
+    if slab == times:
+        return outputs + contract("trfj,jcn->trfcn", c, vectors)
+    slabs = -(-times // slab)
+    wanted = jnp.pad(needed, (0, slabs * slab - times)).reshape(slabs, slab).any(axis=1)
+    (in_order,) = jnp.nonzero(wanted, size=slabs)
+
+    def add_slab(i: Array, outputs: Outputs) -> Outputs:
+        first = slab * in_order[i]
+        start = jnp.minimum(first, times - slab)  # the last slab overlaps its neighbour
+        fresh = (start + jnp.arange(slab) >= first)[:, None, None, None]
+        terms = contract("trfj,jcn->trfcn", jnp.where(fresh, lax.dynamic_slice_in_dim(c, start, slab), 0), vectors)
+        return lax.dynamic_update_slice_in_dim(
+            outputs, lax.dynamic_slice_in_dim(outputs, start, slab) + terms, start, 0
+        )
+
+    return lax.fori_loop(0, wanted.sum(), add_slab, outputs)
 
 
 def _last_vectors(expansion: Expansion, op: Linear, B: Block) -> Pair:
@@ -148,7 +186,7 @@ def _last_vectors(expansion: Expansion, op: Linear, B: Block) -> Pair:
 
 def try_sweep(settings: Settings, t: Times, op: Linear, interval: Interval) -> Sweep:
     """Test the interval on a vector without structure, as a derivative's vectors would."""
-    expansion, x = _expansion(settings, interval, t, 0), probe(op.size, op.dtype)
+    expansion, x = _expansion(settings, interval, t, 0)[0], probe(op.size, op.dtype)
     return Sweep(expansion.degree, _growth_of(op, x)(_last_vectors(expansion, op, x)[0]))
 
 
@@ -157,7 +195,7 @@ def adjoint(
 ) -> tuple[list[Array], Block]:
     """Clenshaw's recurrence in Aᵀ. Return the cotangents of the operator's parameters and of B."""
     op, rates = varied.operator, cotangent.shape[1] - 1
-    expansion, transposed = _expansion(settings, interval, t, order + rates), op.transposed()
+    expansion, transposed = _expansion(settings, interval, t, order + rates)[0], op.transposed()
 
     def visit(k: Array, count: Array, c: Array, carry: tuple) -> tuple:
         few = c[..., 0].size <= _FEW_OUTPUTS

@@ -20,9 +20,9 @@ from jfunmv._core.arrays import MAX_COUNT
 State = TypeVar("State")
 Carry = TypeVar("Carry")
 
-_SLOTS = 36
+_SLOTS = 20
 # _REACH[c, r + 2] = C(c + r, r), and 0 for negative r.
-_REACH = np.array([[0, 0] + [min(math.comb(c + r, r), MAX_COUNT) for r in range(12)] for c in range(_SLOTS)], np.int32)
+_REACH = np.array([[0, 0] + [min(math.comb(c + r, r), MAX_COUNT) for r in range(20)] for c in range(_SLOTS)], np.int32)
 
 
 def reverse_loop(

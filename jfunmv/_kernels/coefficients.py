@@ -37,7 +37,7 @@ class Expansion(NamedTuple):
 
 def fft_lengths(times: int) -> tuple[int, ...]:
     """Few lengths, since each is compiled. The last is also the length of a table."""
-    return (64, 512, 4096) if times <= 16 else (64, 256, 1024)
+    return (64, 512, 4096) if times <= 16 else (64, 256, 512)
 
 
 def coefficient_table(

@@ -15,7 +15,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
-from jfunmv._core.arrays import Block, Outputs, Times, contract, powers, with_rates, zeros_like
+from jfunmv._core.arrays import Block, Outputs, Product, Times, computed_once, contract, powers, with_rates, zeros_like
 from jfunmv._core.functions import Family, Function
 from jfunmv._core.settings import Settings
 from jfunmv._kernels import series
@@ -47,12 +47,12 @@ class _System(NamedTuple):
     def start(self, B: Block) -> State:
         return jnp.pad(B[None], [(0, _PARTS[self.function.family] - 1), (0, 0), (0, 0)])
 
-    def generator(self, op: Linear, x: State) -> State:
+    def generator(self, apply: Product, x: State) -> State:
         """Return Gx, without the shift."""
         sign, family = self.function.sign, self.function.family
 
         def product(y: Block) -> Block:
-            return self.h * (op.apply(y) - self.shift * y if self.function.shifts else op.apply(y))
+            return self.h * (computed_once(apply, y) - self.shift * y)
 
         if family is Family.EXP:
             return product(x[0])[None]
@@ -110,7 +110,7 @@ class _Ray(NamedTuple):
 
     def step(self, terms: Series, op: Linear, x: State, progress: Progress, keep: bool) -> tuple[State, Progress, Any]:
         total, progress, kept = series.evaluate(
-            terms, lambda y: self.system.generator(op, y), x, progress, keep_terms=keep
+            terms, lambda y: self.system.generator(op.apply, y), x, progress, keep_terms=keep
         )
         return contract("pq,qcn->pcn", self.system.unshift(jnp.ones_like(self.system.h)), total), progress, kept
 
@@ -173,6 +173,7 @@ def apply(
             x, progress, kept = ray.step(terms, op, x, progress, keep=True)
 
             def write(indices: Array, weights: Array, outputs: Outputs) -> Outputs:
+                weights = jnp.where(np.arange(len(kept))[:, None] <= 2 * progress.length, weights, 0)
                 return outputs.at[indices].set(contract("trfjp,jpcn->trfcn", weights, kept), mode="drop")
 
             return k + 1, x, progress, ray.read(k, t, rates, len(kept), write, outputs)
@@ -212,7 +213,7 @@ def adjoint(
 
             def pull_back(j: Array, y_bar: State) -> tuple[list[Array], State]:
                 def product(parameters: list[Array], y: State) -> State:
-                    return ray.system.generator(varied.build(parameters), y)
+                    return ray.system.generator(varied.build(parameters).apply_rolled, y)
 
                 return jax.vjp(product, varied.parameters, y_bar if kept is None else kept[j])[1](y_bar)
 

@@ -10,7 +10,7 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
-from jfunmv._core.arrays import Product, add, computed_once, norm1
+from jfunmv._core.arrays import Product, add, computed_once, norm1, peak_size
 from jfunmv._core.settings import Settings
 from jfunmv._planning.norms import Norms
 from jfunmv._planning.schedule import SPARE_TERMS, Schedule
@@ -74,7 +74,7 @@ def planned_series(
 def evaluate(
     series: Series, apply: Product, x: Array, progress: Progress, *, keep_terms: bool = False
 ) -> tuple[Array, Progress, Array | None]:
-    """Return the sum, the progress, and if asked the terms wⱼ, which are zero past the last."""
+    """Return the sum, the progress, and if asked the terms wⱼ, of which those past the last are junk."""
 
     def extend(k: Array, state: tuple[Array, Array, Array | None]) -> tuple[Array, Array, Array | None]:
         term, total, terms = state
@@ -85,7 +85,7 @@ def evaluate(
             terms = None if terms is None else lax.dynamic_update_index_in_dim(terms, term, j, 0)
         return term, total, terms
 
-    terms = jnp.zeros((len(series.scales), *x.shape), x.dtype).at[0].set(x) if keep_terms else None
+    terms = jnp.broadcast_to(x, (len(series.scales), *x.shape)) if keep_terms else None
     state = (x, series.weights[0] * x, terms)
     if series.tol is None:
         state = lax.fori_loop(jnp.int32(0), series.degree, extend, state)
@@ -102,11 +102,9 @@ def evaluate(
         state = lax.fori_loop(length, until, extend, state)
         term, total, _ = state
         weights = lax.dynamic_slice_in_dim(series.weights, series.stride * (until - 1) + 1, series.stride)
-        last = jnp.abs(weights).max() * jnp.abs(term).max(axis=-1)
+        last = jnp.abs(weights).max() * peak_size(term)
         # The paper's test, for each column alone. A column that is not finite holds no other back.
-        negligible = _over_parts(
-            ~(previous + last > series.tol * jnp.abs(total + series.omitted * x).max(axis=-1)), jnp.all
-        )
+        negligible = _over_parts(~(previous + last > series.tol * peak_size(total + series.omitted * x)), jnp.all)
         as_planned = ~(_over_parts(norm1(term), jnp.sum) > series.last_term * size)
         return until, until + 1, last, negligible | (as_planned & (until >= series.degree)), state
 

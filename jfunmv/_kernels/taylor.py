@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jfunmv._core.arrays import Block, Outputs, Times, add, powers, probe, when, with_rates, zeros_like
+from jfunmv._core.arrays import Block, Outputs, Times, add, computed_once, powers, probe, when, with_rates, zeros_like
 from jfunmv._core.functions import Family, Function
 from jfunmv._core.settings import Settings
 from jfunmv._kernels import series
@@ -219,7 +219,10 @@ def adjoint(
                 step,
                 step.degree,
                 lambda j: step.weights[j] * sum_bar,
-                lambda j, y_bar: (varied.cotangent(terms[j], y_bar), transposed(y_bar)),
+                lambda j, y_bar: (
+                    varied.cotangent(computed_once(lambda _: terms[j], y_bar), y_bar),
+                    computed_once(transposed, y_bar),
+                ),
                 gradient,
             )
         (from_source,) = jax.linear_transpose(lambda s: recurrence.source(k, s), first)(x_bar)

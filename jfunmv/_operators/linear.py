@@ -46,6 +46,11 @@ class Linear(eqx.Module):
     def apply(self, x: Block) -> Block:
         return self.over_mass(self._by_parts(self.core.apply, x))
 
+    def apply_rolled(self, x: Block) -> Block:
+        """The product to differentiate in reverse."""
+        product = self.core.apply_rolled if isinstance(self.core, Matrix) else self.core.apply
+        return self.over_mass(self._by_parts(product, x))
+
     def transposed(self) -> Product:
         product = self.core.transposed()
         return lambda x: self._by_parts(product, self.over_mass(x))
@@ -92,4 +97,4 @@ class Varied(NamedTuple):
 
     def cotangent(self, x: Block, y_bar: Block) -> list[Array]:
         """The parameters' cotangent from one product y = Ax: ȳxᵀ, on the stored entries only."""
-        return jax.vjp(lambda parameters: self.build(parameters).apply(x), self.parameters)[1](y_bar)[0]
+        return jax.vjp(lambda parameters: self.build(parameters).apply_rolled(x), self.parameters)[1](y_bar)[0]

@@ -26,6 +26,10 @@ class Matrix(eqx.Module):
     @abc.abstractmethod
     def apply(self, x: Block) -> Block: ...
 
+    def apply_rolled(self, x: Block) -> Block:
+        """The same product, written so that its transpose in the entries is one pass."""
+        return self.apply(x)
+
     @abc.abstractmethod
     def transposed(self) -> Product:
         """Return the product with Aᵀ. Call this outside loops: it may rearrange the entries."""
@@ -36,6 +40,10 @@ class Matrix(eqx.Module):
     @abc.abstractmethod
     def map(self, function: Callable[[Array], Array]) -> Self:
         """Apply to every entry a function that keeps 0 at 0."""
+
+    def column_sums(self, weights: Block) -> Block:
+        """Return |A|ᵀ·weights."""
+        return self.map(jnp.abs).transposed()(weights)
 
     def cleared(self) -> Self:
         """Zero the padding, so that it has no derivative and an optimiser cannot fill it."""

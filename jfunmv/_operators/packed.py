@@ -83,8 +83,14 @@ class Diagonals(Packed):
         windows = (padded[:, reach + offset : reach + offset + self.size] for offset in self.offsets)
         return _total(self.entries[0][d] * window for d, window in enumerate(windows))
 
+    def apply_rolled(self, x: Block) -> Block:
+        return (self.entries[0] * jnp.stack([_shifted(x, offset) for offset in self.offsets], axis=1)).sum(axis=1)
+
     def transposed(self) -> Product:
-        return lambda x: _total(_shifted(self.entries[0][d] * x, -offset) for d, offset in enumerate(self.offsets))
+        entries = jnp.concatenate(
+            [_shifted(self.entries[0][d, None], -offset) for d, offset in enumerate(self.offsets)]
+        )
+        return Diagonals((entries,), self.slots, self.stored, tuple(-offset for offset in self.offsets)).apply
 
     def diagonal(self) -> Array:
         if 0 in self.offsets:
@@ -124,19 +130,32 @@ class Rows(Packed):
 
     pattern: RowPattern
     transposed_pattern: RowPattern
-    transposed_places: tuple[Int[Array, "width length"], ...]  # in the flattened rectangles
+    transposed_places: tuple[UInt32[Array, "width length"], ...]  # in the flattened rectangles, then a zero
 
     def apply(self, x: Block) -> Block:
         return self.pattern.product(self.entries, x)
 
+    def apply_rolled(self, x: Block) -> Block:
+        head, *overflow = (
+            (part * x.at[:, columns].get(mode="promise_in_bounds")).sum(axis=1)
+            for part, columns in zip(self.entries, self.pattern.columns, strict=True)
+        )
+        return self.pattern.merge(head, overflow)
+
     def transposed(self) -> Product:
-        flat = jnp.concatenate([part.ravel() for part in self.entries])
-        entries = [_take_or_zero(flat, places) for places in self.transposed_places]
-        return functools.partial(self.transposed_pattern.product, entries)
+        return functools.partial(self.transposed_pattern.product, self._transposed_entries())
+
+    def column_sums(self, weights: Block) -> Block:
+        # Taking magnitudes last lets XLA share the gathered entries with `transposed`.
+        return self.transposed_pattern.product([jnp.abs(part) for part in self._transposed_entries()], weights)
+
+    def _transposed_entries(self) -> list[Array]:
+        flat = jnp.concatenate([*(part.ravel() for part in self.entries), jnp.zeros(1, self.dtype)])
+        return [flat.at[places].get(mode="promise_in_bounds") for places in self.transposed_places]
 
     def diagonal(self) -> Array:
         head, *overflow = (
-            jnp.where(rows == columns, part, 0).sum(axis=0)
+            _total(jnp.where(rows[0] == columns[j], part[j], 0) for j in range(len(part)))
             for part, (rows, columns) in zip(self.entries, self.coordinates(), strict=True)
         )
         return self.pattern.merge(head, overflow)

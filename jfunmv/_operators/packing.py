@@ -38,7 +38,7 @@ def pack(matrix: scipy.sparse.csr_array) -> Packed:
 
     pattern, rectangles = _pack_rows(matrix, shape)
     flat = np.concatenate([slots.ravel() for slots in rectangles])
-    places = np.empty(stored, np.int32)
+    places = np.empty(stored, np.uint32)
     places[flat[flat != PADDING]] = np.flatnonzero(flat != PADDING)
     transposed = scipy.sparse.csr_array((places, matrix.indices, matrix.indptr), matrix.shape).T.tocsr()
     transposed_pattern, transposed_slots = _pack_rows(transposed, _cheapest_shape(np.diff(transposed.indptr)))
@@ -48,7 +48,7 @@ def pack(matrix: scipy.sparse.csr_array) -> Packed:
         stored,
         pattern,
         transposed_pattern,
-        _gather(transposed.data, transposed_slots, PADDING),
+        _gather(transposed.data, transposed_slots, len(flat)),
     )
 
 

@@ -88,7 +88,7 @@ def _norm_from_entries(op: Linear, matrix: Matrix, shift: Array) -> tuple[Array,
     """Return ‖A − μI‖₁, and whether the entries of A − μI all have one sign."""
     ones = jnp.ones((1, op.size), op.real_dtype)
     diagonal = op.over_mass(matrix.diagonal())
-    column_sums = matrix.map(jnp.abs).transposed()(op.over_mass(ones))[0]
+    column_sums = matrix.column_sums(op.over_mass(ones))[0]
     norm = (jnp.maximum(column_sums - jnp.abs(diagonal), 0) + jnp.abs(diagonal - shift)).max()
     if is_complex(op.dtype):
         return norm, jnp.bool(False)
