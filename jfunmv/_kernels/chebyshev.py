@@ -216,7 +216,7 @@ def adjoint(
             if state is not None:
                 T = state[0] - state[1]
                 state = T, state[1] - gain * (op.apply(T) - expansion.anchor * T)
-                gradient = add(gradient, varied.cotangent(T, gain * D_bar))
+                gradient = add(gradient, varied.cotangent(T, jnp.where(k + j > 1, gain, 0) * D_bar))
             return (T_bar, D_bar), state, gradient
 
         (T_bar, D_bar), *rest = carry
@@ -224,5 +224,6 @@ def adjoint(
 
     zero, last = jnp.zeros_like(B), _last_vectors(expansion, op, B) if varied.parameters else None
     start = ((zero, zero), last, zeros_like(varied.parameters))
-    (B_bar, _), _, gradient = _over_blocks(settings, t, rates, expansion, visit, start, backwards=True)
-    return gradient, B_bar
+    (B_bar, D_bar), _, gradient = _over_blocks(settings, t, rates, expansion, visit, start, backwards=True)
+    # The first step's share, which outweighs the rest at short times, is taken from the exact T₀ = B.
+    return add(gradient, varied.cotangent(B, _gain(expansion, jnp.int32(1)) * D_bar)), B_bar

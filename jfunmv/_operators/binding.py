@@ -89,10 +89,7 @@ def bind(
         if real_dtype(core.dtype) != real_dtype(_at_least_single(dtype)) or is_complex(core.dtype):
             dtype = _promoted(dtype, core.dtype)
 
-    if description.mass is not None and description.mass.shape not in ((), (space.size,)):
-        raise ValueError(
-            f"mass must be the diagonal of M: a scalar or {space.size} entries; got {description.mass.shape[0]}."
-        )
+    description.require_size(space.size)
     return Bound(core, dataclasses.replace(description, like=None, like_dtype=None), space, dtype), B
 
 

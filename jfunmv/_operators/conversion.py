@@ -34,7 +34,7 @@ def as_array(name: str, value: Any) -> Array:
             raise ValueError("masked entries have no value")
         with jax.ensure_compile_time_eval():
             # Python numbers stay weakly typed. Arrays are copied, since the caller may overwrite them.
-            return jnp.asarray(value) if np.isscalar(value) else jnp.array(np.asarray(value))
+            return jnp.asarray(value) if isinstance(value, int | float | complex) else jnp.array(np.asarray(value))
     except (TypeError, ValueError, OverflowError) as error:
         if type(value) is int:
             return as_array(name, float(value))

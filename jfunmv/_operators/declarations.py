@@ -96,7 +96,9 @@ def declare_mass(mass: PyTree) -> Declared | None:
     with jax.ensure_compile_time_eval():
         flat = leaves[0] if Space.of(tree).shapes == ((),) else jnp.concatenate([leaf.ravel() for leaf in leaves])
         if not is_traced(flat) and not jnp.all((flat > 0) & jnp.isfinite(flat)):
-            raise ValueError(f"mass must be positive and finite; its entries run from {flat.min()} to {flat.max()}.")
+            raise ValueError(
+                f"mass must be positive and finite, as the diagonal of M; got entries from {flat.min()} to {flat.max()}."
+            )
     return _freeze(flat)
 
 
@@ -130,3 +132,7 @@ class Description(eqx.Module):
     @property
     def has_real_spectrum(self) -> bool:
         return self.hermitian or self.spectrum is not None
+
+    def require_size(self, n: int) -> None:
+        if self.mass is not None and self.mass.shape not in ((), (n,)):
+            raise ValueError(f"mass must be the diagonal of M: a scalar or {n} entries; got {self.mass.shape[0]}.")

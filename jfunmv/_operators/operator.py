@@ -143,7 +143,10 @@ def as_operator(
         description = dataclasses.replace(description, spectrum=None, trace=None)
     if like is not None and not isinstance(source, Matrix):
         declared.update(_likeness(like))
-    return Operator(source, dataclasses.replace(description, **declared))
+    description = dataclasses.replace(description, **declared)
+    if isinstance(source, Matrix):
+        description.require_size(source.size)
+    return Operator(source, description)
 
 
 def _describe(A: Any, inspect: bool) -> tuple[Matrix | Held, Description]:
@@ -158,7 +161,7 @@ def _describe(A: Any, inspect: bool) -> tuple[Matrix | Held, Description]:
         return Held.of(A), Description(seen_hermitian=is_tagged_hermitian(A), **_likeness(A.in_structure()))
     if callable(A):
         return Held.of(A), Description()
-    if A is None or isinstance(A, str | dict):
+    if A is None or type(A) in (str, dict):
         raise TypeError(f"A must be a square matrix or a linear callable; got {describe(A)}.")
     matrix, hermitian = as_matrix(A, inspect=inspect)
     return matrix, Description(seen_hermitian=hermitian)

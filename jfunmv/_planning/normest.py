@@ -1,7 +1,7 @@
 """Estimate ‖Aᵏ‖₁ from products with A and Aᵀ.
 
 This is the algorithm of Higham and Tisseur (SIAM J. Matrix Anal. Appl. 21(4), 2000) with one
-column, as the paper uses it. The estimate is a lower bound, and is usually exact.
+column, as the paper uses it. The estimate is a lower bound, and is rarely below a third of the norm.
 """
 
 from typing import NamedTuple

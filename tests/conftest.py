@@ -1,0 +1,59 @@
+import importlib.metadata
+import os
+import pathlib
+
+import pytest
+
+# Nearly all of the suite's time is compilation, so XLA is told to hurry. The benchmarks use its defaults.
+_flags = ["--xla_backend_optimization_level=0"]
+if importlib.metadata.version("jaxlib").startswith("0.10."):
+    _flags.append("--xla_cpu_use_fusion_emitters=false")
+os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
+os.environ.update(JAX_PLATFORMS="cpu", MPLBACKEND="Agg", OPENBLAS_NUM_THREADS="1", TQDM_DISABLE="1")
+
+import jax  # noqa: E402
+import problems  # noqa: E402
+
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_num_cpu_devices", 4)
+
+
+def pytest_addoption(parser):
+    parser.addoption("--exhaustive", action="store_true", help="also run the slow cross products of options")
+    parser.addoption(
+        "--matrices", type=pathlib.Path, help="a folder of Matrix Market files, for the tests on real matrices"
+    )
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "exhaustive: runs only with --exhaustive")
+
+
+def pytest_collection_modifyitems(config, items):
+    if not config.getoption("--exhaustive"):
+        items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
+
+
+@pytest.fixture
+def real_matrix(request):
+    def read(name):
+        matrix = problems.read(request.config.getoption("--matrices"), name)
+        if matrix is None:
+            pytest.skip(f"needs {name}.mtx in --matrices")
+        return matrix
+
+    return read
+
+
+@pytest.fixture
+def compilations():
+    """A list that gains an item whenever XLA compiles."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield seen
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -1,0 +1,80 @@
+"""Expected values from dense SciPy, and the small matrices that the tests share."""
+
+import jax
+import numpy as np
+import pytest
+import scipy.linalg
+
+PAIRS = ["cos_sin", "cosh_sinh", "cos_sinc", "cosh_sinch", "cos_sinc_sqrt", "cosh_sinch_sqrt"]
+OPTIONS = [*PAIRS, "exp"]
+METHODS = ["taylor", "chebyshev"]
+N = 6  # one size for most tests, so that they share compilations
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
+
+
+def expm(A):
+    """SciPy's, squared in extended precision: by itself it loses three digits where the result grows."""
+    squarings = max(int(np.ceil(np.log2(np.linalg.norm(A, 1) + 1e-300))) + 1, 0)
+    result = scipy.linalg.expm(A / 2**squarings)
+    if len(A) > 100:
+        return np.linalg.matrix_power(result, 2**squarings)
+    return np.linalg.matrix_power(result.astype(np.result_type(A, np.longdouble)), 2**squarings).astype(result.dtype)
+
+
+def dense(option, t, A):
+    """The option's matrices, stacked, from the exponential of a first-order system."""
+    A = np.asarray(A)
+    if option == "exp":
+        return expm(t * A)[None]
+    n, sign = len(A), -1 if option.startswith("cos_") else 1
+    if "sinc" not in option:
+        flow = expm(t * np.block([[0 * A, sign * A], [A, 0 * A]]))
+        return np.stack([flow[:n, :n], flow[n:, :n]])
+    square = t * t * (A if "sqrt" in option else A @ A)
+    balance = max(np.linalg.norm(square, 1) ** 0.5, 1)
+    flow = expm(np.block([[0 * A, balance * np.eye(n)], [sign * square / balance, 0 * A]]))
+    return np.stack([flow[:n, :n], flow[:n, n:] / balance])
+
+
+def scalar(option, t, x):
+    """The option's functions of the numbers x, stacked, in extended precision."""
+    x = np.asarray(x, np.clongdouble)
+    w = t * (np.sqrt(x) if "sqrt" in option else x)
+    if option == "exp":
+        return np.exp(w)[None]
+    even, odd = (np.cos(w), np.sin(w)) if option.startswith("cos_") else (np.cosh(w), np.sinh(w))
+    return np.stack([even, np.where(w == 0, 1, odd / np.where(w == 0, 1, w)) if "sinc" in option else odd])
+
+
+def frechet(option, t, A, *directions):
+    """The derivative of `dense` in those directions, read from block triangular matrices."""
+    n, scale = len(A), 1 / abs(t) if 0 < abs(t) < 1e-3 else 1  # SciPy's error is relative to the whole matrix
+    for E in directions:
+        A = np.block([[A, np.kron(np.eye(len(A) // n), scale * E)], [0 * A, A]])
+    return dense(option, t, A)[:, :n, -n:] / scale ** len(directions)
+
+
+def stacked(value):
+    """A named function's result, with one array per function on a leading axis."""
+    return jax.numpy.stack(value) if isinstance(value, tuple) else value[None]
+
+
+def normal(seed, *shape, complex_=False):
+    rng = np.random.default_rng(seed)
+    return rng.normal(size=shape) + (1j * rng.normal(size=shape) if complex_ else 0)
+
+
+def hermitian(seed, n=N, complex_=False):
+    A = normal(seed, n, n, complex_=complex_)
+    return (A + A.conj().T) / 2
+
+
+def assert_close(computed, expected, tolerance=1e-12):
+    """Normwise, relative to what is expected."""
+    computed, expected = np.asarray(computed), np.asarray(expected)
+    assert computed.shape == expected.shape
+    error, size = np.linalg.norm((computed - expected).ravel()), np.linalg.norm(expected.ravel())
+    assert error <= tolerance * size, f"error {error:.2e} against a size of {size:.2e}"

@@ -1,0 +1,137 @@
+import re
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import problems
+import pytest
+import scipy.sparse
+from jax.sharding import AxisType, NamedSharding
+from jax.sharding import PartitionSpec as P
+from reference import METHODS, assert_close, hermitian, normal, slow
+
+import jfunmv
+
+SIDE = 16
+STENCIL = problems.laplacian(SIDE)
+GRAPH = scipy.sparse.random_array((SIDE**2, SIDE**2), density=0.02, rng=0)
+MATRICES = {"stencil": STENCIL, "graph": GRAPH + GRAPH.T, "dense": hermitian(0, SIDE**2) / 9}
+B = normal(0, SIDE**2)
+AXIS_TYPES = {"auto": AxisType.Auto, "explicit": AxisType.Explicit}
+
+
+def mesh_of(kind):
+    return jax.make_mesh((4,), ("x",), axis_types=(AXIS_TYPES[kind],))
+
+
+def value_and_gradient(method):
+    def loss(moved):
+        C, S = jfunmv.cos_sinc_sqrt(*moved, method=method)
+        return jnp.sum(C * S), C
+
+    return jax.jit(lambda *moved: eqx.filter_grad(loss, has_aux=True)(moved))
+
+
+def in_loops(program):
+    """The text of the computations that the compiled program's loops run."""
+    blocks = {block.split()[0]: block for block in program.as_text().split("\n\n") if block.strip().startswith("%")}
+    pending, seen = re.findall(r"body=(%[\w.\-]+)", program.as_text()), set()
+    while pending:
+        if (name := pending.pop()) in blocks and name not in seen:
+            seen.add(name)
+            pending += re.findall(r"%[\w.\-]+", blocks[name])
+    return "".join(blocks[name] for name in seen)
+
+
+@pytest.mark.parametrize(
+    ("kind", "method", "name"),
+    [
+        ("auto", "taylor", "stencil"),
+        ("explicit", "chebyshev", "stencil"),
+        ("explicit", "taylor", "graph"),
+        slow("auto", "chebyshev", "stencil"),
+        slow("explicit", "taylor", "stencil"),
+        slow("auto", "chebyshev", "graph"),
+        slow("explicit", "chebyshev", "dense"),
+    ],
+)
+def test_four_devices_give_the_results_of_one(kind, method, name):
+    op, rows = jfunmv.as_operator(MATRICES[name]), NamedSharding(mesh_of(kind), P("x"))
+    expected = value_and_gradient(method)(30.0, op, B)
+    with jax.set_mesh(rows.mesh):
+        arguments = 30.0, op.shard(rows), jax.device_put(B, rows)
+        program = value_and_gradient(method).lower(*arguments).compile()
+        gradient, C = computed = program(*arguments)
+    for part, wanted in zip(jax.tree.leaves(computed), jax.tree.leaves(expected), strict=True):
+        assert_close(part, wanted, 1e-10)
+    assert C.sharding.is_equivalent_to(rows, 1)
+    assert gradient[2].sharding.is_equivalent_to(rows, 1)
+    if name == "stencil":
+        assert "collective-permute" in in_loops(program)
+        assert "all-gather" not in in_loops(program)
+
+
+@pytest.mark.parametrize("kind", AXIS_TYPES)
+def test_batches_of_times_and_of_columns_shard(kind):
+    mesh, times, columns = mesh_of(kind), np.linspace(0, 3, 8), normal(1, SIDE**2, 4)
+    op = jfunmv.as_operator(STENCIL, spectrum=(0, 8))
+    over_times, over_columns = NamedSharding(mesh, P("x")), NamedSharding(mesh, P(None, "x"))
+    # No mesh is set: it is found in the arguments.
+    by_time = jfunmv.exp(jax.device_put(-times, over_times), op, B)
+    by_column = jfunmv.exp(-1.0, op, jax.device_put(columns, over_columns), method="taylor")
+    assert by_time.sharding.is_equivalent_to(over_times, 2)
+    assert by_column.sharding.is_equivalent_to(over_columns, 2)
+    assert_close(by_time, [problems.on_laplacian(lambda x, t=t: np.exp(-t * x), B) for t in times])
+    assert_close(by_column[:, 3], problems.on_laplacian(lambda x: np.exp(-x), columns[:, 3]))
+
+
+@pytest.mark.parametrize("kind", AXIS_TYPES)
+def test_a_vmap_over_sharded_times(kind):
+    over_times, times = NamedSharding(mesh_of(kind), P("x")), np.linspace(0, 3, 8)
+    with jax.set_mesh(over_times.mesh):
+        computed = jax.vmap(lambda t: jfunmv.exp(t, STENCIL, B, method="taylor"))(jax.device_put(-times, over_times))
+    assert computed.sharding.is_equivalent_to(over_times, 2)
+    assert_close(computed, [problems.on_laplacian(lambda x, t=t: np.exp(-t * x), B) for t in times])
+
+
+@pytest.mark.parametrize("kind", AXIS_TYPES)
+def test_a_callable_on_a_sharded_grid(kind):
+    def solve(speed, y0):
+        def laplacian(u):
+            padded = jnp.pad(u, 1)
+            return speed * (4 * u - padded[2:, 1:-1] - padded[:-2, 1:-1] - padded[1:-1, 2:] - padded[1:-1, :-2])
+
+        y, v = jfunmv.wave(5.0, laplacian, y0, 0)
+        return jfunmv.integrate(laplacian, lambda t, y: -speed * y**3, y, v, 0.1, 2, filter="deuflhard")[0]
+
+    arguments, rows = (1 + normal(1, SIDE, SIDE) ** 2, B.reshape(SIDE, SIDE)), NamedSharding(mesh_of(kind), P("x"))
+    expected = jax.jit(solve)(*arguments)
+    with jax.set_mesh(rows.mesh):
+        computed = jax.jit(solve)(*jax.device_put(arguments, rows))
+    assert_close(computed, expected)
+    assert computed.sharding.is_equivalent_to(NamedSharding(rows.mesh, P(None, "x")), 3)
+
+
+@pytest.mark.parametrize("name", ["stencil", "graph", "dense"])
+def test_values_and_gradients_lower_for_accelerators(name):
+    def loss(moved):
+        t, op, b = moved
+        return (
+            jfunmv.wave(t, op, b, b, force=b, throw=False)[0].sum() + jfunmv.exp(-1j * t, op, b, throw=False).real.sum()
+        )
+
+    with jax.enable_x64(False):
+        leaves, tree = jax.tree.flatten((jnp.asarray(1.0), jfunmv.as_operator(MATRICES[name]), jnp.asarray(B)))
+        program = jax.jit(lambda *leaves: jax.tree.leaves(eqx.filter_value_and_grad(loss)(tree.unflatten(leaves))))
+        text = jax.export.export(program, platforms=["cuda", "rocm", "tpu"])(*leaves).mlir_module()
+    assert "callback" not in re.sub(r"#loc.*", "", text)
+    assert "f64" not in re.findall(r"[<x](f\d+)>", text)
+    assert text.count("stablehlo.dot_general") == text.count("precision = [HIGHEST, HIGHEST]")
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_a_large_stencil_takes_few_temporary_vectors(method):
+    op, b = jfunmv.as_operator(problems.laplacian(300)), jnp.ones(300**2)
+    program = jax.jit(lambda *x: jfunmv.cos_sin(*x, method=method)).lower(1.0, op, b).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 30 * b.nbytes

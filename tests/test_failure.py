@@ -1,0 +1,214 @@
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse
+import scipy.sparse.linalg
+from reference import METHODS, N, assert_close, dense, hermitian, normal, stacked
+
+import jfunmv
+from jfunmv import as_operator, cos_sin, funmv, integrate, make_plan, wave
+
+H, A, b = hermitian(0), normal(0, N, N), normal(1, N)
+single = np.float32
+
+
+def rest(t, y):
+    return 0 * y
+
+
+MISTAKES = [
+    (lambda: cos_sin(A, b, 1.0), ValueError, r"t must be a scalar.*order of arguments is \(t, A, B\)"),
+    (lambda: cos_sin(lambda x: x, 1.0, b), TypeError, "order of arguments"),
+    (lambda: cos_sin(as_operator(A), 1.0, b), TypeError, "order of arguments"),
+    (lambda: cos_sin(1.0, b, A), ValueError, r"A must be .*square.*\(6,\).*order of arguments"),
+    (lambda: cos_sin(1.0, A, lambda x: x), TypeError, "operator comes before B"),
+    (lambda: cos_sin(1.0, A, scipy.sparse.csr_array(A)), TypeError, "toarray"),
+    (lambda: cos_sin("1", A, b), TypeError, "t must be a number"),
+    (lambda: cos_sin(1.0, A[:2], b), ValueError, r"square.*\(2, 6\)"),
+    (lambda: cos_sin(1.0, [[1, 2], [3]], b), TypeError, "A must be .* rectangular"),
+    (lambda: cos_sin(1.0, np.stack([A, A]), b), ValueError, "jax.vmap"),
+    (lambda: cos_sin(1.0, None, b), TypeError, "A must be"),
+    (lambda: cos_sin(1.0, A, None), TypeError, "B must be"),
+    (lambda: cos_sin(1.0, A, b[None]), ValueError, r"got shape \(1, 6\).*B\.T"),
+    (lambda: cos_sin(1.0, A, b[1:]), ValueError, r"B must have shape \(6,\)"),
+    (lambda: cos_sin(1.0, scipy.sparse.linalg.aslinearoperator(A), b), TypeError, "SciPy LinearOperator"),
+    (lambda: cos_sin(1.0, jnp.diff, b), ValueError, r"maps shape \(6,\) to shape \(5,\)"),
+    (lambda: cos_sin(1.0, np.fft.fft, b), TypeError, "jax.numpy"),
+    (lambda: cos_sin(1.0, lambda x: x.astype(single), b), TypeError, "keep its argument's precision"),
+    (lambda: cos_sin(1.0, as_operator(lambda x: x, like=b), A), ValueError, "one column.*jax.vmap"),
+    (lambda: funmv(1.0, A, b, "cos_sine"), ValueError, "Did you mean 'cos_sin"),
+    (lambda: funmv(1.0, A, b, 7), ValueError, "from 1 to 6"),
+    (lambda: funmv(1.0, A, b, True), ValueError, "option"),
+    (lambda: cos_sin(1.0, A, b, method="chebychev"), ValueError, "Did you mean 'chebyshev'"),
+    (lambda: cos_sin(1.0, A, b, method="chebyshev"), ValueError, "real spectrum.*hermitian=True"),
+    (lambda: cos_sin(1.0, A, b, rtol=1e-3), TypeError, "Did you mean 'tol'"),
+    (lambda: cos_sin(1.0, A, b, hermitian=True), TypeError, r"as_operator\(A, hermitian"),
+    (lambda: cos_sin(1.0, single(A), single(b), tol="double"), ValueError, "float32 can reach.*jax_enable_x64"),
+    (lambda: cos_sin(1.0, A, b, tol=1e-20), ValueError, "float64 can reach"),
+    (lambda: cos_sin(1.0, A, b, tol=0), ValueError, r"\(0, 1\)"),
+    (lambda: cos_sin(1.0, A, b, tol=np.nan), ValueError, r"\(0, 1\)"),
+    (lambda: cos_sin(1.0, A, b, tol="doubel"), ValueError, "Did you mean 'double'"),
+    (lambda: cos_sin(1.0, A, b, m_max=0), ValueError, "m_max must be at least 1"),
+    (lambda: cos_sin(1.0, A, b, p_max=2.5), TypeError, "p_max must be a whole number"),
+    (lambda: cos_sin(1.0, A, b, throw="no"), TypeError, "throw must be True or False"),
+    (lambda: jax.jit(lambda tol: cos_sin(1.0, A, b, tol=tol))(1e-3), TypeError, "tol .*must be static"),
+    (lambda: jax.jit(lambda option: funmv(1.0, A, b, option))(1), TypeError, "option .*must be static"),
+    (lambda: cos_sin(1.0, A, b, plan="fast"), TypeError, "make_plan"),
+    (lambda: cos_sin(1.0, A, b, plan=make_plan(A, 1), method="auto"), TypeError, "brings its own method"),
+    (lambda: jfunmv.exp(1.0, A, b, plan=make_plan(A, 1)), ValueError, "made for 'cos_sin'"),
+    (lambda: cos_sin(1.0, single(A), single(b), plan=make_plan(A, 1)), TypeError, "precision float64"),
+    (lambda: make_plan(lambda x: x, 1), ValueError, "like="),
+    (lambda: make_plan(A, 1, throw=False), TypeError, "Unexpected keyword 'throw'"),
+    (lambda: as_operator(H, spectrum=(2, 1)), ValueError, "lo ≤ hi"),
+    (lambda: as_operator(H, spectrum=4.0), TypeError, "pair"),
+    (lambda: as_operator(H, spectrum=(0, 1j)), TypeError, "real"),
+    (lambda: as_operator(H, mass=b), ValueError, "mass must be positive"),
+    (lambda: as_operator(H, mass=np.eye(N)), ValueError, "diagonal"),
+    (lambda: as_operator(H, mass=np.ones(3)), ValueError, "6 entries"),
+    (lambda: as_operator(scipy.sparse.eye_array(3)).with_values(b), ValueError, r"shape \(3,\)"),
+    (lambda: as_operator(H).values, AttributeError, "sparse"),
+    (lambda: wave(1.0, H, b, b[1:]), ValueError, "v0 must be"),
+    (lambda: integrate(H, rest, b, b, 0.1, 4, filter="deuflhart"), ValueError, "Did you mean 'deuflhard'"),
+    (lambda: integrate(H, rest, b, b, 0.1, 4, filter="deuflhard", save_every=3), ValueError, "must divide"),
+    (lambda: integrate(H, b, b, 0.1, 4, 1, filter="deuflhard"), TypeError, "g must be a function"),
+    (lambda: integrate(A, lambda t, y: y[1:], b, b, 0.1, 4, filter="deuflhard"), ValueError, r"g\(t, y\) must be"),
+    (lambda: integrate(A, lambda t, y: 1j * y, b, b, 0.1, 4, filter="deuflhard"), TypeError, "complex y0"),
+    (lambda: jax.jit(lambda n: integrate(H, rest, b, b, 0.1, n, filter="deuflhard"))(4), TypeError, "steps .*static"),
+]
+
+
+@pytest.mark.parametrize(("mistake", "kind", "message"), MISTAKES, ids=[case[2] for case in MISTAKES])
+def test_a_mistake_is_named(mistake, kind, message):
+    with pytest.raises(kind, match=message):
+        mistake()
+
+
+@pytest.mark.parametrize("method", [*METHODS, "auto"])
+def test_the_failure_table(method):
+    def run(t=1.0, A=H, B=None):
+        B = np.stack([b, b], axis=1) if B is None else B
+        return funmv(t, as_operator(A, hermitian=True), B, "cosh_sinh", method=method)
+
+    for result in (run(t=np.nan), run(t=np.inf), run(A=H * np.nan), run(A=np.where(H > 0, np.inf, H))):
+        assert (str(result.status), result.stats.matvecs) == ("nonfinite_input", 0)
+        assert not np.isfinite(result.value).any()
+
+    result = run(B=np.stack([b, b * np.nan], axis=1))
+    assert (str(result.status), bool(result.ok)) == ("nonfinite_input", False)
+    assert_close(stacked(result.value)[..., 0], dense("cosh_sinh", 1.0, H) @ b)
+    assert np.isnan(stacked(result.value)[..., 1]).all()
+
+    for result in (run(t=1e5), run(t=20.0, B=np.full((N, 2), 1e300))):
+        assert str(result.status) == "overflow"
+        assert not np.isfinite(result.value).any()
+        assert result.stats.matvecs < 20_000
+
+
+@pytest.mark.parametrize("method", [*METHODS, "auto"])
+def test_absurd_times_are_refused_before_any_work(method):
+    for t in (1e12, 1e30, 1e308):
+        result = funmv(t, H, b, "cos_sin", method=method, throw=False)
+        assert (str(result.status), result.stats.matvecs) == ("max_matvecs", 0)
+        assert 0 <= result.stats.plan_matvecs < 300
+        assert np.isnan(result.value).all()
+    with pytest.raises(jfunmv.FunmvError, match="raise max_matvecs") as raised:
+        cos_sin(1e12, H, b, method=method)
+    assert raised.value.status == "max_matvecs"
+
+
+@pytest.mark.parametrize("method", ["taylor", "auto"])
+def test_a_bad_lane_neither_harms_nor_delays_the_others(method):
+    def at(t, scale=1.0):
+        return funmv(t, as_operator(scale * H, hermitian=True), b, "cos_sin", method=method, throw=False)
+
+    expected, over_t, over_A = dense("cos_sin", 5.0, H) @ b, jax.jit(jax.vmap(at)), jax.jit(jax.vmap(at, (None, 0)))
+    for batch, good in ((over_t, 5.0), (lambda scale: over_A(5.0, scale), 1.0)):
+        result, clean = batch(np.array([good, 1e12, np.nan, np.inf])), batch(np.full(4, good))
+        np.testing.assert_array_equal(result.ok, [True, False, False, False])
+        assert_close(stacked(result.value)[:, 0], expected)
+        assert result.stats.matvecs.max() <= clean.stats.matvecs.max()
+
+
+def test_the_error_survives_jit_and_vmap():
+    batch = jax.jit(jax.vmap(lambda scale: funmv(1.0, scale * A, b, "exp", max_matvecs=500).stats.matvecs))
+    assert batch(np.array([1.0, 2.0])).min() > 0
+    with pytest.raises(RuntimeError, match="max_matvecs"):
+        batch(np.array([1.0, 1e3])).block_until_ready()
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        eqx.nn.Linear(N, N, key=jax.random.key(0)),
+        jnp.tanh,
+        lambda x: 1e6 * x + 1e-3,
+        lambda x: x**3 / jnp.sum(x**2),
+        lambda x: 1j * x.conj(),
+    ],
+    ids=["bias", "tanh", "tiny constant", "homogeneous", "antilinear"],
+)
+def test_a_callable_that_is_not_linear(function):
+    with pytest.raises(jfunmv.FunmvError, match="not linear"):
+        jfunmv.exp(1e-6, function, b)
+
+
+def test_a_traced_mass_that_is_not_positive():
+    result = jax.jit(lambda m: funmv(1.0, as_operator(A, mass=m), b, "exp", throw=False))(b)
+    assert result.status == "mass_not_positive"
+
+
+def right_or_named(run, expected, causes):
+    try:
+        result = run()
+    except jfunmv.FunmvError as error:
+        return error.status in causes
+    assert_close(stacked(result.value), expected, 1e-10)
+    return True
+
+
+@pytest.mark.parametrize("option", ["exp", "cos_sinc_sqrt"])
+@pytest.mark.parametrize("method", ["auto", "chebyshev"])
+def test_false_declarations_give_the_right_answer_or_a_named_error(option, method, subtests):
+    K = H @ H + np.eye(N)
+    lo, hi = np.linalg.eigvalsh(K)[[0, -1]]
+    spectra = [(lo, 0.9 * hi), (lo + 1, hi), (0, 1e-6), (100, 200), (-300, hi), (0, 500), (-1e4, 1e4), (hi, hi)]
+    causes = ["spectrum_too_narrow", "spectrum_too_wide"] if method == "chebyshev" else []
+    for name, matrix in {
+        "definite": K,
+        "negative": -K,
+        "skew": 3 * (A - A.T),
+        "nonnormal": K + 30 * np.eye(N, k=1),
+    }.items():
+        for spectrum in [*spectra, (-1.0 - abs(matrix).sum(axis=1).max(), 0.0)]:
+            op = as_operator(matrix, hermitian=True, spectrum=(float(spectrum[0]), float(spectrum[1])))
+            for t in (0.1, 4.0):
+                with subtests.test(matrix=name, spectrum=str(spectrum), t=t):
+                    expected = dense(option, t, matrix) @ b
+                    assert right_or_named(lambda op=op, t=t: funmv(t, op, b, option, method=method), expected, causes)
+
+
+def test_auto_takes_taylor_when_the_guard_trips():
+    result = funmv(20.0, as_operator(A - A.T, hermitian=True), b, "cos_sin")
+    assert result.stats.method == "taylor"
+    assert_close(stacked(result.value), dense("cos_sin", 20.0, A - A.T) @ b)
+
+
+@pytest.mark.parametrize("method", [*METHODS, "auto"])
+def test_a_plan_for_another_matrix_gives_the_right_answer_or_a_named_error(method, subtests):
+    plan, named = make_plan(H, "exp", method=method), 0
+    for scale, shift, t in (
+        (1.02, 0, 9.0),
+        (1.3, 0, 9.0),
+        (50, 0, 1.0),
+        (0.1, 0, 20.0),
+        (0.1, -1.5, 20.0),
+        (1, 30, 0.1),
+    ):
+        other = as_operator(scale * H + shift * np.eye(N), hermitian=True)
+        with subtests.test(scale=scale, shift=shift):
+            expected = dense("exp", t, other @ np.eye(N)) @ b
+            assert right_or_named(lambda A=other, t=t: funmv(t, A, b, "exp", plan=plan), expected, ["plan_mismatch"])
+            named += not funmv(t, other, b, "exp", plan=plan, throw=False).ok
+    assert named >= 2

@@ -1,0 +1,173 @@
+import functools
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from measure import Counter
+from reference import METHODS, OPTIONS, N, assert_close, dense, frechet, hermitian, normal, slow, stacked
+
+import jfunmv
+
+H, B = hermitian(0), normal(1, N)
+TIMES = np.array([3.0, -7.0, 0.0, 1e-9, 3.0, 11.0, -0.2, 5.0, 10.9, 0.3, -11.0])
+
+
+def hermitian_callable(scale=1.0, counter=lambda x: x):
+    return jfunmv.as_operator(lambda x: scale * (H @ counter(x)), hermitian=True)
+
+
+_QUICK = {(option, "taylor") for option in ("cos_sin", "cosh_sinch", "cos_sinc_sqrt", "exp")} | {
+    ("cos_sinc", "chebyshev")
+}
+
+
+@pytest.mark.parametrize(
+    ("option", "method"), [case if case in _QUICK else slow(*case) for case in itertools.product(OPTIONS, METHODS)]
+)
+@pytest.mark.parametrize("times", [TIMES, TIMES * np.resize([1j, 1, 0.6 - 0.8j], len(TIMES))], ids=["real", "complex"])
+def test_many_times_in_any_order(option, method, times):
+    result = jfunmv.funmv(times, H + np.eye(N), B, option, method=method)
+    assert all(leaf.shape[0] == len(times) for leaf in jax.tree.leaves(result))
+    for t, computed in zip(times, np.swapaxes(stacked(result.value), 0, 1), strict=True):
+        assert_close(computed, dense(option, t, H + np.eye(N)) @ B, 1e-11)
+
+
+def test_no_times_at_all():
+    result = jfunmv.funmv(np.zeros(0), H, B, "cos_sin")
+    assert (result.value[0].shape, result.ok.shape) == ((0, N), (0,))
+    assert not jax.grad(lambda b: jfunmv.exp(np.zeros(0), H, b).sum())(B).any()
+
+
+def test_many_times_in_slabs():
+    x, times = np.linspace(0, 4, 3000), np.linspace(0, 300, 401)[::-1]
+    C, _ = jfunmv.cos_sinc_sqrt(times, jfunmv.as_operator(lambda u: x * u, spectrum=(0, 4)), np.ones(3000))
+    assert_close(C, np.cos(times[:, None] * np.sqrt(x)))
+
+
+@pytest.mark.parametrize(("method", "limit"), [("chebyshev", 1.1), ("taylor", 2.5)])
+def test_a_thousand_times_cost_little_more_than_the_largest(method, limit):
+    counter, times = Counter(), np.random.default_rng(0).permutation(np.linspace(-20, 20, 1000))
+
+    def loss(t, scale, b):
+        def at(t):
+            return jfunmv.cos_sin(t, hermitian_callable(scale, counter), b, method=method)[1].sum()
+
+        return jax.vmap(at)(t).sum()
+
+    for function in (loss, jax.grad(loss, (0, 1, 2))):
+        one, many = (counter.during(functools.partial(jax.jit(function), t, 1.0, B)) for t in (np.array([20.0]), times))
+        assert many <= limit * one
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("mapped", range(3), ids=["t", "parameter", "B"])
+def test_grad_of_vmap_is_the_summed_vmap_of_grad(method, mapped):
+    def loss(t, scale, b):
+        return jfunmv.cos_sinc_sqrt(t, hermitian_callable(scale), b, method=method, throw=False)[1] @ B
+
+    point = [1.5, 0.8, normal(2, N)]
+    point[mapped] = [TIMES[:5], np.array([0.0, 1.0, -30.0]), normal(3, 4, N)][mapped]
+    axes = tuple(0 if i == mapped else None for i in range(3))
+    together = jax.jit(jax.grad(lambda *x: jax.vmap(loss, axes)(*x).sum(), (0, 1, 2)))(*point)
+    apart = jax.jit(jax.vmap(jax.grad(loss, (0, 1, 2)), axes))(*point)
+    for i in range(3):
+        assert_close(together[i], apart[i] if i == mapped else apart[i].sum(axis=0), 1e-10)
+    first = [x[0] if i == mapped else x for i, x in enumerate(point)]
+    assert_close(apart[1][0], B @ frechet("cos_sinc_sqrt", first[0], first[1] * H, H)[1] @ first[2], 1e-10)
+
+
+def test_nested_vmaps_over_everything():
+    matrices, vectors, times = normal(0, 2, N, N), normal(1, N, 3), TIMES[:4] / 5
+    over_b = jax.vmap(jfunmv.exp, (None, None, 1))
+    over_all = jax.vmap(jax.vmap(over_b, (None, 0, None)), (0, None, None))
+    expected = np.array([[(dense("exp", t, A)[0] @ vectors).T for A in matrices] for t in times])
+    value, rate = jax.jit(lambda t: jax.jvp(lambda t: over_all(t, matrices, vectors), (t,), (np.ones(4),)))(times)
+    assert_close(value, expected)
+    assert_close(rate, np.einsum("aij,tabj->tabi", matrices, expected))
+    paired = jax.vmap(lambda t, b: jfunmv.exp(t, matrices[0], b))(times[:3], vectors.T)
+    assert_close(paired, expected[range(3), 0, range(3)])
+
+
+def test_hessian_of_a_vmap_over_matrices():
+    matrices = normal(0, 2, N, N)
+
+    def loss(x):
+        return jax.vmap(lambda A: B @ jfunmv.exp(x[0], x[1] * A, B))(matrices).sum()
+
+    # The loss is φ(x₀x₁), where φ(s) = Σ bᵀexp(sA)b.
+    first, second = (
+        sum(B @ np.linalg.matrix_power(A, k) @ dense("exp", 0.6, A)[0] @ B for A in matrices) for k in (1, 2)
+    )
+    expected = second * np.outer([0.3, 2.0], [0.3, 2.0]) + first * np.eye(2)[::-1]
+    assert_close(jax.jit(jax.hessian(loss))(np.array([2.0, 0.3])), expected, 1e-11)
+
+
+def test_a_third_derivative_in_mixed_modes():
+    A = normal(0, N, N)
+    third = jax.grad(jax.jacfwd(jax.grad(lambda s: B @ jfunmv.exp(1.0, s * A, B))))
+    assert_close(jax.jit(third)(0.7), B @ A @ A @ A @ dense("exp", 0.7, A)[0] @ B, 1e-11)
+
+
+def test_gradient_through_a_checkpointed_scan():
+    A = normal(0, N, N)
+
+    def loss(A, steps):
+        return B @ jax.lax.scan(jax.checkpoint(lambda y, h: (jfunmv.exp(h, A, y), None)), B, steps)[0]
+
+    A_bar, steps_bar = jax.jit(jax.grad(loss, (0, 1)))(A, np.array([0.2, 0.5, 0.3]))
+    assert_close(A_bar, frechet("exp", 1.0, A.T, np.outer(B, B))[0])
+    assert_close(steps_bar, np.full(3, B @ A @ dense("exp", 1.0, A)[0] @ B))
+
+
+def test_status_and_method_pass_through_jit_and_vmap():
+    result = jax.jit(jax.vmap(lambda t: jfunmv.funmv(t, H, B, "cos.sin", throw=False)))(np.array([1.0, np.nan, 1e30]))
+    assert str(result.status) == "['ok' 'nonfinite_input' 'max_matvecs']"
+    assert [str(status) for status in result.status] == ["ok", "nonfinite_input", "max_matvecs"]
+    np.testing.assert_array_equal(result.ok, [True, False, False])
+    np.testing.assert_array_equal(result.stats.method != "taylor", [True] * 3)
+    assert "chebyshev" in repr(result)
+    with pytest.raises(ValueError, match="Did you mean 'taylor'"):
+        _ = result.stats.method == "tailor"
+
+
+@pytest.mark.parametrize(
+    ("t", "A", "b", "expected"),
+    [
+        (1.0, np.float32, np.float32, np.float32),
+        (1j, np.float32, np.float32, np.complex64),
+        (1, np.int32, np.float32, np.float64),
+        (np.float64(1), np.float32, np.float32, np.float64),
+        (1.0, np.float16, np.float16, np.float16),
+        (1.0, jnp.bfloat16, jnp.bfloat16, jnp.bfloat16),
+    ],
+)
+def test_dtypes_follow_promotion(t, A, b, expected):
+    matrix = np.eye(N, k=1)
+    computed = jfunmv.exp(t, jnp.asarray(matrix, A), jnp.ones(N, b))
+    assert computed.dtype == expected
+    assert_close(
+        np.asarray(computed, complex), dense("exp", t, matrix)[0].sum(axis=1), 4 * float(jnp.finfo(expected).eps)
+    )
+
+
+def test_good_input_is_clean_under_jaxs_strictest_settings():
+    A, b = jnp.asarray(H, jnp.float32), jnp.asarray(B, jnp.complex64)
+
+    def loss(t, scale, b):
+        op = jfunmv.as_operator(
+            lambda x: scale * (A @ x), hermitian=True, mass=jnp.full(N, 2, jnp.float32), like=b.real
+        )
+        y, v = jfunmv.wave(t, op, b, b, plan=jfunmv.make_plan(op, 5))
+        return jnp.abs(y + v).sum()
+
+    with jax.debug_nans(), jax.checking_leaks(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        gradient = jax.grad(loss, (0, 1, 2))(jnp.array([0, 1, 2], jnp.float32), jnp.float32(1), b)
+        for matrix in (jnp.zeros_like(A), A):
+            assert jfunmv.funmv(0.0, matrix, b, "cosh_sinh").ok
+        ys = jfunmv.integrate(
+            A, lambda t, y: t * y, b.real, 0, 0.1, 2, filter="hairer-lubich", damping=1, method="taylor"
+        )[0]
+    assert [part.dtype for part in (*gradient, ys)] == [jnp.float32, jnp.float32, jnp.complex64, jnp.float32]
+    assert all(np.isfinite(part).all() for part in (*gradient, ys))
