@@ -155,7 +155,7 @@ def test_sinc_has_accurate_derivatives_at_tiny_times_in_float32(method, many):
     with mpmath.workdps(60):
         for t, derivatives in zip(times.tolist(), computed, strict=True):
             for order in (1, 2):
-                exact = [mpmath.diff(lambda s, r=mpmath.sqrt(v): mpmath.sinc(s * r), t, order) for v in x.tolist()]
+                exact = [mpmath.diff(lambda s, v=v: mpmath.sinc(s * mpmath.sqrt(v)), t, order) for v in x.tolist()]
                 assert_close(derivatives[order - 1], np.array([float(mpmath.chop(e, 1e-40)) for e in exact]), 2e-5)
 
 

@@ -83,7 +83,7 @@ def test_batches_of_times_and_of_columns_shard(kind):
     assert by_time.sharding.is_equivalent_to(over_times, 2)
     assert by_column.sharding.is_equivalent_to(over_columns, 2)
     assert_close(by_time, [problems.on_laplacian(lambda x, t=t: np.exp(-t * x), B) for t in times])
-    assert_close(by_column[:, 3], problems.on_laplacian(lambda x: np.exp(-x), columns[:, 3]))
+    assert_close(np.asarray(by_column)[:, 3], problems.on_laplacian(lambda x: np.exp(-x), columns[:, 3]))
 
 
 @pytest.mark.parametrize("kind", AXIS_TYPES)

@@ -134,7 +134,7 @@ def test_a_bad_lane_neither_harms_nor_delays_the_others(method):
 def test_the_error_survives_jit_and_vmap():
     batch = jax.jit(jax.vmap(lambda scale: funmv(1.0, scale * A, b, "exp", max_matvecs=500).stats.matvecs))
     assert batch(np.array([1.0, 2.0])).min() > 0
-    with pytest.raises(RuntimeError, match="max_matvecs"):
+    with pytest.raises(Exception, match="max_matvecs"):
         batch(np.array([1.0, 1e3])).block_until_ready()
 
 

@@ -41,7 +41,7 @@ _MESSAGES = {
 
 
 class FunmvError(RuntimeError):
-    """Finite input could not be delivered. Under `jax.jit` its text arrives in JAX's own `RuntimeError`.
+    """Finite input could not be delivered. Under `jax.jit` its text arrives inside an exception of JAX's.
 
     Example:
         >>> try:

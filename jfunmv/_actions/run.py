@@ -6,14 +6,16 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jax.sharding import PartitionSpec
+from jaxtyping import Array, Inexact, PyTree
 
 from jfunmv._actions.failure import one_or_nan, scaled
 from jfunmv._actions.result import Method, Result, Stats, Status
 from jfunmv._autodiff.primitives import evaluate
-from jfunmv._core.arrays import MAX_COUNT, Block
+from jfunmv._core.arrays import MAX_COUNT, Block, ordinary_promotion
 from jfunmv._core.codes import Code
 from jfunmv._core.settings import Settings
+from jfunmv._core.sharding import with_auto_axes
 from jfunmv._operators.linear import Linear
 from jfunmv._planning.plan import Plan
 
@@ -39,6 +41,12 @@ def act(settings: Settings, t: Inexact[Array, ""], op: Linear, B: Block, plan: P
 
 def at_each_time(function: Callable[[Array], Result], t: Array) -> Result:
     return jax.vmap(function)(t) if t.ndim else function(t)
+
+
+def launch(body: Callable[..., Result], value_specs: PyTree, leading: tuple[Any, ...], *arguments: PyTree) -> Result:
+    """Trace the body of a public call. The specs matter only on a mesh with Explicit axes."""
+    with ordinary_promotion():
+        return with_auto_axes(body, Result(value_specs, *[PartitionSpec(*leading)] * 2), *arguments)  # type: ignore[arg-type]
 
 
 def in_sequence(first: Result, second: Result, value: Any = None) -> Result:

@@ -5,15 +5,17 @@ import functools
 from typing import Any, Unpack
 
 import jax
+from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
 from jfunmv._actions.failure import deliver
 from jfunmv._actions.keywords import Keywords, PlanKeywords, function_of, reject_unknown, settle
 from jfunmv._actions.result import Result
-from jfunmv._actions.run import act, at_each_time
+from jfunmv._actions.run import act, at_each_time, launch
 from jfunmv._core.arrays import ordinary_promotion
 from jfunmv._core.settings import Settings
+from jfunmv._core.sharding import spec_of, specs_like, with_auto_axes
 from jfunmv._operators.binding import Bound
 from jfunmv._operators.conversion import as_times
 from jfunmv._operators.operator import as_operator
@@ -55,8 +57,13 @@ def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack
 
 
 @functools.partial(jax.jit, static_argnums=0)
-@ordinary_promotion()
 def _funmv(settings: Settings, t: Array, bound: Bound, B: PyTree, plan: Plan | None) -> Result:
+    specs = specs_like(B, spec_of(t))
+    specs = (specs, specs) if settings.function.outputs == 2 else specs
+    return launch(functools.partial(_action, settings), specs, spec_of(t), t, bound, B, plan)
+
+
+def _action(settings: Settings, t: Array, bound: Bound, B: PyTree, plan: Plan | None) -> Result:
     op, block = bound.linear(), bound.flatten(B)
 
     def at(t: Array) -> Result:
@@ -90,7 +97,7 @@ def make_plan(A: Any, option: str | int, **keywords: Unpack[PlanKeywords]) -> Pl
 @functools.partial(jax.jit, static_argnums=0)
 @ordinary_promotion()
 def _make_plan(settings: Settings, bound: Bound) -> Plan:
-    return build_plan(settings, bound.linear())
+    return with_auto_axes(lambda bound: build_plan(settings, bound.linear()), PartitionSpec(), bound)
 
 
 def cos_sin(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> Pair:

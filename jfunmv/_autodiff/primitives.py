@@ -38,6 +38,7 @@ from jfunmv._autodiff.operands import Operands, Parts, Spec, mask_of, present, s
 from jfunmv._core.arrays import Block, Times, ordinary_promotion
 from jfunmv._core.settings import Settings
 from jfunmv._driver.solve import Outcome
+from jfunmv._operators.callables import Program
 from jfunmv._operators.linear import Linear
 from jfunmv._planning.plan import Plan
 
@@ -165,7 +166,8 @@ def _zero(x: Array) -> ad.Zero:
 
 
 def _effects(spec: Spec, flat: Sequence[Any]) -> frozenset[Any]:
-    return getattr(spec.operator.unflatten(flat[1 : spec.variables]).core, "effects", frozenset())
+    core = spec.operator.unflatten(flat[1 : spec.variables]).core
+    return core.traced.code.effects if isinstance(core, Program) else frozenset()
 
 
 def _value_avals(*avals: Any, spec: Spec) -> tuple[list[Any], frozenset[Any]]:

@@ -132,7 +132,9 @@ def computed_once(function: Product, x: Array) -> Array:
         return function(x)
     return lax.platform_dependent(
         x,
-        cpu=lambda x: lax.cond(lax.optimization_barrier(jnp.bool(True)), function, jnp.zeros_like, x),
+        cpu=lambda x: lax.cond(
+            lax.optimization_barrier(jnp.bool(True)), lambda: function(x), lambda: jnp.zeros_like(x)
+        ),
         default=lambda x: lax.optimization_barrier(function(x)),
     )
 

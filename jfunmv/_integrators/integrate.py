@@ -4,7 +4,7 @@ A step is a symmetric splitting, so it has order 2 and is undone by a step of �
 
     damp for h/2, kick by (h/2)·ĝ, follow y″ + Ay = 0 exactly for h, kick, damp.
 
-Without damping that is the paper's scheme (1.5)–(1.6), with ĝ(y) = ψ·g(φ·y).
+Without damping that is the paper's scheme, with ĝ(y) = ψ·g(φ·y).
 """
 
 import functools
@@ -14,30 +14,39 @@ from typing import Any, NamedTuple, Unpack
 import jax
 import jax.numpy as jnp
 from jax import lax
+from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
 from jfunmv._actions.failure import deliver, one_or_nan, scaled
 from jfunmv._actions.keywords import Keywords, settle
 from jfunmv._actions.result import Result, Status
-from jfunmv._actions.run import act, bare_report, in_sequence
-from jfunmv._core.arrays import Block, ordinary_promotion
+from jfunmv._actions.run import act, bare_report, in_sequence, launch
+from jfunmv._core.arrays import Block, is_complex
 from jfunmv._core.codes import FIRST_ERROR, Code
 from jfunmv._core.functions import COS_SINC_SQRT
 from jfunmv._core.messages import choices, describe, static_count, static_flag
 from jfunmv._core.settings import Settings
+from jfunmv._core.sharding import specs_like
 from jfunmv._integrators.scan import checkpointed_scan
 from jfunmv._integrators.states import companion, flatten_like_y0
 from jfunmv._operators.binding import Bound
 from jfunmv._operators.conversion import as_array
 from jfunmv._operators.declarations import as_leaves
 from jfunmv._operators.operator import as_operator
+from jfunmv._operators.tracing import Traced, trace
 from jfunmv._planning.plan import Plan, dedicated_plan
 
 # The powers of sinc(h√A) in ψ and in φ.
 _FILTERS = {"deuflhard": (0, 0), "hairer-lubich": (1, 0), "garcia-archilla": (1, 1), "grimm-hochbruck": (2, 1)}
 
-_dedicated_plan = jax.jit(ordinary_promotion()(dedicated_plan), static_argnums=0)
+
+class _Scheme(NamedTuple):
+    settings: Settings
+    psi: int
+    phi: int
+    steps: int
+    save_every: int
 
 
 class _State(NamedTuple):
@@ -107,34 +116,42 @@ def integrate(
     h, t0 = as_array("h", h), as_array("t0", t0)
     if h.ndim or t0.ndim:
         raise ValueError(f"h and t0 must be scalars; got shapes {h.shape} and {t0.shape}. Several go through jax.vmap.")
+    if is_complex(t0.dtype) and not is_complex(h.dtype):
+        raise TypeError("t0 may be complex only if h is.")
     v0, damping = as_leaves("v0", v0, keep_integers=True), companion("damping", damping)
     bound, y0 = as_operator(A)._bind(y0, h, t0, v0, damping, name="y0")
     settings, plan, throw = settle(COS_SINC_SQRT, bound, keywords)
 
-    run = functools.partial(_integrate, settings, g, save, _FILTERS[filter], steps, save_every)
-    with ordinary_promotion():
-        result = run(bound, y0, v0, h, t0, damping, plan)
-    result = deliver(result, throw)
+    now, state = jax.ShapeDtypeStruct((), jax.eval_shape(bound.cast, h).dtype), bound.space.example(bound.result_dtype)
+    functions = trace(g, now, state), trace(save, now, state, state)
+    scheme = _Scheme(settings, *_FILTERS[filter], steps, save_every)
+    result = deliver(_integrate(scheme, bound, y0, *functions, v0, h, t0, damping, plan), throw)
     return result if static_flag("report", report) else result.value
 
 
-def _integrate(
-    settings: Settings,
-    g: Callable[[Array, PyTree], PyTree],
-    save: Callable[[Array, PyTree, PyTree], PyTree],
-    filter_powers: tuple[int, int],
-    steps: int,
-    save_every: int,
+@functools.partial(jax.jit, static_argnums=0)
+def _integrate(scheme: _Scheme, bound: Bound, y0: PyTree, g: Traced, save: Traced, *others: PyTree) -> Result:
+    # What is saved is sharded as y0 if it is shaped as y0.
+    by_shape = {leaf.shape: specs_like(leaf, (None,)) for leaf in jax.tree.leaves(y0)}
+    specs = jax.tree.map(lambda leaf: by_shape.get(leaf.shape, PartitionSpec()), save.result)
+    return launch(functools.partial(_run, scheme), specs, (), bound, y0, g, save, *others)
+
+
+def _run(
+    scheme: _Scheme,
     bound: Bound,
     y0: PyTree,
+    g: Traced,
+    save: Traced,
     v0: PyTree,
     h: Array,
     t0: Array,
     damping: PyTree,
     plan: Plan | None,
 ) -> Result:
+    settings, psi, phi, steps, save_every = scheme
     op, h, t0 = bound.linear(), bound.cast(h), bound.cast(t0)
-    plan = _dedicated_plan(settings, op, h[None], plan)
+    plan = dedicated_plan(settings, op, h[None], plan)
     decay = 1 if damping is None else jnp.exp(-h / 2 * flatten_like_y0("damping", damping, bound))
 
     def time(k: Array | int) -> Array:
@@ -148,7 +165,6 @@ def _integrate(
         return lax.scan(once, (x, report), length=power)[0] if power else (x, report)
 
     def with_force(k: Array | int, y: Block, v: Block, report: Result) -> _State:
-        psi, phi = filter_powers
         smooth, report = filtered(y, phi, report)
         force, report = filtered(flatten_like_y0("g(t, y)", g(time(k), bound.unflatten(smooth)), bound), psi, report)
         return _State(y, v, force, report)

@@ -12,11 +12,11 @@ from jaxtyping import Array, PyTree
 from jfunmv._actions.failure import deliver
 from jfunmv._actions.keywords import Keywords, settle
 from jfunmv._actions.result import Result
-from jfunmv._actions.run import act, at_each_time, bare_report, in_sequence
-from jfunmv._core.arrays import ordinary_promotion
+from jfunmv._actions.run import act, at_each_time, bare_report, in_sequence, launch
 from jfunmv._core.functions import COS_SINC_SQRT, FORCED_WAVE
 from jfunmv._core.messages import static_flag
 from jfunmv._core.settings import Settings
+from jfunmv._core.sharding import spec_of, specs_like
 from jfunmv._integrators.states import companion, flatten_like_y0
 from jfunmv._operators.binding import Bound
 from jfunmv._operators.conversion import as_times
@@ -63,8 +63,12 @@ def wave(
 
 
 @functools.partial(jax.jit, static_argnums=0)
-@ordinary_promotion()
-def _wave(
+def _wave(settings: Settings, t: Array, bound: Bound, y0: PyTree, *others: PyTree) -> Result:
+    specs = specs_like(y0, spec_of(t))
+    return launch(functools.partial(_solution, settings), (specs, specs), spec_of(t), t, bound, y0, *others)
+
+
+def _solution(
     settings: Settings, t: Array, bound: Bound, y0: PyTree, v0: PyTree, force: PyTree, plan: Plan | None
 ) -> Result:
     op, y = bound.linear(), bound.flatten(y0)

@@ -169,7 +169,7 @@ def apply(
         def advance(loop: tuple) -> tuple:
             k, x, progress, outputs = loop
             # A derivative in t is read from later terms, however small they are.
-            progress = progress._replace(length=jnp.maximum(progress.length, 3 + rates // 2))
+            progress = progress._replace(first_check=jnp.maximum(progress.first_check, 1 + rates // 2))
             x, progress, kept = ray.step(terms, op, x, progress, keep=True)
 
             def write(indices: Array, weights: Array, outputs: Outputs) -> Outputs:

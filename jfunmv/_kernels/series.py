@@ -40,6 +40,7 @@ class Progress(NamedTuple):
     """What a run of series has found out so far."""
 
     length: Int[Array, ""]  # of the last series
+    first_check: Int[Array, ""]  # of the next
     total_length: Int[Array, ""]
     overrun: Int[Array, ""]
     converged: Bool[Array, " columns"]
@@ -47,7 +48,7 @@ class Progress(NamedTuple):
 
     @classmethod
     def start(cls, columns: int) -> "Progress":
-        return cls(jnp.int32(0), jnp.int32(0), jnp.int32(0), jnp.ones(columns, bool), jnp.bool(True))
+        return cls(jnp.int32(0), jnp.int32(1), jnp.int32(0), jnp.int32(0), jnp.ones(columns, bool), jnp.bool(True))
 
 
 def term_count(settings: Settings, stride: int, extra: int) -> int:
@@ -108,8 +109,7 @@ def evaluate(
         as_planned = ~(_over_parts(norm1(term), jnp.sum) > series.last_term * size)
         return until, until + 1, last, negligible | (as_planned & (until >= series.degree)), state
 
-    # A norm costs as much as a stencil's product, so checks begin near where the last series ended.
-    first_check = jnp.clip(progress.length - 2, 1, series.degree)
+    first_check = jnp.clip(progress.first_check, 1, series.degree)
     start = (
         jnp.int32(0),
         first_check,
@@ -118,8 +118,12 @@ def evaluate(
         state,
     )
     length, _, last, done, (_, total, terms) = lax.while_loop(unfinished, extend_and_check, start)
+    # A norm costs as much as a stencil's product, so checks begin near where the last series ended,
+    # unless that one was the first or might have ended sooner.
+    settled = (progress.length > 0) & (length > first_check + 1)
     progress = Progress(
         length,
+        jnp.where(settled, length - 2, length // 2),
         progress.total_length + length,
         jnp.maximum(progress.overrun, length - series.degree),
         progress.converged & done,

@@ -11,12 +11,11 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jfunmv._core.arrays import Block, complex_dtype, is_complex, narrow, ordinary_promotion, real_dtype
-from jfunmv._operators.callables import Held, as_program
+from jfunmv._operators.callables import Held, Program, as_program
 from jfunmv._operators.conversion import as_array, inexact_dtype, is_sparse
 from jfunmv._operators.declarations import Declared, Description, as_leaves, thaw
 from jfunmv._operators.linear import Hints, Linear
 from jfunmv._operators.matrices import Matrix
-from jfunmv._operators.programs import Program
 from jfunmv._operators.spaces import Space
 
 

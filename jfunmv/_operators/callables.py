@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jfunmv._core.arrays import complex_dtype, is_complex, ordinary_promotion, real_dtype
-from jfunmv._operators.programs import Program, trace_program
+from jfunmv._core.arrays import Block, Product, complex_dtype, is_complex, ordinary_promotion, real_dtype
 from jfunmv._operators.spaces import Space
+from jfunmv._operators.tracing import Traced, trace
 
 
 class Held(eqx.Module):
@@ -43,46 +43,68 @@ def is_tagged_hermitian(A: Any) -> bool:
     return real and sys.modules["lineax"].is_symmetric(A)
 
 
-class _Promotes(Exception):
-    def __init__(self, dtype: np.dtype) -> None:
-        self.dtype = dtype
+class Program(eqx.Module):
+    """A traced linear callable, on flat columns."""
+
+    traced: Traced
+    space: Space = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)
+
+    @property
+    def size(self) -> int:
+        return self.space.size
+
+    def apply(self, x: Block) -> Block:
+        return _each_column(self._run, x)
+
+    def transposed(self) -> Product:
+        # jax.vjp accepts more callables than jax.linear_transpose does.
+        return lambda x: _each_column(lambda column: jax.vjp(self._run, column)[1](column)[0], x)
+
+    def _run(self, column: Block) -> Block:
+        return self.space.flatten(self.traced(self.space.unflatten(column)), self.dtype)
+
+
+def _each_column(function: Product, x: Block) -> Block:
+    return function(x) if len(x) == 1 else jax.vmap(function)(x[:, None])[:, 0]
 
 
 def as_program(function: Callable[[PyTree], PyTree], space: Space, dtype: np.dtype) -> Program:
     """Trace on real vectors if the callable maps them to real ones, else on complex vectors."""
+    dtype = real_dtype(dtype)
     try:
-        return _trace(function, space, real_dtype(dtype))
+        traced = _trace_on(function, space, dtype)
     except (TypeError, ValueError) as error:
+        dtype = complex_dtype(dtype)
         try:
-            return _trace(function, space, complex_dtype(dtype))
+            traced = _trace_on(function, space, dtype)
         except (TypeError, ValueError):
-            pass
-        if isinstance(error, jax.errors.JAXTypeError):
-            raise TypeError(
-                "A must be a callable that JAX can trace: write it with jax.numpy, not NumPy or SciPy, "
-                "and without Python branches on its argument. A sparse matrix can be passed as it is."
-            ) from error
-        error.add_note(
-            f"This came from applying the callable A to one column, of {space}. Several go through jax.vmap."
-        )
-        raise error from error.__cause__
+            raise _explained(error, space) from None
 
-
-def _trace(function: Callable[[PyTree], PyTree], space: Space, dtype: np.dtype) -> Program:
-    def flat(x: Array) -> Array:
-        y = function(space.unflatten(x[None]))
-        if Space.of(y) != space:
-            raise ValueError(f"A must return what it is given: it maps {space} to {Space.of(y)}.")
+    while True:
+        if Space.of(traced.result) != space:
+            raise ValueError(f"A must return what it is given: it maps {space} to {Space.of(traced.result)}.")
         with ordinary_promotion():
-            returned = jnp.result_type(*jax.tree.leaves(y))
+            returned = jnp.result_type(*jax.tree.leaves(traced.result))
             promoted = jnp.promote_types(returned, dtype)
-        if promoted != dtype:
-            raise _Promotes(promoted)
-        if not jnp.issubdtype(returned, jnp.inexact) or real_dtype(returned) != real_dtype(dtype):
-            raise TypeError(f"A must keep its argument's precision: it maps {dtype} to {returned}.")
-        return space.flatten(y, dtype)[0]
+        if promoted == dtype:
+            break
+        dtype, traced = promoted, _trace_on(function, space, promoted)
+    if not jnp.issubdtype(returned, jnp.inexact) or real_dtype(returned) != real_dtype(dtype):
+        raise TypeError(f"A must keep its argument's precision: it maps {dtype} to {returned}.")
+    return Program(traced, space, dtype)
 
-    try:
-        return trace_program(flat, space.size, dtype)
-    except _Promotes as wider:
-        return _trace(function, space, wider.dtype)
+
+def _trace_on(function: Callable[[PyTree], PyTree], space: Space, dtype: np.dtype) -> Traced:
+    with jax.default_matmul_precision("highest"):
+        return trace(function, space.example(dtype))
+
+
+def _explained(error: Exception, space: Space) -> Exception:
+    if isinstance(error, jax.errors.JAXTypeError):
+        return TypeError(
+            "A must be a callable that JAX can trace: write it with jax.numpy, not NumPy or SciPy, and without "
+            f"Python branches on its argument. A sparse matrix can be passed as it is. JAX said: {error}"
+        )
+    error.add_note(f"This came from applying the callable A to one column, of {space}. Several go through jax.vmap.")
+    return error

@@ -97,7 +97,7 @@ def declare_mass(mass: PyTree) -> Declared | None:
         flat = leaves[0] if Space.of(tree).shapes == ((),) else jnp.concatenate([leaf.ravel() for leaf in leaves])
         if not is_traced(flat) and not jnp.all((flat > 0) & jnp.isfinite(flat)):
             raise ValueError(
-                f"mass must be positive and finite, as the diagonal of M; got entries from {flat.min()} to {flat.max()}."
+                f"mass must be positive and finite, M's diagonal; got entries from {flat.min()} to {flat.max()}."
             )
     return _freeze(flat)
 

@@ -11,8 +11,8 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jfunmv._core.arrays import Block, Product, is_complex, real_dtype, squared
+from jfunmv._operators.callables import Program
 from jfunmv._operators.matrices import Matrix
-from jfunmv._operators.programs import Program
 
 
 class Hints(NamedTuple):

@@ -8,16 +8,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse.linalg
+from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
 from jfunmv._core.arrays import ordinary_promotion
 from jfunmv._core.messages import describe, static_flag
+from jfunmv._core.sharding import specs_like, with_auto_axes
 from jfunmv._operators.binding import Bound, bind
 from jfunmv._operators.callables import Held, is_lineax, is_tagged_hermitian
 from jfunmv._operators.conversion import as_inexact, as_matrix, inexact_dtype
 from jfunmv._operators.declarations import Description, as_leaves, declare_mass, declare_spectrum, declare_trace
-from jfunmv._operators.matrices import Matrix, Sparse
+from jfunmv._operators.matrices import Dense, Matrix, Sparse
 from jfunmv._operators.spaces import Space
 
 Spectrum = tuple[ArrayLike | None, ArrayLike | None]
@@ -79,6 +81,23 @@ class Operator(eqx.Module):
         )
         return Operator(matrix.with_values(values), description)
 
+    def shard(self, sharding: NamedSharding) -> "Operator":
+        """Return a matrix's operator with its rows spread over devices as `sharding` spreads a vector."""
+        if not isinstance(self._source, Matrix):
+            raise TypeError("Only a matrix can be sharded this way. Shard the arrays that a callable closes over.")
+        if not isinstance(sharding, NamedSharding):
+            raise TypeError(f"sharding must be a NamedSharding, such as b.sharding; got {describe(sharding)}.")
+        axis, n = (*sharding.spec, None)[0], self._source.size
+
+        def placement(leaf: Array) -> NamedSharding:
+            # The packed layouts run along the rows in their last axis.
+            spec = [None] * (leaf.ndim - 1) + [axis] if leaf.shape[-1:] == (n,) else []
+            return NamedSharding(
+                sharding.mesh, PartitionSpec(*(spec[::-1] if isinstance(self._source, Dense) else spec))
+            )
+
+        return jax.device_put(self, jax.tree.map(placement, self))
+
     def _bind(self, B: PyTree, *others: Any, name: str = "B") -> tuple[Bound, PyTree[Array]]:
         return bind(self._source, self._description, B, *others, name=name)
 
@@ -100,7 +119,10 @@ class Operator(eqx.Module):
 @jax.jit
 @ordinary_promotion()
 def _product(bound: Bound, x: PyTree) -> PyTree:
-    return bound.unflatten(bound.linear().apply(bound.flatten(x)))
+    def product(bound: Bound, x: PyTree) -> PyTree:
+        return bound.unflatten(bound.linear().apply(bound.flatten(x)))
+
+    return with_auto_axes(product, specs_like(x), bound, x)
 
 
 def as_operator(

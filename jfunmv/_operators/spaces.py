@@ -34,6 +34,9 @@ class Space:
     def columns(self) -> int:
         return self.shapes[0][1] if self.has_columns else 1
 
+    def example(self, dtype: DTypeLike) -> PyTree[jax.ShapeDtypeStruct]:
+        return self.tree.unflatten([jax.ShapeDtypeStruct(shape, dtype) for shape in self.shapes])
+
     def flatten(self, value: PyTree, dtype: DTypeLike) -> Block:
         leaves = [jnp.asarray(leaf).astype(dtype) for leaf in jax.tree.leaves(value)]
         if self.has_columns:

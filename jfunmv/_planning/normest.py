@@ -13,13 +13,13 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from jfunmv._core.arrays import Product, norm1, when
 
 _MAX_ROUNDS = 5
+_LEAST_GAIN = 1e-2  # in the logarithm. Only a k-th root of the estimate is used.
 
 
 class _Search(NamedTuple):
     rounds: Int[Array, ""]
     done: Bool[Array, ""]
-    signs: Inexact[Array, "1 n"]
-    column: Int[Array, ""]
+    x: Inexact[Array, "1 n"]  # the next vector for Aᵏ, or the signs of its image
     log_norm: Float[Array, ""]
     products: Int[Array, ""]
 
@@ -32,29 +32,34 @@ def log_norm_of_power(
     `exact` says that A's entries have one sign, so that one pass of ones gives the norm.
     """
 
-    def climb(search: _Search) -> _Search:
-        # The gradient of ‖Aᵏx‖₁ points to the column that promises most.
-        gradient, log_scale = _power(transposed, search.signs.conj(), power)
-        promise = jnp.abs(gradient[0])
-        column = jnp.argmax(promise).astype(jnp.int32)
-        log_norm = log_scale + jnp.log(promise.max())
-        stalled = (search.rounds > 0) & ((column == search.column) | ~(log_norm > search.log_norm + 1e-4))
-        done = exact | stalled | (search.rounds + 1 >= _MAX_ROUNDS)
-        log_norm = jnp.maximum(log_norm, search.log_norm)
-        search = _Search(search.rounds + 1, done, search.signs, column, log_norm, search.products + power)
-        return when(~done, measure, search)
+    index = lax.iota(jnp.int32, start.size)
 
     def measure(search: _Search) -> _Search:
-        unit = (lax.iota(jnp.int32, start.size) == search.column).astype(start.dtype)[None]
-        image, log_norm = _power(apply, unit, power)
+        image, log_norm = _power(apply, search.x, power)
         return search._replace(
-            signs=jnp.where(image == 0, jnp.sign(start), jnp.sign(image)),
+            x=jnp.where(image == 0, jnp.sign(start), jnp.sign(image)),
             log_norm=jnp.maximum(log_norm, search.log_norm),
             products=search.products + power,
         )
 
-    zero, signs = jnp.int32(0), jnp.where(exact, 1, jnp.sign(start))
-    first = _Search(zero, jnp.bool(False), signs, zero, jnp.full((), -jnp.inf, start.real.dtype), zero)
+    def climb(search: _Search) -> _Search:
+        search = when(~exact, measure, search)
+        # The gradient of ‖Aᵏx‖₁ points to the column that promises most.
+        gradient, log_scale = _power(transposed, search.x.conj(), power)
+        promise = jnp.abs(gradient[0])
+        column = jnp.where(promise == promise.max(), index, start.size).min()  # argmax would gather across devices
+        log_norm = log_scale + jnp.log(promise.max())
+        stalled = (search.rounds > 0) & ~(log_norm > search.log_norm + _LEAST_GAIN)
+        return _Search(
+            search.rounds + 1,
+            exact | stalled | (search.rounds + 1 >= _MAX_ROUNDS),
+            (index == column).astype(start.dtype)[None],
+            jnp.maximum(log_norm, search.log_norm),
+            search.products + power,
+        )
+
+    zero, x = jnp.int32(0), jnp.where(exact, 1, start / norm1(start[0]))
+    first = _Search(zero, jnp.bool(False), x, jnp.full((), -jnp.inf, start.real.dtype), zero)
     found = lax.while_loop(lambda search: ~search.done, climb, first)
     return found.log_norm, found.products
 

@@ -1,0 +1,63 @@
+"""Meshes with Explicit axes.
+
+On those, the padding of a stencil or a slice of a vector must say where its result lives. So the
+work runs with the axes turned to Auto, and only its outputs are given a sharding.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+from jax.extend import core
+from jax.sharding import AbstractMesh, PartitionSpec
+from jaxtyping import Array, PyTree
+
+_SHARDING_PARAMETERS = ("sharding", "out_sharding")
+
+
+def _explicit_mesh(types: Sequence[Any]) -> AbstractMesh | None:
+    meshes = [x.sharding.mesh for x in types if hasattr(x, "sharding")]
+    return next((mesh for mesh in meshes if mesh.explicit_axes), None)
+
+
+def spec_of(x: Any) -> tuple[Any, ...]:
+    """The Explicit mesh axis, or None, for each axis of x."""
+    return tuple(jax.typeof(x).sharding.spec)
+
+
+def specs_like(tree: PyTree, leading: tuple[Any, ...] = ()) -> PyTree[PartitionSpec]:
+    """Shard as the tree is, behind leading axes. A mesh axis that both use stays with the tree."""
+
+    def spec(leaf: Array) -> PartitionSpec:
+        used = set(jax.tree.leaves(spec_of(leaf)))
+        return PartitionSpec(*(None if used & set(jax.tree.leaves(axis)) else axis for axis in leading), *spec_of(leaf))
+
+    return jax.tree.map(spec, tree)
+
+
+def with_auto_axes(function: Callable[..., Any], specs: PyTree[PartitionSpec], *arguments: PyTree) -> Any:
+    """Call the function, under jit. `specs` is a prefix of its result."""
+    mesh = _explicit_mesh([jax.typeof(leaf) for leaf in jax.tree.leaves(arguments)])
+    if mesh is None and not jax.sharding.get_abstract_mesh().explicit_axes:
+        return function(*arguments)
+    with jax.sharding.use_abstract_mesh(mesh or jax.sharding.get_abstract_mesh()):
+        return jax.sharding.auto_axes(function, out_sharding=specs)(*arguments)
+
+
+def bind_traced(
+    primitive: core.Primitive, params: dict[str, Any], types: Sequence[Any], inputs: Sequence[Any]
+) -> list[Any]:
+    """Apply one step of a user's function, which may have been traced while the axes were Explicit."""
+
+    def bind(*inputs: Any, params: dict[str, Any] = params) -> list[Any]:
+        result = primitive.bind(*inputs, **primitive.get_bind_params(params))
+        return list(result) if primitive.multiple_results else [result]
+
+    if not jax.sharding.get_abstract_mesh().are_all_axes_auto:
+        return bind(*inputs)
+    if primitive.name == "reshard":
+        return list(inputs)
+    if _explicit_mesh(types) is not None and any(core.jaxprs_in_params(params)):
+        # A loop or a custom rule holds a program whose types cannot change.
+        return jax.sharding.explicit_axes(bind, in_sharding=tuple(x.sharding.spec for x in types))(*inputs)
+    return bind(*inputs, params={name: None if name in _SHARDING_PARAMETERS else x for name, x in params.items()})
