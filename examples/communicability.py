@@ -9,10 +9,10 @@ import jax
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
-from _common import panels, save
 from tqdm import trange
 
 import jfunmv
+from _common import panels, save
 
 
 def preferential_attachment(nodes: int) -> scipy.sparse.csr_array:

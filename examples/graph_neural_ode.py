@@ -12,9 +12,9 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import scipy.sparse
-from _common import minimise, panels, plot_history, save
 
 import jfunmv
+from _common import minimise, panels, plot_history, save
 
 STEP, STEPS = 0.1, 16
 

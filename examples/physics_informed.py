@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from _common import minimise, panels, plot_history, save
 
 import jfunmv
+from _common import minimise, panels, plot_history, save
 
 
 def minus_second_difference(u: jax.Array) -> jax.Array:
@@ -34,7 +34,7 @@ def in_rotating_frame(A: jfunmv.Operator, y0: jax.Array, times: jax.Array) -> ja
     return jax.vmap(lambda t, y, v: jfunmv.wave(t, A, y, v, plan=plan)[0])(times, *starts)
 
 
-def main(points: int = 63, iterations: int = 4000, figure: str = "physics_informed.png") -> tuple[float, float]:
+def main(points: int = 47, iterations: int = 1500, figure: str = "physics_informed.png") -> tuple[float, float]:
     """Return the relative errors of the linear solution and of the trained model, against diffrax."""
     x, times = jnp.linspace(0, np.pi, points + 2)[1:-1], jnp.linspace(0, 2, 41)
     y0 = 2 * jnp.sin(x) * jnp.exp(-((x - 1.2) ** 2))
@@ -60,11 +60,11 @@ def main(points: int = 63, iterations: int = 4000, figure: str = "physics_inform
     print(f"relative error against diffrax: {errors[0]:.1e} for the linear part alone, {errors[1]:.1e} for the model")
 
     drawing, axes = panels(3)
-    drawing.colorbar(axes[0].pcolormesh(x, times, learnt, cmap="RdBu_r", vmin=-2, vmax=2), label="y")
+    drawing.colorbar(axes[0].pcolormesh(x, times, learnt, cmap="RdBu_r", vmin=-2, vmax=2), label="displacement y")
     axes[0].set(xlabel="x", ylabel="time", title="The model")
     for y, style, label in ((reference, "k-", "diffrax"), (linear, "C1:", "linear part"), (learnt, "C0o", "model")):
         axes[1].plot(x, y[25], style, markersize=4, markevery=3, label=label)
-    axes[1].set(xlabel="x", ylabel="y", title=f"At time {times[25]:.2f}")
+    axes[1].set(xlabel="x", ylabel="displacement y", title=f"At time {times[25]:.2f}")
     axes[1].legend()
     plot_history(axes[2], history, "mean squared residual")
     save(drawing, figure)

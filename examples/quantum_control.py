@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from _common import minimise, panels, plot_history, save
 
 import jfunmv
+from _common import minimise, panels, plot_history, save
 
 X, Y, Z = np.array([[0, 1], [1, 0]]), np.array([[0, -1j], [1j, 0]]), np.diag([1, -1])
 
 
-def main(qubits: int = 4, slices: int = 60, iterations: int = 500, figure: str = "quantum_control.png") -> float:
+def main(qubits: int = 4, slices: int = 60, iterations: int = 250, figure: str = "quantum_control.png") -> float:
     """Return the fidelity."""
 
     def on(site: int, pauli: np.ndarray) -> np.ndarray:

@@ -12,9 +12,9 @@ import scipy.io
 import scipy.linalg
 import scipy.signal
 import scipy.sparse
-from _common import panels, save
 
 import jfunmv
+from _common import panels, save
 
 
 def tower(floors: int = 60) -> tuple[scipy.sparse.sparray, np.ndarray]:
@@ -36,7 +36,7 @@ def main(K: scipy.sparse.sparray, mass: np.ndarray, figure: str = "structural_mo
     squares, modes = scipy.linalg.eigh(K.toarray(), np.diag(mass))
     frequencies = np.sqrt(squares)
     load = 1e-3 * mass * (1 + np.linspace(0, 1, len(mass)))
-    times = np.linspace(0, 40 * 2 * np.pi / frequencies[0], 2048)
+    times = np.linspace(0, 16 * 2 * np.pi / frequencies[0], 1024)
 
     print(f"following {len(mass)} degrees of freedom to {len(times)} times")
     A = jfunmv.as_operator(K, mass=mass)
@@ -57,13 +57,14 @@ def main(K: scipy.sparse.sparray, mass: np.ndarray, figure: str = "structural_mo
     watched = abs(response).max(axis=0).argmax()
     axes[0].plot(times[:400], response[:400, watched], label="jfunmv")
     axes[0].plot(times[:400:6], modal[:400:6, watched], "k.", markersize=4, label="eigh(K, M)")
-    axes[0].set(xlabel="time (s)", ylabel=f"displacement {watched}", title="Response to a sudden load")
+    axes[0].set(xlabel="time (s)", ylabel=f"displacement of unknown {watched}", title="Response to a sudden load")
     shown = hertz < 8 * exact[0]
     axes[1].semilogy(hertz[shown], spectrum[shown] / spectrum.max(), label="jfunmv")
     axes[1].vlines(exact[exact < 8 * exact[0]], 1.5, 3, "k", linewidth=1, label="eigh(K, M)")
-    axes[1].set(xlabel="frequency (Hz)", ylabel="relative amplitude", title="Its spectrum", ylim=(1e-5, 4))
+    axes[1].set(xlabel="frequency (Hz)", ylabel="relative amplitude", title="Its spectrum", ylim=(1e-7, 4))
+    axes[0].margins(y=0.25)
     for panel in axes:
-        panel.legend(loc="center right")
+        panel.legend(loc="lower right", ncols=2)
     save(drawing, figure)
     return error, float(abs(lowest / exact[0] - 1))
 

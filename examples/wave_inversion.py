@@ -7,9 +7,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
-from _common import minimise, panels, plot_history, save
 
 import jfunmv
+from _common import minimise, panels, plot_history, save
 
 
 def main(side: int = 40, controls: int = 6, iterations: int = 120, figure: str = "wave_inversion.png") -> float:

@@ -12,6 +12,7 @@ os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
 os.environ.update(JAX_PLATFORMS="cpu", MPLBACKEND="Agg", OPENBLAS_NUM_THREADS="1", TQDM_DISABLE="1")
 
 import jax  # noqa: E402
+
 import problems  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)

@@ -3,15 +3,15 @@ import itertools
 import jax
 import mpmath
 import numpy as np
-import problems
 import pytest
 import scipy.fft
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
-from reference import METHODS, OPTIONS, PAIRS, N, assert_close, dense, hermitian, normal, scalar, slow, stacked
 
 import jfunmv
+import problems
+from reference import METHODS, OPTIONS, PAIRS, N, assert_close, dense, hermitian, normal, scalar, slow, stacked
 
 MATRICES = {
     "nonnormal": np.diag(np.arange(N) / 3) + 4 * np.eye(N, k=1),

@@ -8,13 +8,13 @@ import jax.test_util
 import mpmath
 import numpy as np
 import optax
-import problems
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO
-from reference import METHODS, OPTIONS, N, assert_close, dense, frechet, hermitian, normal, slow, stacked
 
 import jfunmv
+import problems
+from reference import METHODS, OPTIONS, N, assert_close, dense, frechet, hermitian, normal, slow, stacked
 
 FORMS = ["dense", "sparse", "callable"]
 B = normal(1, N)

@@ -4,14 +4,14 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import problems
 import pytest
 import scipy.sparse
 from jax.sharding import AxisType, NamedSharding
 from jax.sharding import PartitionSpec as P
-from reference import METHODS, assert_close, hermitian, normal, slow
 
 import jfunmv
+import problems
+from reference import METHODS, assert_close, hermitian, normal, slow
 
 SIDE = 16
 STENCIL = problems.laplacian(SIDE)

@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
-from reference import METHODS, N, assert_close, dense, hermitian, normal, stacked
 
 import jfunmv
 from jfunmv import as_operator, cos_sin, funmv, integrate, make_plan, wave
+from reference import METHODS, N, assert_close, dense, hermitian, normal, stacked
 
 H, A, b = hermitian(0), normal(0, N, N), normal(1, N)
 single = np.float32

@@ -3,13 +3,13 @@ import functools
 import jax
 import jax.numpy as jnp
 import numpy as np
-import problems
 import pytest
 import scipy.integrate
-from measure import Counter
-from reference import METHODS, N, assert_close, dense, expm, hermitian, normal, slow
 
 import jfunmv
+import problems
+from measure import Counter
+from reference import METHODS, N, assert_close, dense, expm, hermitian, normal, slow
 
 FILTERS = {"deuflhard": (0, 0), "hairer-lubich": (1, 0), "garcia-archilla": (1, 1), "grimm-hochbruck": (2, 1)}
 SINGULAR = normal(0, N, 4) @ normal(0, N, 4).T

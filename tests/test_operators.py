@@ -5,14 +5,14 @@ import jax
 import jax.numpy as jnp
 import lineax
 import numpy as np
-import problems
 import pytest
 import scipy.sparse
 from jax.experimental.sparse import BCOO, BCSR
-from reference import N, assert_close, dense, hermitian, normal, stacked
 
 import jfunmv
+import problems
 from jfunmv._operators.packed import Diagonals, Rows
+from reference import N, assert_close, dense, hermitian, normal, stacked
 
 A = np.where(abs(normal(0, N, N)) > 0.6, normal(1, N, N), 0) * (np.arange(N) != 2)[:, None]  # one row is empty
 B = normal(2, N)

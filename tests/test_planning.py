@@ -4,17 +4,17 @@ import jax
 import jax.numpy as jnp
 import mpmath
 import numpy as np
-import paper
-import problems
 import pytest
 import scipy.sparse.linalg
-from measure import Counter
-from reference import METHODS, N, assert_close, dense, hermitian, normal, slow, stacked
 
 import jfunmv
+import paper
+import problems
 from jfunmv._core.arrays import probe
 from jfunmv._kernels.checkpoints import reverse_loop
 from jfunmv._planning import normest, theta
+from measure import Counter
+from reference import METHODS, N, assert_close, dense, hermitian, normal, slow, stacked
 
 
 @pytest.mark.parametrize("tol", [*theta.TABLES, 1e-6, 0.5])

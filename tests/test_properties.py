@@ -7,9 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 from jax.experimental.sparse import BCOO
-from reference import N, stacked
 
 import jfunmv
+from reference import N, stacked
 
 seeded = settings(derandomize=True, deadline=None, max_examples=40, database=None)
 numbers = st.floats(-2, 2, allow_subnormal=False)

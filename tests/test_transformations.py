@@ -5,10 +5,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from measure import Counter
-from reference import METHODS, OPTIONS, N, assert_close, dense, frechet, hermitian, normal, slow, stacked
 
 import jfunmv
+from measure import Counter
+from reference import METHODS, OPTIONS, N, assert_close, dense, frechet, hermitian, normal, slow, stacked
 
 H, B = hermitian(0), normal(1, N)
 TIMES = np.array([3.0, -7.0, 0.0, 1e-9, 3.0, 11.0, -0.2, 5.0, 10.9, 0.3, -11.0])

@@ -4,11 +4,11 @@ import pathlib
 
 import equinox as eqx
 import jax
-from measure import Table, compiled, duration, race, ratio
-from problems import paper_problems
 from tqdm import tqdm
 
 import jfunmv
+from measure import Table, compiled, duration, race, ratio
+from problems import paper_problems
 
 
 def gradients(folder: pathlib.Path | None) -> Table:

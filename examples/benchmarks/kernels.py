@@ -9,14 +9,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import matfree.decomp
+import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse
-from measure import Counter, Table, compiled, duration, race, ratio
-from problems import exact_cos, first_order_form, laplacian, on_laplacian, paper_problems, read
 from scipy.sparse.linalg import expm_multiply
 from tqdm import tqdm
 
 import jfunmv
+from measure import Counter, Table, compiled, duration, race, ratio
+from problems import exact_cos, first_order_form, laplacian, on_laplacian, paper_problems, read
 
 
 def _error(computed: Any, exact: np.ndarray, b: np.ndarray) -> float:
@@ -58,11 +59,12 @@ def beside_peers(folder: pathlib.Path | None) -> Table:
     )
     problems = paper_problems(folder)
     names = [name for name in ("bcspwr10", "gr_30_30", "poisson") if name in problems]
-    progress = tqdm(total=len(names) + 4, desc="peers")
+    progress, speed_ups = tqdm(total=len(names) + 4, desc="peers"), {}
 
     def row(job: str, peer: str, theirs: Callable[[], Any], ours: Any, products: Any, error: float | None) -> None:
         mine, other = race(ours, theirs, rounds=4)
         figures = duration(mine), duration(other), ratio(other / mine), products
+        speed_ups[f"{job.replace('`', '')} vs. {peer.partition(',')[0]}"] = other / mine
         table.add(job, peer, *figures, "" if error is None else f"{error:.1e}")
         progress.update()
 
@@ -105,6 +107,11 @@ def beside_peers(folder: pathlib.Path | None) -> Table:
     theirs, ours = (compiled(_with_gradient(pair), *arguments) for pair in pairs)
     row("its value and gradient in A", f"matfree, {steps} steps", theirs, ours, "", None)
     progress.close()
+    figure, axes = plt.subplots(figsize=(9, 3), layout="constrained")
+    axes.bar_label(axes.barh(list(speed_ups), speed_ups.values()), fmt=ratio, padding=3)
+    axes.set(xlabel="the peer's time over jfunmv's", xlim=(0, 1.12 * max(speed_ups.values())))
+    axes.invert_yaxis()
+    table.figure = "speed.png", figure
     return table
 
 

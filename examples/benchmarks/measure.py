@@ -15,6 +15,7 @@ class Table:
     method: str
     header: list[str]
     rows: list[list[Any]] = dataclasses.field(default_factory=list)
+    figure: tuple[str, Any] | None = None  # a file name, and what Matplotlib drew
 
     def add(self, *cells: Any) -> None:
         self.rows.append(list(cells))

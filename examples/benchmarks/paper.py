@@ -5,12 +5,12 @@ import statistics
 from collections.abc import Iterator
 
 import numpy as np
-from measure import Table, compiled, duration, once, race, ratio, relative_error
-from problems import Problem, exact_cos, exact_position, first_order_form, paper_problems
 from scipy.sparse.linalg import expm_multiply
 from tqdm import tqdm
 
 import jfunmv
+from measure import Table, compiled, duration, once, race, ratio, relative_error
+from problems import Problem, exact_cos, exact_position, first_order_form, paper_problems
 
 TOLERANCES = ("double", "single", "half")
 # Products and errors at those tolerances, from the paper's Tables 2 and 3.

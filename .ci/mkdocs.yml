@@ -1,0 +1,37 @@
+site_name: jfunmv
+docs_dir: ../docs
+site_dir: ../site
+strict: true
+validation:
+  omitted_files: warn
+  anchors: warn
+theme:
+  name: material
+  font: false
+markdown_extensions:
+  - pymdownx.superfences
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [..]
+          options:
+            show_root_heading: true
+            show_source: false
+            show_bases: false
+            heading_level: 3
+nav:
+  - Getting started: index.md
+  - Operators: operators.md
+  - Derivatives: derivatives.md
+  - Many times: many-times.md
+  - Second-order dynamics: dynamics.md
+  - Choosing settings: choosing.md
+  - Failure and status: failure.md
+  - Devices: devices.md
+  - Coming from elsewhere: migrating.md
+  - How it works: algorithm.md
+  - Benchmarks: benchmarks.md
+  - API reference: api.md
+  - Architecture: architecture.md

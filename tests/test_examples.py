@@ -1,0 +1,81 @@
+import subprocess
+import sys
+
+import jax
+import numpy as np
+import pytest
+
+import accuracy
+import communicability
+import gallery
+import graph_neural_ode
+import physics_informed
+import quantum_control
+import quickstart
+import structural_modes
+import two_processes
+import wave_inversion
+from reference import slow
+
+
+@pytest.fixture
+def figure(tmp_path):
+    yield str(path := tmp_path / "figure.png")
+    assert path.stat().st_size > 10_000
+
+
+def test_quickstart():
+    assert abs(quickstart.height(1.0, 0.18) - np.exp(-0.16) / 2) < 1e-3
+
+
+def test_wave_inversion(figure):
+    with jax.enable_x64(False):
+        assert wave_inversion.main(side=20, iterations=60, figure=figure) > 10
+
+
+def test_graph_neural_ode(figure):
+    with jax.enable_x64(False):
+        assert graph_neural_ode.main(nodes=10, iterations=400, figure=figure) > 10
+
+
+def test_physics_informed(figure):
+    with jax.enable_x64(False):
+        linear, learnt = physics_informed.main(points=11, iterations=400, figure=figure)
+    assert learnt < linear / 10
+
+
+def test_quantum_control(figure):
+    assert quantum_control.main(qubits=2, slices=12, iterations=100, figure=figure) > 0.999
+
+
+def test_structural_modes(figure):
+    response, frequency = structural_modes.main(*structural_modes.tower(5), figure=figure)
+    assert response < 1e-10
+    assert frequency < 0.01
+
+
+def test_the_modes_of_a_real_structure(real_matrix, request):
+    K, mass = real_matrix("bcsstk06"), real_matrix("bcsstm06").diagonal()
+    response, frequency = structural_modes.main(K, mass, figure=request.getfixturevalue("figure"))
+    assert response < 1e-7
+    assert frequency < 0.01
+
+
+def test_communicability(figure):
+    assert communicability.main(nodes=300, figure=figure) < 1e-12
+
+
+def test_two_processes():
+    run = subprocess.run(
+        [sys.executable, two_processes.__file__, "--side=20"], capture_output=True, text=True, timeout=900
+    )
+    assert run.returncode == 0, run.stderr
+    assert all(f"process {rank} holds 200 of 400 values" in run.stdout for rank in (0, 1))
+
+
+@pytest.mark.parametrize("name", ["moler and van loan", "hump", "stiff triangular", "overscaling", slow("chebspec")])
+def test_errors_stay_near_the_condition_number(name):
+    A = gallery.classic_matrices()[name]
+    b = np.random.default_rng(1).normal(size=len(A))
+    errors = accuracy.errors(accuracy.ours(A, b), accuracy.exact(A, b))
+    assert np.all(errors <= 100 * np.maximum(accuracy.condition_numbers(A), 1) * 2.0**-53)
