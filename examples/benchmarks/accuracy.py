@@ -79,10 +79,10 @@ def experiment_1(folder: pathlib.Path | None) -> Table:
 
     table = Table(
         "Errors beside the condition number",
-        f"The paper's Experiment 1: f(A)b for cos, sin, cosh and sinh on {len(matrices)} classic matrices of order up to "
-        "10, with a random b, in float64, against mpmath at 100 digits. Every exact result is representable. A result "
-        "passes if its relative error is at most 100·max(cond, 1)·tol. An exception is listed with its worst function's "
-        f"error in units of max(cond, 1)·tol.\n\n![Errors against cond·tol, and performance profiles]({FIGURE})",
+        f"The paper's Experiment 1: f(A)b for cos, sin, cosh and sinh on {len(matrices)} classic matrices of order "
+        "up to 10, with a random b, in float64, against mpmath at 100 digits. Every exact result is representable. A "
+        "result passes if its relative error is at most 100·max(cond, 1)·tol. An exception is listed with its worst "
+        f"error, in units of max(cond, 1)·tol.\n\n![Errors against cond·tol, and performance profiles]({FIGURE})",
         ["settings", "tol", "results", "pass", "exceptions"],
     )
     for name in SETTINGS:

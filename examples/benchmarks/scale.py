@@ -20,9 +20,9 @@ from problems import laplacian, tridiagonal
 def large_stencils(folder: pathlib.Path | None) -> Table:
     table = Table(
         "Large stencils",
-        "`cos_sin` on the five-point Laplacian in float64, at z = 120. The time per product is the whole call, planning "
-        "included, over its products; beside it is a compiled loop of `x = op @ x`. Memory is XLA's temporary buffer, "
-        "in vectors of length n. Packing is `as_operator`, with its peak of NumPy allocations.",
+        "`cos_sin` on the five-point Laplacian in float64, at z = 120. The time per product is the whole call, "
+        "with planning, over its products; beside it is a compiled loop of `x = op @ x`. Memory is XLA's temporary "
+        "buffer, in vectors of length n. Packing is `as_operator`, with its peak of NumPy allocations.",
         ["n", "method", "per product", "bare loop", "ratio", "memory", "packing, per entry"],
     )
     for side in tqdm((316, 1000, 3162), desc="stencils"):
@@ -46,7 +46,7 @@ def large_stencils(folder: pathlib.Path | None) -> Table:
 def losses(folder: pathlib.Path | None) -> Table:
     table = Table(
         "Where something else wins",
-        "The cost of an action grows with |t|·‖A‖, and a call has a fixed overhead. In float64; JAX peers are compiled.",
+        "An action's cost grows with z, and a call has a fixed overhead. In float64; JAX peers are compiled.",
         ["job", "use instead", "jfunmv", "its time", "jfunmv is slower by"],
     )
     rng, progress = np.random.default_rng(0), tqdm(total=4, desc="losses")
@@ -71,7 +71,7 @@ def losses(folder: pathlib.Path | None) -> Table:
     row("`cos_sin`, dense Hermitian, n = 200, z = 20,000", "`jnp.linalg.eigh`", ours, compiled(by_modes, 5000.0, A, b))
 
     def by_solves(t: float, A: scipy.sparse.csr_array, b: np.ndarray) -> np.ndarray:
-        """exp(−tA)b by the midpoint rule on a parabolic contour, with Trefethen, Weideman and Schmelzer's parameters."""
+        """exp(−tA)b by the midpoint rule on a parabola, with Trefethen, Weideman and Schmelzer's parameters."""
         angles = np.pi * np.arange(1, 24, 2) / 24
         nodes = 24 * (0.1309 - 0.1194 * angles**2 + 0.25j * angles)
         weights = np.exp(nodes) * (0.25j - 0.2388 * angles) * 2 / 1j

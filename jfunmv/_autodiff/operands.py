@@ -13,7 +13,8 @@ from jfunmv._core.arrays import ordinary_promotion
 from jfunmv._core.codes import Code
 from jfunmv._core.settings import Settings
 from jfunmv._driver.derivatives import Direction, pull_back, push_forward
-from jfunmv._driver.solve import Outcome, blank_outcome, solve
+from jfunmv._driver.outcome import Outcome, blank_outcome
+from jfunmv._driver.solve import solve
 
 Mask = tuple[bool, ...]
 # One entry per variable, with None for a part that is zero.
@@ -77,7 +78,7 @@ def present(parts: Parts) -> list[Any]:
     return [part for part in parts if part is not None]
 
 
-def _unflatten(spec: Spec, operands: Operands) -> tuple[Any, ...]:
+def _unflatten(spec: Spec, operands: Operands) -> tuple[Array, Any, Array, Any]:
     *operator, B = operands.variables
     return operands.t, spec.operator.unflatten(operator), B, spec.aid.unflatten(operands.aid)
 
@@ -109,7 +110,8 @@ def value(*flat: Array, spec: Spec) -> tuple[Outcome, Array]:
 @_over_lanes
 def blank_value(*flat: Array, spec: Spec) -> tuple[Outcome, Array]:
     """Has the shapes of `value`, and is quick to trace."""
-    return _with_delivery(blank_outcome(spec.settings, *_unflatten(spec, Operands.split(spec, flat))[:3], spec.rates))
+    t, op, B, _ = _unflatten(spec, Operands.split(spec, flat))
+    return _with_delivery(blank_outcome(spec.settings, t, op, B, spec.rates))
 
 
 @_over_lanes

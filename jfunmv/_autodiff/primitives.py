@@ -37,7 +37,7 @@ from jfunmv._autodiff.batching import batch
 from jfunmv._autodiff.operands import Operands, Parts, Spec, mask_of, present, spread
 from jfunmv._core.arrays import Block, Times, ordinary_promotion
 from jfunmv._core.settings import Settings
-from jfunmv._driver.solve import Outcome
+from jfunmv._driver.outcome import Outcome
 from jfunmv._operators.callables import Program
 from jfunmv._operators.linear import Linear
 from jfunmv._planning.plan import Plan
@@ -59,7 +59,7 @@ def _shapes_of_value(spec: Spec, flat: Sequence[Any]) -> tuple[Outcome, Any]:
 
 
 def _bind_value(spec: Spec, flat: Sequence[Any]) -> tuple[Outcome, Array]:
-    return jax.tree.structure(_shapes_of_value(spec, flat)).unflatten(value_p.bind(*flat, spec=spec))
+    return jax.tree.unflatten(jax.tree.structure(_shapes_of_value(spec, flat)), value_p.bind(*flat, spec=spec))
 
 
 def _bind_derivative(spec: Spec, at: Operands) -> list[Array]:

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from jfunmv._core.arrays import Block, Outputs, Times, when, zeros_like
 from jfunmv._core.settings import Settings
-from jfunmv._driver.solve import Bounds
+from jfunmv._driver.outcome import Bounds
 from jfunmv._kernels import chebyshev, marching, taylor
 from jfunmv._operators.linear import Linear, Varied
 from jfunmv._planning.schedule import is_marched

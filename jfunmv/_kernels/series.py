@@ -92,7 +92,7 @@ def evaluate(
         state = lax.fori_loop(jnp.int32(0), series.degree, extend, state)
         return state[1], progress._replace(length=series.degree), state[2]
 
-    size = _over_parts(norm1(x), jnp.sum)
+    tol, size = series.tol, _over_parts(norm1(x), jnp.sum)
 
     def unfinished(carry: tuple) -> Array:
         length, _, _, done, _ = carry
@@ -105,7 +105,7 @@ def evaluate(
         weights = lax.dynamic_slice_in_dim(series.weights, series.stride * (until - 1) + 1, series.stride)
         last = jnp.abs(weights).max() * peak_size(term)
         # The paper's test, for each column alone. A column that is not finite holds no other back.
-        negligible = _over_parts(~(previous + last > series.tol * peak_size(total + series.omitted * x)), jnp.all)
+        negligible = _over_parts(~(previous + last > tol * peak_size(total + series.omitted * x)), jnp.all)
         as_planned = ~(_over_parts(norm1(term), jnp.sum) > series.last_term * size)
         return until, until + 1, last, negligible | (as_planned & (until >= series.degree)), state
 

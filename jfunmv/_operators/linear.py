@@ -87,7 +87,9 @@ class Varied(NamedTuple):
 
         def build(parameters: list[Array]) -> Linear:
             given = iter(parameters)
-            return tree.unflatten([next(given) if w else leaf for leaf, w in zip(leaves, wanted, strict=True)])
+            return jax.tree.unflatten(
+                tree, [next(given) if w else leaf for leaf, w in zip(leaves, wanted, strict=True)]
+            )
 
         return cls(build, [leaf for leaf, w in zip(leaves, wanted, strict=True) if w])
 

@@ -189,7 +189,7 @@ def _describe(A: Any, inspect: bool) -> tuple[Matrix | Held, Description]:
     return matrix, Description(seen_hermitian=hermitian)
 
 
-def _likeness(like: PyTree) -> dict[str, Space | np.dtype]:
+def _likeness(like: PyTree) -> dict[str, Any]:
     if not all(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(like)):
         like = as_leaves("like", like)
     with ordinary_promotion():

@@ -54,7 +54,7 @@ def find_interval(
         steps = _steps_for(settings, hopefully(interval), t, taken, patient, declared)
         return jnp.where(always_measure | ~(interval.radius < jnp.inf), jnp.maximum(steps, _FIRST_STEPS), steps)
 
-    def measure(_: tuple[Interval, Array]) -> tuple[Interval, Array]:
+    def measure(_unmeasured: tuple[Interval, Array]) -> tuple[Interval, Array]:
         symmetric, size = lanczos.look(op)
 
         def lengthen(state: tuple[lanczos.Lanczos, Interval, Array]) -> tuple[lanczos.Lanczos, Interval, Array]:
