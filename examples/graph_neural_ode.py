@@ -30,12 +30,12 @@ def main(nodes: int = 30, iterations: int = 600, figure: str = "graph_neural_ode
     tails = np.tile(np.arange(nodes), 2)
     heads = (tails + np.r_[np.ones(nodes, int), rng.integers(2, nodes // 2, nodes)]) % nodes
     incidence = np.eye(nodes)[tails] - np.eye(nodes)[heads]
-    pattern = jfunmv.as_operator(scipy.sparse.csr_array(incidence.T @ incidence), hermitian=True)
+    pattern = jfunmv.as_operator(scipy.sparse.csr_array(incidence.T @ incidence))
     rows, columns = pattern.indices
     entries_per_edge = incidence[:, rows] * incidence[:, columns]
 
     def simulate(model: Oscillators, starts: np.ndarray) -> jax.Array:
-        laplacian = pattern.with_values(jnp.exp(model.log_weights) @ entries_per_edge, spectrum=(0, None))
+        laplacian = pattern.with_values(jnp.exp(model.log_weights) @ entries_per_edge)
         force = jnp.vectorize(model.force)
         return jfunmv.integrate(laplacian, lambda t, y: force(y), starts, 0, STEP, STEPS, filter="deuflhard")[0]
 

@@ -5,7 +5,7 @@ import pathlib
 import pytest
 
 # Nearly all of the suite's time is compilation, so XLA is told to hurry. The benchmarks use its defaults.
-_flags = ["--xla_backend_optimization_level=0"]
+_flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     _flags.append("--xla_cpu_use_fusion_emitters=false")
 os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
@@ -20,7 +20,7 @@ jax.config.update("jax_num_cpu_devices", 4)
 
 
 def pytest_addoption(parser):
-    parser.addoption("--exhaustive", action="store_true", help="also run the slow cross products of options")
+    parser.addoption("--exhaustive", action="store_true", help="also run the cases that take long to compile")
     parser.addoption(
         "--matrices", type=pathlib.Path, help="a folder of Matrix Market files, for the tests on real matrices"
     )

@@ -60,7 +60,7 @@ def test_each_column_stops_by_itself():
     assert_columns_close(computed, scalar("cos_sinc", 2.0, np.diag(A)).real[:, :, None] * B, 1e-13)
 
 
-@pytest.mark.parametrize("option", ["cos_sin", "cos_sinc", "cos_sinc_sqrt"])
+@pytest.mark.parametrize("option", [slow("cos_sin"), slow("cos_sinc"), "cos_sinc_sqrt"])
 @pytest.mark.parametrize(("dtype", "bound"), [(np.float32, 20), (np.float64, 500)])
 @pytest.mark.parametrize("method", ["taylor", slow("chebyshev")])
 @pytest.mark.parametrize("sizes", [(1, 30, 500), slow((3e3, 1e4))])
@@ -125,9 +125,8 @@ def assert_within_the_chebyshev_bound(option, A, dtype, direction, subtests, nam
             assert units.max() <= 100, units
 
 
-_QUICK = [("cos_sinc_sqrt", np.float32, 1), ("cos_sinc_sqrt", np.float64, 1), ("exp", np.float32, 1)]
-_QUICK += [("cosh_sinh", np.float64, 1), ("cos_sin", np.float32, 0.6 + 0.8j), ("exp", np.float64, 1j)]
-_QUICK += [("cos_sinc", np.float64, 1), ("cosh_sinch", np.float32, 1), ("cosh_sinch_sqrt", np.float64, 0.6 + 0.8j)]
+_QUICK = [("cos_sinc_sqrt", np.float32, 1), ("exp", np.float64, 1)]
+_QUICK += [("cosh_sinh", np.float64, 1), ("cos_sin", np.float32, 0.6 + 0.8j)]
 
 
 @pytest.mark.parametrize(
@@ -187,7 +186,7 @@ def test_auto_does_not_let_growth_swamp_a_small_result():
     assert result.stats.method == "taylor"
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["taylor", slow("chebyshev")])
 def test_a_looser_tolerance_is_met_with_fewer_products(method):
     A, b = hermitian(0), SCALED_COLUMNS[:, 0]
     op = jfunmv.as_operator(A, spectrum=np.linalg.eigvalsh(A)[[0, -1]])
@@ -196,7 +195,7 @@ def test_a_looser_tolerance_is_met_with_fewer_products(method):
     assert loose.stats.matvecs < 0.8 * full.stats.matvecs
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [slow("taylor"), "chebyshev"])
 def test_a_very_uneven_mass(method):
     K, mass, b = problems.tridiagonal(40, -1.0, 2.0), np.geomspace(1e-3, 1e5, 40), normal(0, 40)
     eigenvalues, modes = scipy.linalg.eigh(K.toarray(), np.diag(mass))
@@ -206,6 +205,7 @@ def test_a_very_uneven_mass(method):
     )
 
 
+@pytest.mark.exhaustive
 def test_float32_columns_of_extreme_sizes():
     A, B = hermitian(0).astype(np.float32), SCALED_COLUMNS.astype(np.float32)
     for method in METHODS:

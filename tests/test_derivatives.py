@@ -26,10 +26,10 @@ def action(option, method, t, A, b, **keywords):
 
 
 def _check_grads_cases():
-    """Every option, real and complex, with both kernels; the forms take turns. Two run by default."""
+    """Every option, real and complex, with both kernels; the forms take turns. One runs by default."""
     for i, (option, complex_, method) in enumerate(itertools.product(OPTIONS, (False, True), METHODS)):
         case = option, complex_, method, FORMS[i % 3]
-        yield case if case[:3] in (("exp", True, "taylor"), ("cos_sin", False, "chebyshev")) else slow(*case)
+        yield case if case[:3] == ("exp", True, "taylor") else slow(*case)
 
 
 @pytest.mark.parametrize(("option", "complex_", "method", "form"), list(_check_grads_cases()))
@@ -95,8 +95,8 @@ def expected_derivative(option, t, A, b, dt, E, db):
     return (dt * in_t + frechet(option, t, A, E)) @ b + dense(option, t, A) @ db
 
 
-_QUICK = {("cos_sin", "taylor"), ("cosh_sinch", "taylor"), ("cos_sinc_sqrt", "taylor"), ("exp", "taylor")}
-_QUICK |= {("cosh_sinh", "chebyshev"), ("cos_sinc_sqrt", "chebyshev")}
+_QUICK = {("cos_sin", "taylor"), ("cos_sinc_sqrt", "taylor"), ("exp", "taylor")}
+_QUICK |= {("cos_sinc_sqrt", "chebyshev")}
 
 
 @pytest.mark.parametrize(
@@ -120,10 +120,7 @@ def test_first_derivatives_match_the_frechet_derivative(option, method, subtests
 
 @pytest.mark.parametrize(
     ("option", "method"),
-    [
-        case if case in {("cos_sinc", "taylor"), ("exp", "chebyshev")} else slow(*case)
-        for case in itertools.product(OPTIONS, METHODS)
-    ],
+    [case if case == ("cos_sinc", "taylor") else slow(*case) for case in itertools.product(OPTIONS, METHODS)],
 )
 def test_second_derivatives_in_the_matrix(option, method, subtests):
     E, F = normal(4, N, N), normal(7, N, N)
@@ -140,8 +137,9 @@ def test_second_derivatives_in_the_matrix(option, method, subtests):
             assert error <= 1e-9 * np.linalg.norm(expected) * np.linalg.norm(G)
 
 
-@pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("many", [False, True])
+@pytest.mark.parametrize(
+    ("method", "many"), [("taylor", False), slow("taylor", True), slow("chebyshev", False), ("chebyshev", True)]
+)
 def test_sinc_has_accurate_derivatives_at_tiny_times_in_float32(method, many):
     x = np.array([1.0, 2.0, 3.0, 4.0], np.float32)
 
@@ -159,7 +157,7 @@ def test_sinc_has_accurate_derivatives_at_tiny_times_in_float32(method, many):
                 assert_close(derivatives[order - 1], np.array([float(mpmath.chop(e, 1e-40)) for e in exact]), 2e-5)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["taylor", slow("chebyshev")])
 def test_mixed_derivative_at_time_zero(method):
     # ∂ₜ² cos(t√A)b = −Ab at t = 0, whose gradient in A is −g·bᵀ.
     g = normal(8, N)
@@ -209,7 +207,7 @@ def test_gradient_reaches_a_module_a_closure_and_a_mass():
     assert_close(mass_bar, -np.sum(total * W, axis=1) / mass**2)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [slow("taylor"), "chebyshev"])
 def test_gradient_memory_is_bounded_and_has_no_square(method):
     op, b = jfunmv.as_operator(problems.laplacian(99)), jnp.ones(9801)
     gradient = eqx.filter_grad(lambda moved: jfunmv.cos_sin(*moved, method=method)[0].sum())
@@ -240,7 +238,7 @@ def test_optax_recovers_parameters_and_time():
         assert_close(parameters[name], value, 1e-3)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["taylor", slow("chebyshev")])
 def test_a_failed_call_has_failed_derivatives(method):
     def loss(t, A, b, throw=False):
         return action("exp", method, t, A, b, max_matvecs=1000, throw=throw).sum()

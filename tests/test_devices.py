@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec as P
 
 import jfunmv
 import problems
-from reference import METHODS, assert_close, hermitian, normal, slow
+from reference import assert_close, hermitian, normal, slow
 
 SIDE = 16
 STENCIL = problems.laplacian(SIDE)
@@ -49,7 +49,7 @@ def in_loops(program):
     [
         ("auto", "taylor", "stencil"),
         ("explicit", "chebyshev", "stencil"),
-        ("explicit", "taylor", "graph"),
+        slow("explicit", "taylor", "graph"),
         slow("auto", "chebyshev", "stencil"),
         slow("explicit", "taylor", "stencil"),
         slow("auto", "chebyshev", "graph"),
@@ -72,7 +72,7 @@ def test_four_devices_give_the_results_of_one(kind, method, name):
         assert "all-gather" not in in_loops(program)
 
 
-@pytest.mark.parametrize("kind", AXIS_TYPES)
+@pytest.mark.parametrize("kind", [slow("auto"), "explicit"])
 def test_batches_of_times_and_of_columns_shard(kind):
     mesh, times, columns = mesh_of(kind), np.linspace(0, 3, 8), normal(1, SIDE**2, 4)
     op = jfunmv.as_operator(STENCIL, spectrum=(0, 8))
@@ -86,7 +86,7 @@ def test_batches_of_times_and_of_columns_shard(kind):
     assert_close(np.asarray(by_column)[:, 3], problems.on_laplacian(lambda x: np.exp(-x), columns[:, 3]))
 
 
-@pytest.mark.parametrize("kind", AXIS_TYPES)
+@pytest.mark.parametrize("kind", [slow("auto"), "explicit"])
 def test_a_vmap_over_sharded_times(kind):
     over_times, times = NamedSharding(mesh_of(kind), P("x")), np.linspace(0, 3, 8)
     with jax.set_mesh(over_times.mesh):
@@ -95,7 +95,7 @@ def test_a_vmap_over_sharded_times(kind):
     assert_close(computed, [problems.on_laplacian(lambda x, t=t: np.exp(-t * x), B) for t in times])
 
 
-@pytest.mark.parametrize("kind", AXIS_TYPES)
+@pytest.mark.parametrize("kind", [slow("auto"), "explicit"])
 def test_a_callable_on_a_sharded_grid(kind):
     def solve(speed, y0):
         def laplacian(u):
@@ -113,7 +113,7 @@ def test_a_callable_on_a_sharded_grid(kind):
     assert computed.sharding.is_equivalent_to(NamedSharding(rows.mesh, P(None, "x")), 3)
 
 
-@pytest.mark.parametrize("name", ["stencil", "graph", "dense"])
+@pytest.mark.parametrize("name", ["stencil", slow("graph"), slow("dense")])
 def test_values_and_gradients_lower_for_accelerators(name):
     def loss(moved):
         t, op, b = moved
@@ -130,7 +130,7 @@ def test_values_and_gradients_lower_for_accelerators(name):
     assert text.count("stablehlo.dot_general") == text.count("precision = [HIGHEST, HIGHEST]")
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["taylor", slow("chebyshev")])
 def test_a_large_stencil_takes_few_temporary_vectors(method):
     op, b = jfunmv.as_operator(problems.laplacian(300)), jnp.ones(300**2)
     program = jax.jit(lambda *x: jfunmv.cos_sin(*x, method=method)).lower(1.0, op, b).compile()

@@ -8,7 +8,7 @@ import scipy.sparse.linalg
 
 import jfunmv
 from jfunmv import as_operator, cos_sin, funmv, integrate, make_plan, wave
-from reference import METHODS, N, assert_close, dense, hermitian, normal, stacked
+from reference import N, assert_close, dense, hermitian, normal, slow, stacked
 
 H, A, b = hermitian(0), normal(0, N, N), normal(1, N)
 single = np.float32
@@ -85,7 +85,7 @@ def test_a_mistake_is_named(mistake, kind, message):
         mistake()
 
 
-@pytest.mark.parametrize("method", [*METHODS, "auto"])
+@pytest.mark.parametrize("method", ["taylor", slow("chebyshev"), "auto"])
 def test_the_failure_table(method):
     def run(t=1.0, A=H, B=None):
         B = np.stack([b, b], axis=1) if B is None else B
@@ -106,7 +106,7 @@ def test_the_failure_table(method):
         assert result.stats.matvecs < 20_000
 
 
-@pytest.mark.parametrize("method", [*METHODS, "auto"])
+@pytest.mark.parametrize("method", ["taylor", slow("chebyshev"), "auto"])
 def test_absurd_times_are_refused_before_any_work(method):
     for t in (1e12, 1e30, 1e308):
         result = funmv(t, H, b, "cos_sin", method=method, throw=False)
@@ -118,7 +118,7 @@ def test_absurd_times_are_refused_before_any_work(method):
     assert raised.value.status == "max_matvecs"
 
 
-@pytest.mark.parametrize("method", ["taylor", "auto"])
+@pytest.mark.parametrize("method", ["taylor", slow("auto")])
 def test_a_bad_lane_neither_harms_nor_delays_the_others(method):
     def at(t, scale=1.0):
         return funmv(t, as_operator(scale * H, hermitian=True), b, "cos_sin", method=method, throw=False)
@@ -168,7 +168,7 @@ def right_or_named(run, expected, causes):
     return True
 
 
-@pytest.mark.parametrize("option", ["exp", "cos_sinc_sqrt"])
+@pytest.mark.parametrize("option", ["exp", slow("cos_sinc_sqrt")])
 @pytest.mark.parametrize("method", ["auto", "chebyshev"])
 def test_false_declarations_give_the_right_answer_or_a_named_error(option, method, subtests):
     K = H @ H + np.eye(N)
@@ -195,7 +195,7 @@ def test_auto_takes_taylor_when_the_guard_trips():
     assert_close(stacked(result.value), dense("cos_sin", 20.0, A - A.T) @ b)
 
 
-@pytest.mark.parametrize("method", [*METHODS, "auto"])
+@pytest.mark.parametrize("method", ["taylor", slow("chebyshev"), "auto"])
 def test_a_plan_for_another_matrix_gives_the_right_answer_or_a_named_error(method, subtests):
     plan, named = make_plan(H, "exp", method=method), 0
     for scale, shift, t in (

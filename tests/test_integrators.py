@@ -9,11 +9,15 @@ import scipy.integrate
 import jfunmv
 import problems
 from measure import Counter
-from reference import METHODS, N, assert_close, dense, expm, hermitian, normal, slow
+from reference import N, assert_close, dense, expm, hermitian, normal, slow
 
 FILTERS = {"deuflhard": (0, 0), "hairer-lubich": (1, 0), "garcia-archilla": (1, 1), "grimm-hochbruck": (2, 1)}
 SINGULAR = normal(0, N, 4) @ normal(0, N, 4).T
 Y0, V0, FORCE = normal(1, 3, N)
+
+
+def mostly_slow(quick):
+    return [name if name == quick else slow(name) for name in FILTERS]
 
 
 def block_solution(t, A, force=FORCE):
@@ -21,7 +25,7 @@ def block_solution(t, A, force=FORCE):
     return (expm(t * np.block([[zero, one, zero], [-A, zero, one], [zero, zero, zero]])) @ np.r_[Y0, V0, force])[:-N]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["taylor", slow("chebyshev")])
 def test_wave_agrees_with_the_block_exponential(method):
     times = np.array([0.0, 1e-8, 0.1, -3.0, 25.0])
     for A in (SINGULAR, 0 * SINGULAR, hermitian(2) / 50):
@@ -33,7 +37,7 @@ def test_wave_agrees_with_the_block_exponential(method):
                 assert_close(row, exact, 1e-11)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["taylor", slow("chebyshev")])
 def test_wave_is_differentiable_in_everything(method):
     def loss(t, scale, force):
         op = jfunmv.as_operator(scale * SINGULAR, hermitian=True)
@@ -74,7 +78,7 @@ def test_integrate_is_exact_without_a_force_and_saves_what_is_asked():
     # 37 saves, a prime number, do not fill the last block of checkpoints.
     result = jfunmv.integrate(
         SINGULAR, lambda t, y: 0 * y, Y0, V0, 0.5, 74, filter="grimm-hochbruck",
-        t0=2, save_every=2, save=lambda t, y, v: {"t": t, "state": jnp.r_[y, v]}, report=True,
+        t0=2, save_every=2, save=lambda t, y, v: {"t": t, "state": jnp.r_[y, v]}, method="taylor", report=True,
     )  # fmt: skip
     assert result.ok
     assert_close(result.value["t"], 2 + np.arange(38.0))
@@ -85,7 +89,7 @@ def nonlinear(t, y):
     return jnp.sin(3 * t) - y**3
 
 
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("name", mostly_slow("grimm-hochbruck"))
 def test_one_step_is_the_papers_formula(name):
     h, (C, S), (psi, phi) = 0.4, dense("cos_sinc_sqrt", 0.4, SINGULAR), FILTERS[name]
 
@@ -98,7 +102,7 @@ def test_one_step_is_the_papers_formula(name):
     assert_close([ys, vs], [[Y0, y], [V0, v]])
 
 
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("name", mostly_slow("garcia-archilla"))
 def test_second_order_and_reversible_with_and_without_damping(name):
     @functools.partial(jax.jit, static_argnames="steps")
     def final(y0, v0, h, t0, damping, steps):
@@ -144,12 +148,12 @@ def chain_energy_drift(name, h, steps):
     return float(abs(energy / energy[0] - 1).max())
 
 
-@pytest.mark.parametrize("name", FILTERS)
+@pytest.mark.parametrize("name", mostly_slow("hairer-lubich"))
 def test_the_chain_keeps_its_energy(name):
     assert chain_energy_drift(name, 0.02, 50_000) < 0.02
 
 
-@pytest.mark.parametrize("name", ["deuflhard", "hairer-lubich", slow("garcia-archilla"), slow("grimm-hochbruck")])
+@pytest.mark.parametrize("name", mostly_slow("deuflhard"))
 def test_the_chain_at_resonance(name):
     assert (chain_energy_drift(name, np.pi / 50, 8000) < 0.05) == (name != "deuflhard")
 

@@ -84,7 +84,7 @@ def test_a_nonnormal_matrix_is_scaled_by_its_powers_not_its_norm():
 
 
 @pytest.mark.parametrize(
-    ("option", "method"), [("cos_sin", "auto"), ("exp", "taylor"), ("cosh_sinch_sqrt", "chebyshev")]
+    ("option", "method"), [("cos_sin", "auto"), ("exp", "taylor"), slow("cosh_sinch_sqrt", "chebyshev")]
 )
 def test_a_plan_serves_any_time_and_bounds_the_cost(option, method):
     A, B = hermitian(0), normal(1, N, 2)
@@ -110,6 +110,7 @@ def test_stats_count_the_products_really_made(method):
     assert stats.plan_matvecs > 4
 
 
+@pytest.mark.exhaustive
 def test_chebyshev_needs_few_products_on_poisson():
     problem = problems.paper_problems(None)["poisson"]
     result = jfunmv.funmv(500.0, problem.A, problem.b, "cos_sin")

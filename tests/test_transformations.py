@@ -18,15 +18,15 @@ def hermitian_callable(scale=1.0, counter=lambda x: x):
     return jfunmv.as_operator(lambda x: scale * (H @ counter(x)), hermitian=True)
 
 
-_QUICK = {(option, "taylor") for option in ("cos_sin", "cosh_sinch", "cos_sinc_sqrt", "exp")} | {
-    ("cos_sinc", "chebyshev")
-}
+_QUICK = {(option, "taylor") for option in ("cos_sin", "cos_sinc_sqrt", "exp")} | {("cos_sinc", "chebyshev")}
 
 
 @pytest.mark.parametrize(
     ("option", "method"), [case if case in _QUICK else slow(*case) for case in itertools.product(OPTIONS, METHODS)]
 )
-@pytest.mark.parametrize("times", [TIMES, TIMES * np.resize([1j, 1, 0.6 - 0.8j], len(TIMES))], ids=["real", "complex"])
+@pytest.mark.parametrize(
+    "times", [slow(TIMES), TIMES * np.resize([1j, 1, 0.6 - 0.8j], len(TIMES))], ids=["real", "complex"]
+)
 def test_many_times_in_any_order(option, method, times):
     result = jfunmv.funmv(times, H + np.eye(N), B, option, method=method)
     assert all(leaf.shape[0] == len(times) for leaf in jax.tree.leaves(result))
@@ -46,7 +46,7 @@ def test_many_times_in_slabs():
     assert_close(C, np.cos(times[:, None] * np.sqrt(x)))
 
 
-@pytest.mark.parametrize(("method", "limit"), [("chebyshev", 1.1), ("taylor", 2.5)])
+@pytest.mark.parametrize(("method", "limit"), [("chebyshev", 1.1), slow("taylor", 2.5)])
 def test_a_thousand_times_cost_little_more_than_the_largest(method, limit):
     counter, times = Counter(), np.random.default_rng(0).permutation(np.linspace(-20, 20, 1000))
 
@@ -61,7 +61,7 @@ def test_a_thousand_times_cost_little_more_than_the_largest(method, limit):
         assert many <= limit * one
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", ["taylor", slow("chebyshev")])
 @pytest.mark.parametrize("mapped", range(3), ids=["t", "parameter", "B"])
 def test_grad_of_vmap_is_the_summed_vmap_of_grad(method, mapped):
     def loss(t, scale, b):
@@ -104,6 +104,7 @@ def test_hessian_of_a_vmap_over_matrices():
     assert_close(jax.jit(jax.hessian(loss))(np.array([2.0, 0.3])), expected, 1e-11)
 
 
+@pytest.mark.exhaustive
 def test_a_third_derivative_in_mixed_modes():
     A = normal(0, N, N)
     third = jax.grad(jax.jacfwd(jax.grad(lambda s: B @ jfunmv.exp(1.0, s * A, B))))
@@ -139,7 +140,7 @@ def test_status_and_method_pass_through_jit_and_vmap():
         (1j, np.float32, np.float32, np.complex64),
         (1, np.int32, np.float32, np.float64),
         (np.float64(1), np.float32, np.float32, np.float64),
-        (1.0, np.float16, np.float16, np.float16),
+        slow(1.0, np.float16, np.float16, np.float16),
         (1.0, jnp.bfloat16, jnp.bfloat16, jnp.bfloat16),
     ],
 )

@@ -51,7 +51,7 @@ class Status(_Word):
     """How a call ended. It prints as a word, and `status == "ok"` is a boolean array.
 
     Example:
-        >>> print(jfunmv.funmv(jnp.array([1.0, jnp.nan]), jnp.eye(2), jnp.ones(2), "exp").status)
+        >>> print(jfunmv.funmv(jnp.array([1.0, jnp.nan]), jnp.eye(2, k=1), jnp.ones(2), "exp").status)
         ['ok' 'nonfinite_input']
     """
 
@@ -62,7 +62,7 @@ class Method(_Word):
     """The kernel that ran: "taylor" or "chebyshev". It prints and compares as a `Status` does.
 
     Example:
-        >>> print(jfunmv.funmv(1.0, jnp.eye(2), jnp.ones(2), "exp").stats.method == "chebyshev")
+        >>> print(jfunmv.funmv(1.0, jnp.eye(2, k=1), jnp.ones(2), "exp").stats.method == "taylor")
         True
     """
 
@@ -105,7 +105,7 @@ class Result(eqx.Module):
         stats: The work done.
 
     Example:
-        >>> result = jfunmv.funmv(1e30, jnp.ones((2, 2)), jnp.ones(2), "cos_sin", throw=False)
+        >>> result = jfunmv.funmv(1e30, jnp.tri(2), jnp.ones(2), "cos_sin", throw=False)
         >>> print(result.ok, result.status, result.value[0])
         False max_matvecs [nan nan]
     """

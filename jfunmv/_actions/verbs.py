@@ -47,8 +47,8 @@ def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack
 
     Example:
         >>> result = jfunmv.funmv(jnp.pi, jnp.diag(jnp.array([1.0, 2.0])), jnp.ones(2), "cos_sin")
-        >>> print(result.status, result.stats.method, result.value[0].round(4))
-        ok chebyshev [-1.  1.]
+        >>> print(result.status, result.stats.method, f"{result.value[0][0]:.3f}")
+        ok chebyshev -1.000
     """
     function, t = function_of(option), as_times(t)
     bound, B = as_operator(A)._bind(B, t)
@@ -106,9 +106,9 @@ def cos_sin(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> Pa
     This is the paper's option 1. Each output is shaped as B; arguments are as for `funmv`.
 
     Example:
-        >>> C, S = jfunmv.cos_sin(jnp.pi / 3, [[1.0, 0.0], [0.0, 2.0]], jnp.ones(2))
-        >>> print(C.round(3), S.round(3))
-        [ 0.5 -0.5] [0.866 0.866]
+        >>> C, S = jfunmv.cos_sin(jnp.pi / 6, [[2.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
+        >>> print(f"{C[0]:.3f} {S[0]:.3f}")
+        0.500 0.866
     """
     return funmv(t, A, B, "cos_sin", **keywords).value
 
@@ -119,9 +119,9 @@ def cosh_sinh(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> 
     This is the paper's option 2. Each output is shaped as B; arguments are as for `funmv`.
 
     Example:
-        >>> C, S = jfunmv.cosh_sinh(jnp.log(2.0), [[0.0, 1.0], [1.0, 0.0]], jnp.ones(2))
-        >>> print(C.round(3), S.round(3))
-        [1.25 1.25] [0.75 0.75]
+        >>> C, S = jfunmv.cosh_sinh(jnp.log(2.0), [[1.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
+        >>> print(f"{C[0]:.3f} {S[0]:.3f}")
+        1.250 0.750
     """
     return funmv(t, A, B, "cosh_sinh", **keywords).value
 
@@ -132,9 +132,9 @@ def cos_sinc(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> P
     This is the paper's option 3. Each output is shaped as B; arguments are as for `funmv`.
 
     Example:
-        >>> C, S = jfunmv.cos_sinc(jnp.pi / 3, [[0.0, 0.0], [0.0, 1.0]], jnp.ones(2))
-        >>> print(C.round(3), S.round(3))
-        [1.  0.5] [1.    0.827]
+        >>> C, S = jfunmv.cos_sinc(jnp.pi / 6, [[2.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
+        >>> print(f"{C[0]:.3f} {S[0]:.3f}")
+        0.500 0.827
     """
     return funmv(t, A, B, "cos_sinc", **keywords).value
 
@@ -145,9 +145,9 @@ def cosh_sinch(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) ->
     This is the paper's option 4. Each output is shaped as B; arguments are as for `funmv`.
 
     Example:
-        >>> C, S = jfunmv.cosh_sinch(jnp.log(2.0), [[0.0, 0.0], [0.0, 1.0]], jnp.ones(2))
-        >>> print(C.round(3), S.round(3))
-        [1.   1.25] [1.    1.082]
+        >>> C, S = jfunmv.cosh_sinch(jnp.log(2.0), [[1.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
+        >>> print(f"{C[0]:.3f} {S[0]:.3f}")
+        1.250 1.082
     """
     return funmv(t, A, B, "cosh_sinch", **keywords).value
 
@@ -159,9 +159,9 @@ def cos_sinc_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords])
     Both are power series in A, so √A is never formed and need not exist.
 
     Example:
-        >>> C, S = jfunmv.cos_sinc_sqrt(jnp.pi / 6, [[0.0, 0.0], [0.0, 4.0]], jnp.ones(2))
-        >>> print(C.round(3), S.round(3))
-        [1.  0.5] [1.    0.827]
+        >>> C, S = jfunmv.cos_sinc_sqrt(jnp.pi / 6, [[4.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
+        >>> print(f"{C[0]:.3f} {S[0]:.3f}")
+        0.500 0.827
     """
     return funmv(t, A, B, "cos_sinc_sqrt", **keywords).value
 
@@ -173,9 +173,9 @@ def cosh_sinch_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords
     Both are power series in A, so √A is never formed and need not exist.
 
     Example:
-        >>> C, S = jfunmv.cosh_sinch_sqrt(jnp.log(2.0) / 2, [[0.0, 0.0], [0.0, 4.0]], jnp.ones(2))
-        >>> print(C.round(3), S.round(3))
-        [1.   1.25] [1.    1.082]
+        >>> C, S = jfunmv.cosh_sinch_sqrt(jnp.log(2.0) / 2, [[4.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
+        >>> print(f"{C[0]:.3f} {S[0]:.3f}")
+        1.250 1.082
     """
     return funmv(t, A, B, "cosh_sinch_sqrt", **keywords).value
 
@@ -187,7 +187,8 @@ def exp(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> PyTree
     Hermitian H itself, so that the Chebyshev kernel can run.
 
     Example:
-        >>> print(jfunmv.exp(jnp.log(2.0), [[1.0, 0.0], [0.0, -1.0]], jnp.ones(2)).round(3))
-        [2.  0.5]
+        >>> y = jfunmv.exp(jnp.pi / 3, [[0.0, -1.0], [1.0, 0.0]], [1.0, 0.0])
+        >>> print(f"{y[0]:.3f} {y[1]:.3f}")
+        0.500 0.866
     """
     return funmv(t, A, B, "exp", **keywords).value

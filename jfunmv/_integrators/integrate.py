@@ -99,9 +99,9 @@ def integrate(
 
     Example:
         >>> gravity = lambda t, y: jnp.full_like(y, -10.0)
-        >>> ys, vs = jfunmv.integrate([[0.0]], gravity, [20.0], [0.0], 1.0, 2, filter="deuflhard")
-        >>> print(ys[:, 0].round(3) + 0)
-        [20. 15.  0.]
+        >>> ys, vs = jfunmv.integrate([[0.0]], gravity, [30.0], [0.0], 1.0, 2, filter="deuflhard")
+        >>> print(*(f"{y:.2f}" for y in ys[:, 0]))
+        30.00 25.00 10.00
     """
     if not isinstance(filter, str) or filter not in _FILTERS:
         raise ValueError(f"Unknown filter {describe(filter)}. {choices(filter, _FILTERS)}")

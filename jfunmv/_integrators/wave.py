@@ -51,9 +51,9 @@ def wave(
         **keywords: As for `funmv`.
 
     Example:
-        >>> y, v = jfunmv.wave(2.0, [[0.0]], [1.0], [3.0], force=[-10.0])
-        >>> print(y.round(3), v.round(3))
-        [-13.] [-17.]
+        >>> y, v = jfunmv.wave(2.0, [[0.0]], [1.0], [3.0], force=[-10.0], method="taylor")
+        >>> print(f"{y[0]:.2f} {v[0]:.2f}")
+        -13.00 -17.00
     """
     t, v0, force = as_times(t), as_leaves("v0", v0, keep_integers=True), companion("force", force)
     bound, y0 = as_operator(A)._bind(y0, t, v0, force, name="y0")
