@@ -113,6 +113,13 @@ def test_a_callable_on_a_sharded_grid(kind):
     assert computed.sharding.is_equivalent_to(NamedSharding(rows.mesh, P(None, "x")), 3)
 
 
+def test_inside_shard_map():
+    columns = normal(1, SIDE**2, 4)
+    specs = {"mesh": mesh_of("auto"), "in_specs": P(None, "x"), "out_specs": P(None, "x"), "check_vma": False}
+    computed = jax.jit(jax.shard_map(lambda B: jfunmv.exp(-1.0, STENCIL, B, method="taylor"), **specs))(columns)
+    assert_close(np.asarray(computed)[:, 3], problems.on_laplacian(lambda x: np.exp(-x), columns[:, 3]))
+
+
 @pytest.mark.parametrize("name", ["stencil", slow("graph"), slow("dense")])
 def test_values_and_gradients_lower_for_accelerators(name):
     def loss(moved):

@@ -118,6 +118,16 @@ def test_absurd_times_are_refused_before_any_work(method):
     assert raised.value.status == "max_matvecs"
 
 
+def test_extreme_scales_in_float32():
+    decay = single(np.diag(np.arange(N)))
+    for t in (-1e12, -1e30):
+        result = funmv(t, decay, single(b), "exp", throw=False)
+        assert (str(result.status), result.stats.matvecs) == ("max_matvecs", 0)
+        assert result.stats.plan_matvecs < 300
+    C, _ = jfunmv.cos_sinc_sqrt(1e-15, single(1e30) * decay, single(b), method="chebyshev")
+    assert_close(C, np.cos(np.sqrt(np.arange(N))) * b, 1e-5)
+
+
 @pytest.mark.parametrize("method", ["taylor", slow("auto")])
 def test_a_bad_lane_neither_harms_nor_delays_the_others(method):
     def at(t, scale=1.0):

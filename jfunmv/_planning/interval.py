@@ -134,15 +134,16 @@ def chebyshev_degrees(settings: Settings, interval: Interval, t: Times, order: i
     """
     function, dtype = settings.function, interval.lo.dtype
     eta = jnp.asarray(_ELLIPSES, dtype)[:, None]
-    stretch = jnp.asarray(np.sinh(_ELLIPSES / 2) ** 2, dtype)[:, None]  # (cosh η − 1)/2
     real, imaginary = map(jnp.abs, _rates(function, t))
     width = jnp.maximum(interval.hi - interval.lo, 0)
+    # `excess` is by how much the growth on each ellipse exceeds that on the interval.
     if function.root:
-        along, across = (_root(width * stretch + jnp.maximum(end, 0)) for end in (interval.hi, -interval.lo))
-        excess = real * along + imaginary * across - growth(function, interval, t)
+        bulge = jnp.sqrt(width) * jnp.asarray(np.sinh(_ELLIPSES / 2), dtype)[:, None]
+        up, down = _root(interval.hi), _root(-interval.lo)
+        excess = real * _rise(up, bulge) + imaginary * _rise(down, bulge) + jnp.minimum(real * up, imaginary * down)
     else:
-        major, minor = 1 + 2 * stretch, 2 * jnp.sqrt(stretch * (1 + stretch))
-        excess = width / 2 * (jnp.hypot(major * real, minor * imaginary) - real)
+        bulge = jnp.abs(t) * width / 2 * jnp.asarray(np.sinh(_ELLIPSES), dtype)[:, None]
+        excess = _rise(real * width / 2, bulge)
 
     lost = jnp.clip(cancellation(function, interval, t), 0, tolerable_cancellation(function, interval, t))
     digits = lost + order * jnp.log1p(scaled_time(function, interval, t)) - math.log(settings.tol / 4)
@@ -150,6 +151,11 @@ def chebyshev_degrees(settings: Settings, interval: Interval, t: Times, order: i
     degree = jnp.maximum(((excess + digits - tail) / eta).min(axis=0), 0)
     # At a short time sin, and each derivative, is smaller than 1 by a term of the series.
     return 2 * jnp.ceil((degree + 1 + order) / 2)
+
+
+def _rise(base: Array, side: Array) -> Array:
+    """Return hypot(base, side) − base, which must not cancel to 0 at a very long time."""
+    return jnp.where((side > 0) & (side < jnp.inf), side * (side / (jnp.hypot(base, side) + base)), side)
 
 
 def chebyshev_costs(settings: Settings, interval: Interval, t: Times) -> Float[Array, " times"]:
