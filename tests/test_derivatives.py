@@ -89,7 +89,7 @@ def cases_for(method):
 def expected_derivative(option, t, A, b, dt, E, db):
     # f(t, A) depends on t as on a scaling of A, so the derivative in t is a Fréchet derivative too.
     if t:
-        in_t = frechet(option, t, A, A * (2 if "sqrt" in option else 1) / t)
+        in_t = frechet(option, t, A, A) * (2 if "sqrt" in option else 1) / t
     else:
         in_t = np.stack([A] if option == "exp" else [0 * A, 0 * A if "sinc" in option else A])
     return (dt * in_t + frechet(option, t, A, E)) @ b + dense(option, t, A) @ db

@@ -96,6 +96,7 @@ def test_a_plan_serves_any_time_and_bounds_the_cost(option, method):
         assert np.all(result.stats.plan_matvecs == 0)
         assert np.all(result.stats.matvecs <= plan.cost(t, columns=2))
         assert np.all(plan.cost(t, columns=2) <= 1.6 * result.stats.matvecs + 16 * np.size(t))
+    assert plan.cost(1j * np.linspace(0, 9, 50))[0] <= 3 * plan.cost(9j)
     assert plan.cost(1e30, columns=7) == 2**31 - 1
     assert_close(stacked(jfunmv.funmv(2.0, A / 2, B, option, plan=plan).value), dense(option, 2.0, A / 2) @ B)
 

@@ -103,7 +103,7 @@ def _draw(cond: np.ndarray, found: dict) -> plt.Figure:
         for colour, (tol, size) in zip(("C0", "C4", "C5"), TOLERANCES.items(), strict=True):
             left.semilogy(np.maximum(cond[order, f], 1) * size, colour)
             left.semilogy(np.maximum(found["defaults", tol][order, f], 1e-18), colour + ".", label=tol)
-        left.set(title=f"{name}(A)b; lines are max(cond, 1)·tol", ylabel="relative error", ylim=(5e-19, 1e2))
+        left.set(title=f"{name}(A)b; lines are max(cond, 1)·tol", ylabel="relative error", ylim=(5e-19, 1e4))
         left.set_xlabel("matrices, by falling condition number")
         floored = {label: np.maximum(values[:, f], 2.0**-53) for label, values in rivals.items()}
         best, factors = np.min(list(floored.values()), axis=0), np.geomspace(1, 1000, 200)

@@ -10,7 +10,16 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Int
 
-from jfunmv._core.arrays import Times, as_count, complex_dtype, is_complex, narrow, ordinary_promotion, select
+from jfunmv._core.arrays import (
+    Times,
+    as_count,
+    complex_dtype,
+    is_complex,
+    narrow,
+    ordinary_promotion,
+    select,
+    unit_roundoff,
+)
 from jfunmv._core.messages import static_count
 from jfunmv._core.settings import Settings
 from jfunmv._operators.conversion import as_times
@@ -92,7 +101,7 @@ def _cost(plan: Plan, t: Array, columns: int) -> Array:
     times = jnp.where(jnp.isfinite(times), times, 0)
     settings = plan._settings
     taylor = chebyshev = jnp.zeros((), real)
-    if plan._norms is not None:
+    if plan._norms is not None and t.size:
         taylor = _taylor_cost(settings, plan._norms, times)
     if plan._interval is not None:
         interval = planned_interval(plan, plan._fingerprint, times)
@@ -110,8 +119,9 @@ def _taylor_cost(settings: Settings, norms: Norms, t: Times) -> Array:
     marched = is_marched(settings, len(t))
     costs = jax.vmap(lambda reach: cheapest_split(settings, norms, reach, marched=marched).cost)
     each = costs(marching_reach(norms, jnp.abs(t)) if marched else jnp.abs(t))
-    if is_complex(t.dtype):
-        return each.sum()  # each may lie on a ray of its own
-    if settings.function.outputs == 1:
-        return each.max(where=t >= 0, initial=0) + each.max(where=t < 0, initial=0)
-    return each.max(initial=0)
+    # Times in line with the longest share a march, or two for exp. Any other may need its own.
+    along = t * jnp.sign(t[jnp.argmax(jnp.abs(t))]).conj()
+    in_line = jnp.abs(along.imag) <= 4 * unit_roundoff(t.dtype) * jnp.abs(t)
+    backwards = in_line & (along.real < 0) & (settings.function.outputs == 1)
+    shared = each.max(where=in_line & ~backwards, initial=0) + each.max(where=backwards, initial=0)
+    return shared + each.sum(where=~in_line)
