@@ -43,7 +43,7 @@ _MESSAGES = {
 class FunmvError(RuntimeError):
     """Finite input could not be delivered. Under `jax.jit` its text arrives inside an exception of JAX's.
 
-    Example:
+    Examples:
         >>> try:
         ...     jfunmv.exp(1.0, jnp.tanh, jnp.ones(3))
         ... except jfunmv.FunmvError as error:

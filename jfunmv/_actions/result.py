@@ -50,7 +50,7 @@ class _Word(eqx.Module):
 class Status(_Word):
     """How a call ended. It prints as a word, and `status == "ok"` is a boolean array.
 
-    Example:
+    Examples:
         >>> print(jfunmv.funmv(jnp.array([1.0, jnp.nan]), jnp.eye(2, k=1), jnp.ones(2), "exp").status)
         ['ok' 'nonfinite_input']
     """
@@ -61,7 +61,7 @@ class Status(_Word):
 class Method(_Word):
     """The kernel that ran: "taylor" or "chebyshev". It prints and compares as a `Status` does.
 
-    Example:
+    Examples:
         >>> print(jfunmv.funmv(1.0, jnp.eye(2, k=1), jnp.ones(2), "exp").stats.method == "taylor")
         True
     """
@@ -79,7 +79,7 @@ class Stats(eqx.Module):
         degree: Taylor's m, or the degree of the Chebyshev expansion.
         scaling: Taylor's number of steps s, or 1.
 
-    Example:
+    Examples:
         >>> A = jnp.diag(jnp.arange(1.0, 101.0))
         >>> stats = jfunmv.funmv(1.0, A, jnp.ones(100), 5, method="taylor", m_max=25).stats
         >>> print(stats.method, stats.scaling)
@@ -104,7 +104,7 @@ class Result(eqx.Module):
         status: How the call ended. Where columns differ, the gravest.
         stats: The work done.
 
-    Example:
+    Examples:
         >>> result = jfunmv.funmv(1e30, jnp.tri(2), jnp.ones(2), "cos_sin", throw=False)
         >>> print(result.ok, result.status, result.value[0])
         False max_matvecs [nan nan]

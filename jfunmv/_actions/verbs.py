@@ -45,7 +45,7 @@ def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack
         max_matvecs (int): The cap on products per column. The default is 10⁷.
         throw (bool): Whether finite input that cannot be delivered raises, the default, or gives NaN and a status.
 
-    Example:
+    Examples:
         >>> result = jfunmv.funmv(jnp.pi, jnp.diag(jnp.array([1.0, 2.0])), jnp.ones(2), "cos_sin")
         >>> print(result.status, result.stats.method, f"{result.value[0][0]:.3f}")
         ok chebyshev -1.000
@@ -82,7 +82,7 @@ def make_plan(A: Any, option: str | int, **keywords: Unpack[PlanKeywords]) -> Pl
         option: As for `funmv`. `wave` and `integrate` take a "cos_sinc_sqrt" plan.
         **keywords: `tol`, `method`, `m_max` and `p_max`, as for `funmv`.
 
-    Example:
+    Examples:
         >>> A = jnp.array([[0.0, 1.0], [0.0, 0.0]])
         >>> plan = jfunmv.make_plan(A, "exp")
         >>> print(jfunmv.exp(3.0, A, jnp.ones(2), plan=plan))
@@ -105,7 +105,7 @@ def cos_sin(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> Pa
 
     This is the paper's option 1. Each output is shaped as B; arguments are as for `funmv`.
 
-    Example:
+    Examples:
         >>> C, S = jfunmv.cos_sin(jnp.pi / 6, [[2.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
         >>> print(f"{C[0]:.3f} {S[0]:.3f}")
         0.500 0.866
@@ -118,7 +118,7 @@ def cosh_sinh(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> 
 
     This is the paper's option 2. Each output is shaped as B; arguments are as for `funmv`.
 
-    Example:
+    Examples:
         >>> C, S = jfunmv.cosh_sinh(jnp.log(2.0), [[1.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
         >>> print(f"{C[0]:.3f} {S[0]:.3f}")
         1.250 0.750
@@ -131,7 +131,7 @@ def cos_sinc(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> P
 
     This is the paper's option 3. Each output is shaped as B; arguments are as for `funmv`.
 
-    Example:
+    Examples:
         >>> C, S = jfunmv.cos_sinc(jnp.pi / 6, [[2.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
         >>> print(f"{C[0]:.3f} {S[0]:.3f}")
         0.500 0.827
@@ -144,7 +144,7 @@ def cosh_sinch(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) ->
 
     This is the paper's option 4. Each output is shaped as B; arguments are as for `funmv`.
 
-    Example:
+    Examples:
         >>> C, S = jfunmv.cosh_sinch(jnp.log(2.0), [[1.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
         >>> print(f"{C[0]:.3f} {S[0]:.3f}")
         1.250 1.082
@@ -158,7 +158,7 @@ def cos_sinc_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords])
     This is the paper's option 5. Each output is shaped as B; arguments are as for `funmv`.
     Both are power series in A, so √A is never formed and need not exist.
 
-    Example:
+    Examples:
         >>> C, S = jfunmv.cos_sinc_sqrt(jnp.pi / 6, [[4.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
         >>> print(f"{C[0]:.3f} {S[0]:.3f}")
         0.500 0.827
@@ -172,7 +172,7 @@ def cosh_sinch_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords
     This is the paper's option 6. Each output is shaped as B; arguments are as for `funmv`.
     Both are power series in A, so √A is never formed and need not exist.
 
-    Example:
+    Examples:
         >>> C, S = jfunmv.cosh_sinch_sqrt(jnp.log(2.0) / 2, [[4.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
         >>> print(f"{C[0]:.3f} {S[0]:.3f}")
         1.250 1.082
@@ -186,7 +186,7 @@ def exp(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> PyTree
     It is shaped as B; arguments are as for `funmv`. For exp(−iτH)ψ pass t = −1j·τ and the
     Hermitian H itself, so that the Chebyshev kernel can run.
 
-    Example:
+    Examples:
         >>> y = jfunmv.exp(jnp.pi / 3, [[0.0, -1.0], [1.0, 0.0]], [1.0, 0.0])
         >>> print(f"{y[0]:.3f} {y[1]:.3f}")
         0.500 0.866

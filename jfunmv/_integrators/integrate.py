@@ -97,7 +97,7 @@ def integrate(
         report: Whether to return a `Result`, whose value is what was saved.
         **keywords: As for `funmv`. `max_matvecs` caps each step.
 
-    Example:
+    Examples:
         >>> gravity = lambda t, y: jnp.full_like(y, -10.0)
         >>> ys, vs = jfunmv.integrate([[0.0]], gravity, [30.0], [0.0], 1.0, 2, filter="deuflhard")
         >>> print(*(f"{y:.2f}" for y in ys[:, 0]))

@@ -50,7 +50,7 @@ def wave(
         report: Whether to return a `Result`, whose value is the pair.
         **keywords: As for `funmv`.
 
-    Example:
+    Examples:
         >>> y, v = jfunmv.wave(2.0, [[0.0]], [1.0], [3.0], force=[-10.0], method="taylor")
         >>> print(f"{y[0]:.2f} {v[0]:.2f}")
         -13.00 -17.00

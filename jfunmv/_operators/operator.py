@@ -32,7 +32,7 @@ class Operator(eqx.Module):
     entries and any traced declarations. `op @ x` is Ax, or M⁻¹Ax if it has a mass, for an x
     shaped as B would be.
 
-    Example:
+    Examples:
         >>> op = jfunmv.as_operator(scipy.sparse.diags_array([1.0, 2.0]))
         >>> print(op @ jnp.ones(2), op.with_values(3 * op.values) @ jnp.ones(2))
         [1. 2.] [3. 6.]
@@ -147,7 +147,7 @@ def as_operator(
         trace: The operator's trace, from which a callable gets its shift.
         like: An example of what a callable acts on: arrays or `jax.ShapeDtypeStruct`s.
 
-    Example:
+    Examples:
         >>> ring = lambda u: 2 * u - jnp.roll(u, 1) - jnp.roll(u, -1)
         >>> op = jfunmv.as_operator(ring, hermitian=True, spectrum=(0, 4))
         >>> print(op @ jnp.array([1.0, 0.0, 0.0, 0.0]))

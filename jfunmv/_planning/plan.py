@@ -37,7 +37,7 @@ class Plan(eqx.Module):
     It holds the α_p behind the paper's S = α_p/θ_m, a spectral interval, or both. It holds no
     entries, so it serves any A within its bounds. `matvecs` counts the products that made it.
 
-    Example:
+    Examples:
         >>> plan = jfunmv.make_plan(jnp.diag(jnp.arange(1.0, 101.0)), "cos_sinc_sqrt")
         >>> bool(plan.cost(10.0) < plan.cost(100.0))
         True
