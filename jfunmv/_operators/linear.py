@@ -1,5 +1,6 @@
 """The operator as the planner and the kernels see it: products with blocks of flat columns."""
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple, Self
 
@@ -10,9 +11,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jfunmv._core.arrays import Block, Product, is_complex, real_dtype, squared
+from jfunmv._core.arrays import Block, Product, add, is_complex, real_dtype, squared
 from jfunmv._operators.callables import Program
-from jfunmv._operators.matrices import Matrix
+from jfunmv._operators.matrices import Matrix, Sparse
+
+_FEW_COLUMNS = 4  # written out, a sum over so many fuses into one pass; a reduction does not
 
 
 class Hints(NamedTuple):
@@ -99,4 +102,6 @@ class Varied(NamedTuple):
 
     def cotangent(self, x: Block, y_bar: Block) -> list[Array]:
         """The parameters' cotangent from one product y = Ax: ȳxᵀ, on the stored entries only."""
+        if isinstance(self.operator.core, Sparse) and 1 < len(x) <= _FEW_COLUMNS:
+            return functools.reduce(add, map(self.cotangent, x[:, None], y_bar[:, None]))
         return jax.vjp(lambda parameters: self.build(parameters).apply_rolled(x), self.parameters)[1](y_bar)[0]
