@@ -180,12 +180,12 @@ def test_cotangents_have_the_form_of_the_input():
     n = 30
     A = (scipy.sparse.random_array((n, n), density=0.15, rng=0) + scipy.sparse.eye_array(n, k=1)).tolil()
     A[3] = 0.1
-    A, b, g = A.tocsr(), normal(1, n), normal(2, n)
+    A, b, g = A.tocsr(), normal(1, n, 2), normal(2, n, 2)
     rows, columns = A.nonzero()
-    expected = (frechet("exp", 0.5, A.toarray().T, np.outer(g, b))[0])[rows, columns]
+    expected = (frechet("exp", 0.5, A.toarray().T, g @ b.T)[0])[rows, columns]
 
     def loss(A):
-        return g @ jfunmv.exp(0.5, A, b)
+        return jnp.vdot(g, jfunmv.exp(0.5, A, b))
 
     op = jfunmv.as_operator(A)
     assert_close(eqx.combine(eqx.filter_grad(loss)(op), op).values, expected)
