@@ -142,9 +142,24 @@ def test_chebyshev_is_accurate_however_loose_the_cheap_bounds(option, dtype, dir
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
-@pytest.mark.parametrize("option", ["cos_sinc_sqrt", "cos_sin", "exp"])
+@pytest.mark.parametrize("option", OPTIONS)
 def test_chebyshev_on_a_real_stiffness_matrix(option, dtype, real_matrix, subtests):
-    assert_within_the_chebyshev_bound(option, real_matrix("bcsstk06").toarray(), dtype, -1, subtests, "bcsstk06")
+    A = real_matrix("bcsstk06").toarray()
+    for direction in (1, -1, 1j, 0.6 + 0.8j):
+        assert_within_the_chebyshev_bound(option, A, dtype, direction, subtests, "bcsstk06")
+
+
+@pytest.mark.parametrize("option", ["cos_sin", slow("cos_sinc_sqrt"), slow("exp")])
+def test_a_long_stencil_whatever_the_degree_is_modulo_four(option):
+    side, remainders = 65, set()
+    op, b = jfunmv.as_operator(problems.laplacian(side)), normal(0, side**2)
+    for t in (-0.1, -1.0, -2.0, -3.0, -20.0, -21.0, -22.0, -40.0):
+        result = jfunmv.funmv(t, op, b, option, method="chebyshev")
+        for f, computed in enumerate(stacked(result.value)):
+            exact = problems.on_laplacian(lambda x, t=t, f=f: scalar(option, t, x)[f].real, b)
+            assert_close(computed, exact, 1e-13)
+        remainders.add(int(result.stats.degree) % 4)
+    assert remainders == {0, 2}
 
 
 @pytest.mark.parametrize("option", PAIRS)

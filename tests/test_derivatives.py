@@ -192,6 +192,21 @@ def test_cotangents_have_the_form_of_the_input():
     assert_close(jax.jit(jax.grad(loss, allow_int=True))(BCOO.from_scipy_sparse(A)).data, expected)
 
 
+@pytest.mark.parametrize("option", ["cos_sin", slow("cos_sinc_sqrt"), slow("exp")])
+def test_chebyshev_gradient_on_a_grid_after_many_steps(option):
+    A, t = problems.laplacian(12), -40.0
+    op, b = jfunmv.as_operator(A), normal(1, 144)
+    E, G = A.copy(), normal(2, 1 if option == "exp" else 2, 144)
+    E.data = normal(3, A.nnz)
+
+    def loss(values, b):
+        return jnp.vdot(G, action(option, "chebyshev", t, op.with_values(values), b))
+
+    values_bar, b_bar = jax.jit(jax.grad(loss, (0, 1)))(op.values, b)
+    assert_close(values_bar @ E.data, np.vdot(G, frechet(option, t, A.toarray(), E.toarray()) @ b), 1e-10)
+    assert_close(b_bar, np.einsum("fi,fij->j", G, dense(option, t, A.toarray())), 1e-11)
+
+
 def test_gradient_reaches_a_module_a_closure_and_a_mass():
     layer = eqx.nn.Linear(N, N, use_bias=False, key=jax.random.key(0))
     mass, W, g = 1 + normal(3, N) ** 2, np.asarray(layer.weight), normal(2, N)

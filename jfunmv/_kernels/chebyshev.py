@@ -1,14 +1,8 @@
 """The Chebyshev expansion on a real interval: f(t, A)B ≈ Σ cₖ(t)·Tₖ(Y)B.
 
-The vectors Tₖ(Y)B do not depend on t, so one sweep serves any number of times. With
-Y = I − 2(A − anchor)/span, they follow Reinsch's difference form of the recurrence,
-
-    Dₖ = Dₖ₋₁ + γₖ(A − anchor)Tₖ₋₁,   Tₖ = Tₖ₋₁ + Dₖ,   γₖ = −4/span, and half that for k = 1,
-
-which is as stable backwards as forwards, so the adjoint stores no steps.
+The vectors Tₖ(Y)B do not depend on t, so one sweep serves any number of times.
 """
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple, TypeVar
 
@@ -16,14 +10,14 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jfunmv._core.arrays import Block, Outputs, Product, Times, add, as_count, contract, largest, probe, zeros_like
+from jfunmv._core.arrays import Block, Outputs, Times, add, as_count, contract, largest, probe, zeros_like
 from jfunmv._core.settings import Settings
 from jfunmv._kernels.coefficients import Expansion, coefficient_table, fft_lengths
+from jfunmv._kernels.recurrences import Pair, Recurrence, recurrence_for
 from jfunmv._operators.linear import Linear, Varied
 from jfunmv._planning.interval import Interval, chebyshev_degrees, widened
 
 Carry = TypeVar("Carry")
-Pair = tuple[Block, Block]  # Tₖ and Dₖ
 
 # Inside the interval |Tₖ| ≤ 1. Growth beyond this means that the spectrum is not inside.
 MAX_GROWTH = 100
@@ -46,29 +40,25 @@ def _expansion(settings: Settings, interval: Interval, t: Times, order: int) -> 
     return Expansion(anchor, far - anchor, degrees.max()), degrees
 
 
-def _gain(expansion: Expansion, k: Array) -> Array:
-    return jnp.where(k == 1, -2 / expansion.span, -4 / expansion.span)
+def _steps(count: Array, step: Callable[[Array, Carry], Carry], carry: Carry, *, in_fours: bool = False) -> Carry:
+    """Run steps 1, …, count, which is even.
 
-
-def _step(expansion: Expansion, product: Product, k: Array, state: Pair) -> Pair:
-    T, D = state
-    D = D + _gain(expansion, k) * (product(T) - expansion.anchor * T)
-    return T + D, D
-
-
-def _plain_step(expansion: Expansion, product: Product, k: Array, state: Pair) -> Pair:
-    """The three-term form, on Tₖ and Tₖ₋₁, which takes one pass instead of two.
-
-    It is as accurate for the pairs in tA. Only √A and exp hinge on the very end of the interval.
+    Two steps per iteration spare XLA a copy of the state, and share one pass over any sums.
+    Four share it further, which shows only beside a product as cheap as a stencil's.
     """
-    T, before = state
-    gain = _gain(expansion, k)
-    return gain * product(T) - gain * (expansion.anchor + expansion.span / 2) * T - before, T
 
+    def in_groups(size: int, done: Array, groups: Array, carry: Carry) -> Carry:
+        def group(i: Array, carry: Carry) -> Carry:
+            for j in range(1, size + 1):
+                carry = step(done + size * i + j, carry)
+            return carry
 
-def _in_twos(count: Array, step: Callable[[Array, Carry], Carry], carry: Carry) -> Carry:
-    """Run steps 1, …, count, which is even. Two per iteration spare XLA a copy of the state."""
-    return lax.fori_loop(jnp.int32(0), count // 2, lambda i, c: step(2 * i + 2, step(2 * i + 1, c)), carry)
+        return lax.fori_loop(jnp.int32(0), groups, group, carry)
+
+    done = jnp.int32(0)
+    if in_fours:
+        done, carry = count // 4 * 4, in_groups(4, done, count // 4, carry)
+    return in_groups(2, done, (count - done) // 2, carry)
 
 
 def _over_blocks(
@@ -128,25 +118,26 @@ def apply(
 ) -> tuple[Outputs, Sweep]:
     function = settings.function
     expansion, degrees = _expansion(settings, interval, t, order + rates)
-    step = functools.partial(_step if function.root or function.outputs == 1 else _plain_step, expansion, op.apply)
-    growth_of = _growth_of(op, B)
+    recurrence, growth_of = recurrence_for(function, expansion), _growth_of(op, B)
 
     def visit(k: Array, count: Array, c: Array, carry: tuple) -> tuple:
         state, outputs, sweep = carry
         if c[..., 0].size <= _FEW_OUTPUTS:
 
             def step_and_add(j: Array, inner: tuple[Pair, Outputs]) -> tuple[Pair, Outputs]:
-                state = step(k + j, inner[0])
+                state = recurrence.step(op.apply, k + j, inner[0])
                 return state, inner[1] + c[..., j, None, None] * state[0]
 
-            state, outputs = _in_twos(count, step_and_add, (state, outputs + c[..., 0, None, None] * state[0]))
+            outputs = outputs + c[..., 0, None, None] * state[0]
+            state, outputs = _steps(count, step_and_add, (state, outputs), in_fours=op.is_long_stencil and not order)
         else:
 
             def step_and_keep(j: Array, inner: tuple[Pair, Array]) -> tuple[Pair, Array]:
-                state = step(k + j, inner[0])
+                state = recurrence.step(op.apply, k + j, inner[0])
                 return state, lax.dynamic_update_index_in_dim(inner[1], state[0], j, 0)
 
-            state, kept = _in_twos(count, step_and_keep, (state, jnp.broadcast_to(state[0], (c.shape[-1], *B.shape))))
+            kept = jnp.broadcast_to(state[0], (c.shape[-1], *B.shape))
+            state, kept = _steps(count, step_and_keep, (state, kept))
             outputs = _add_terms(outputs, c, kept, needed=degrees > k)
         return state, outputs, Sweep(k + count, jnp.maximum(sweep.growth, growth_of(state[0])))
 
@@ -180,14 +171,16 @@ def _add_terms(outputs: Outputs, c: Array, vectors: Array, needed: Bool[Array, "
     return lax.fori_loop(0, wanted.sum(), add_slab, outputs)
 
 
-def _last_vectors(expansion: Expansion, op: Linear, B: Block) -> Pair:
-    return _in_twos(expansion.degree, lambda k, state: _step(expansion, op.apply, k, state), (B, jnp.zeros_like(B)))
+def _last_vectors(recurrence: Recurrence, op: Linear, B: Block) -> Pair:
+    start = B, jnp.zeros_like(B)
+    return _steps(recurrence.expansion.degree, lambda k, state: recurrence.step(op.apply, k, state), start)
 
 
 def try_sweep(settings: Settings, t: Times, op: Linear, interval: Interval) -> Sweep:
     """Test the interval on a vector without structure, as a derivative's vectors would."""
     expansion, x = _expansion(settings, interval, t, 0)[0], probe(op.size, op.dtype)
-    return Sweep(expansion.degree, _growth_of(op, x)(_last_vectors(expansion, op, x)[0]))
+    last, _ = _last_vectors(recurrence_for(settings.function, expansion), op, x)
+    return Sweep(expansion.degree, _growth_of(op, x)(last))
 
 
 def adjoint(
@@ -196,6 +189,7 @@ def adjoint(
     """Clenshaw's recurrence in Aᵀ. Return the cotangents of the operator's parameters and of B."""
     op, rates = varied.operator, cotangent.shape[1] - 1
     expansion, transposed = _expansion(settings, interval, t, order + rates)[0], op.transposed()
+    recurrence = recurrence_for(settings.function, expansion)
 
     def visit(k: Array, count: Array, c: Array, carry: tuple) -> tuple:
         few = c[..., 0].size <= _FEW_OUTPUTS
@@ -209,21 +203,21 @@ def adjoint(
 
         def step_back(i: Array, carry: tuple) -> tuple:
             # On entry T̄ holds the cotangent of Tⱼ, its source included.
-            (T_bar, D_bar), state, gradient = carry
+            bar, state, gradient, _ = carry
             j = count + 1 - i
-            gain, D_bar = _gain(expansion, k + j), D_bar + T_bar
-            T_bar = T_bar + gain * (transposed(D_bar) - expansion.anchor * D_bar) + source(j - 1)
+            entering = recurrence.entering(bar)
+            T_bar, other = recurrence.transpose(transposed, k + j, bar)
             if state is not None:
-                T = state[0] - state[1]
-                state = T, state[1] - gain * (op.apply(T) - expansion.anchor * T)
-                gradient = add(gradient, varied.cotangent(T, jnp.where(k + j > 1, gain, 0) * D_bar))
-            return (T_bar, D_bar), state, gradient
+                state = recurrence.undo(op.apply, k + j, state)
+                gain = jnp.where(k + j > 1, recurrence.gain(k + j), 0)
+                gradient = add(gradient, varied.cotangent(state[0], gain * entering))
+            return (T_bar + source(j - 1), other), state, gradient, entering
 
-        (T_bar, D_bar), *rest = carry
-        return _in_twos(count, step_back, ((T_bar + source(count), D_bar), *rest))
+        (T_bar, other), *rest = carry
+        return _steps(count, step_back, ((T_bar + source(count), other), *rest))
 
-    zero, last = jnp.zeros_like(B), _last_vectors(expansion, op, B) if varied.parameters else None
-    start = ((zero, zero), last, zeros_like(varied.parameters))
-    (B_bar, D_bar), _, gradient = _over_blocks(settings, t, rates, expansion, visit, start, backwards=True)
+    zero, last = jnp.zeros_like(B), _last_vectors(recurrence, op, B) if varied.parameters else None
+    start = ((zero, zero), last, zeros_like(varied.parameters), zero)
+    (B_bar, _), _, gradient, entering = _over_blocks(settings, t, rates, expansion, visit, start, backwards=True)
     # The first step's share, which outweighs the rest at short times, is taken from the exact T₀ = B.
-    return add(gradient, varied.cotangent(B, _gain(expansion, jnp.int32(1)) * D_bar)), B_bar
+    return add(gradient, varied.cotangent(B, recurrence.gain(jnp.int32(1)) * entering)), B_bar

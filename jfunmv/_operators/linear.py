@@ -14,7 +14,9 @@ from jaxtyping import Array, Float, Inexact
 from jfunmv._core.arrays import Block, Product, add, is_complex, real_dtype, squared
 from jfunmv._operators.callables import Program
 from jfunmv._operators.matrices import Matrix, Sparse
+from jfunmv._operators.packed import Diagonals
 
+_LONG_VECTOR = 4096
 _FEW_COLUMNS = 4  # written out, a sum over so many fuses into one pass; a reduction does not
 
 
@@ -24,6 +26,10 @@ class Hints(NamedTuple):
     lo: Float[Array, ""] | None
     hi: Float[Array, ""] | None
     trace: Inexact[Array, ""] | None
+
+    @property
+    def has_both_ends(self) -> bool:
+        return self.lo is not None and self.hi is not None
 
 
 class Linear(eqx.Module):
@@ -45,6 +51,11 @@ class Linear(eqx.Module):
     @property
     def real_dtype(self) -> np.dtype:
         return real_dtype(self.dtype)
+
+    @property
+    def is_long_stencil(self) -> bool:
+        """Whether a product is one pass, cheap to compile, over vectors that outgrow the nearest cache."""
+        return isinstance(self.core, Diagonals) and self.size >= _LONG_VECTOR
 
     def apply(self, x: Block) -> Block:
         return self.over_mass(self._by_parts(self.core.apply, x))
