@@ -125,8 +125,9 @@ def when(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
 def computed_once(function: Product, x: Array) -> Array:
     """Return function(x), which is shaped as x, in a pass of its own.
 
-    Left alone, XLA fuses a stencil's product into each of its readers and so computes it several
-    times. On a CPU, JAX 0.10 does that across a barrier too, but not across a conditional.
+    Left alone, XLA fuses a stencil's product, or a factor that is broadcast, into each of its readers
+    and so computes it many times. On a CPU, JAX 0.10 does that across a barrier too, but not across
+    a conditional.
     """
     if x.size < _SMALL_VECTOR:
         return function(x)

@@ -13,9 +13,10 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from jfunmv._core.arrays import Times, complex_dtype, contract, narrow, powers, with_rates
+from jfunmv._core.arrays import Times, complex_dtype, computed_once, contract, narrow, powers, with_rates
 from jfunmv._core.functions import Family, Function
 
+_FEW_TIMES = 16
 _SHORT_TERMS = 24  # of the power series, enough for z ≤ 1
 _BINOMIALS = scipy.special.comb(np.arange(_SHORT_TERMS)[:, None], np.arange(_SHORT_TERMS))
 # Row i holds the Chebyshev coefficients of yⁱ.
@@ -37,7 +38,7 @@ class Expansion(NamedTuple):
 
 def fft_lengths(times: int) -> tuple[int, ...]:
     """Few lengths, since each is compiled. The last is also the length of a table."""
-    return (64, 512, 4096) if times <= 16 else (64, 256, 512)
+    return (64, 512, 4096) if times <= _FEW_TIMES else (64, 256, 512)
 
 
 def coefficient_table(
@@ -76,10 +77,9 @@ def _transform_pass(
     spectrum = jnp.concatenate([spectrum, spectrum[..., :1]], axis=-1)
 
     k = start + lax.iota(jnp.int32, length + 1)
-    angles = k.astype(real) * offset * (2 * math.pi / length)
-    weights = lax.complex(jnp.cos(angles), -jnp.sin(angles)) * (
-        jnp.where(k == 0, 0.5, 1).astype(real) / (passes * length)
-    )
+    phases = k.astype(real) * offset * (-2j * math.pi / length)
+    turns = jnp.exp(phases) if len(t) <= _FEW_TIMES else computed_once(jnp.exp, phases)
+    weights = turns * (jnp.where(k == 0, 0.5, 1).astype(real) / (passes * length))
     return narrow(weights * spectrum + weights.conj() * spectrum[..., ::-1], t.dtype)
 
 
