@@ -111,6 +111,18 @@ def test_stats_count_the_products_really_made(method):
     assert stats.plan_matvecs > 4
 
 
+def test_lanczos_steps_are_spent_only_where_they_shorten_the_sweep():
+    n = 120
+    star = np.zeros((n, n))
+    star[0, 1:] = star[1:, 0] = 1  # its norm is √119, and Gershgorin's bound 119
+    tight, loose = (
+        jfunmv.funmv(25.0, A, normal(0, n), "cos_sin", method="chebyshev").stats
+        for A in (problems.tridiagonal(n, -1.0, 2.0).toarray(), star)
+    )
+    assert tight.plan_matvecs <= 8
+    assert loose.matvecs + loose.plan_matvecs < 1.5 * 25 * np.sqrt(n - 1)
+
+
 @pytest.mark.exhaustive
 def test_chebyshev_needs_few_products_on_poisson():
     problem = problems.paper_problems(None)["poisson"]

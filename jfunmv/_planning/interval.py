@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jfunmv._core.arrays import Times
+from jfunmv._core.arrays import Times, unit_roundoff
 from jfunmv._core.functions import Family, Function
 from jfunmv._core.settings import Settings
 
@@ -146,6 +146,8 @@ def chebyshev_degrees(settings: Settings, interval: Interval, t: Times, order: i
         excess = _rise(real * width / 2, bulge)
 
     lost = jnp.clip(cancellation(function, interval, t), 0, tolerable_cancellation(function, interval, t))
+    # Rounding leaves an error of u times f's peak in any case, so cancellation need not take the tail below that.
+    lost = jnp.minimum(lost, max(math.log(settings.tol / unit_roundoff(dtype)), 0))
     digits = lost + order * jnp.log1p(scaled_time(function, interval, t)) - math.log(settings.tol / 4)
     tail = jnp.asarray(np.log(np.expm1(_ELLIPSES)), dtype)[:, None]
     degree = jnp.maximum(((excess + digits - tail) / eta).min(axis=0), 0)

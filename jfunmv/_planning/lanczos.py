@@ -5,7 +5,6 @@ start vector's component along an eigenvector for λ. Then γ²·Σ pⱼ(λ)² �
 where the sum exceeds 1/γ². A vector without structure has γ < ε/√n with a probability near ε.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -23,7 +22,7 @@ _SECTIONS = 16
 class Lanczos(NamedTuple):
     steps: Int[Array, ""]
     exhausted: Bool[Array, ""]  # the Krylov space is invariant, or MAX_STEPS is reached
-    previous: Inexact[Array, "1 n"]
+    previous: Inexact[Array, "1 n"]  # times its coupling: XLA would copy a vector that only moves
     current: Inexact[Array, "1 n"]
     diagonal: Float[Array, " max_steps"]
     coupling: Float[Array, " max_steps+1"]  # coupling[j] joins vectors j − 1 and j
@@ -55,13 +54,13 @@ def extend(op: Linear, size: Array, state: Lanczos, steps: Array) -> Lanczos:
 
     def step(state: Lanczos) -> Lanczos:
         k = state.steps
-        w = op.apply(state.current) * (1 / size) - state.coupling[k] * state.previous
+        w = op.apply(state.current) * (1 / size) - state.previous
         alpha = op.inner(state.current[0], w[0]).real
         w = w - alpha * state.current
         beta = jnp.maximum(op.norm(w[0]), negligible)
         exhausted = ~(beta > negligible) | (k + 1 == MAX_STEPS)
         diagonal, coupling = state.diagonal.at[k].set(alpha), state.coupling.at[k + 1].set(beta)
-        return Lanczos(k + 1, exhausted, state.current, w * (1 / beta), diagonal, coupling)
+        return Lanczos(k + 1, exhausted, beta * state.current, w * (1 / beta), diagonal, coupling)
 
     return lax.while_loop(lambda state: (state.steps < steps) & ~state.exhausted, step, state)
 
@@ -75,23 +74,27 @@ def spectral_ends(state: Lanczos, risk: Array) -> Float[Array, " 4"]:
     def is_beyond(x: Array) -> Array:
         def step(j: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             # The pivots of xI − T are βⱼ₊₁·pⱼ₊₁/pⱼ: all are positive beyond the last Ritz value.
-            pivot, p, total, positive = carry
+            pivot, p, total = carry
             pivot = x - side * state.diagonal[j] - state.coupling[j] ** 2 / pivot
+            positive, pivot = pivot > 0, jnp.where(pivot > 0, pivot, 1)
             p = jnp.minimum(p * pivot / state.coupling[j + 1], 1e18)
-            return jnp.where(pivot > 0, pivot, 1), p, total + p * p, positive & (pivot > 0)
+            return pivot, p, jnp.where(positive, total + p * p, -jnp.inf)
 
-        ones = jnp.ones_like(x)
-        *_, total, positive = lax.fori_loop(jnp.int32(0), state.steps, step, (ones, ones, ones, ones > 0))
-        return positive & (total > needed)
+        return lax.fori_loop(jnp.int32(0), state.steps, step, (jnp.ones_like(x),) * 3)[2] > needed
 
-    def narrow_down(_: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def narrow_down(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         left, width = bracket[0], bracket[1] / _SECTIONS
         inside = ~is_beyond(left + width * np.arange(1, _SECTIONS, dtype=dtype))
         return left + width * inside.sum(axis=1, keepdims=True, dtype=dtype), width
 
+    def is_coarse(bracket: tuple[Array, Array]) -> Array:
+        # The search must add little to the doubt between inner and outer bounds, and settle the inner ones' signs.
+        (outer, inner), width = bracket[0].reshape(2, 2), bracket[1]
+        return width > jnp.maximum(finest, jnp.minimum((outer - inner) / 256, jnp.abs(inner) / 16).min())
+
     taken = lax.iota(jnp.int32, MAX_STEPS) < state.steps
     left = jnp.where(taken, side * state.diagonal, -jnp.inf).max(axis=1, keepdims=True)
-    rounds = math.ceil(math.log(8 / max(unit_roundoff(dtype), 1e-9), _SECTIONS))
-    left, width = lax.fori_loop(0, rounds, narrow_down, (left, 8 * state.coupling.max()))
+    finest = max(unit_roundoff(dtype), 1e-9) * state.coupling.max()
+    left, width = lax.while_loop(is_coarse, narrow_down, (left, 8 * state.coupling.max()))
     slack = width + 16 * unit_roundoff(dtype) * jnp.abs(left).max()
     return (side * (left + np.array([1, 1, -1, -1], dtype)[:, None] * slack))[:, 0]

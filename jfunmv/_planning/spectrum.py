@@ -20,7 +20,8 @@ from jfunmv._planning.interval import (
 )
 from jfunmv._planning.survey import Survey
 
-_FIRST_STEPS = 20
+_GLANCE = 6  # steps that show whether the cheap bounds are tight
+_FIRST_STEPS = 20  # the fewest that give useful outer bounds
 _PLAN_STEPS = 320  # where t is unknown
 _DEGREE_WORTH_TIGHTENING = 64
 _RISK, _PATIENT_RISK = 1e-3, 1e-9
@@ -42,7 +43,6 @@ def find_interval(
     lo = found.lo if op.hints.lo is None else op.hints.lo
     hi = found.hi if op.hints.hi is None else op.hints.hi
     cheap = Interval.between(lo, hi)
-    declared = op.hints.lo is not None and op.hints.hi is not None
     risk = jnp.where(patient, _PATIENT_RISK, _RISK).astype(lo.dtype)
 
     def hopefully(interval: Interval) -> Interval:
@@ -51,8 +51,11 @@ def find_interval(
     def steps_wanted(interval: Interval, taken: Array) -> Array:
         if t is None:
             return _steps_for_any_time(interval, taken)
-        steps = _steps_for(settings, hopefully(interval), t, taken, patient, declared)
+        steps = _steps_for(settings, hopefully(interval), t, taken, patient, op.hints.has_both_ends)
         return jnp.where(always_measure | ~(interval.radius < jnp.inf), jnp.maximum(steps, _FIRST_STEPS), steps)
+
+    zero = jnp.int32(0)
+    wanted = steps_wanted(cheap, zero)
 
     def measure(_unmeasured: tuple[Interval, Array]) -> tuple[Interval, Array]:
         symmetric, size = lanczos.look(op)
@@ -62,12 +65,11 @@ def find_interval(
             interval = _combine(cheap, found, size * lanczos.spectral_ends(run, risk), symmetric)
             return run, interval, jnp.where(symmetric & ~run.exhausted, steps_wanted(interval, run.steps), 0)
 
-        first = jnp.where(symmetric | ~(cheap.radius < jnp.inf), _FIRST_STEPS, 0).astype(jnp.int32)
+        first = jnp.where(symmetric | ~(cheap.radius < jnp.inf), wanted, 0).astype(jnp.int32)
         run, interval, _ = lax.while_loop(lambda s: s[0].steps < s[2], lengthen, (lanczos.begin(op), cheap, first))
         return hopefully(interval), run.steps + 2
 
-    zero = jnp.int32(0)
-    return when((found.code == 0) & (steps_wanted(cheap, zero) > 0), measure, (cheap, zero))
+    return when((found.code == 0) & (wanted > 0), measure, (cheap, zero))
 
 
 def _combine(cheap: Interval, found: Survey, ends: Array, symmetric: Array) -> Interval:
@@ -98,11 +100,18 @@ def _steps_for(
     cancels = cancellation(function, interval, t) > 1 + jnp.log1p(scaled_time(function, interval, t)) / 2
     cancels = jnp.any(viable & cancels & (patient | (taken > 0) | (growth(function, interval, t) > 1)))
 
-    # k steps leave the interval too wide by O(1/k²), so the total cost is least at k ~ ∛degree.
-    degree = jnp.where(viable, degrees, 0).max(initial=0)
-    for_speed = as_count(jnp.where(degree > _DEGREE_WORTH_TIGHTENING, 4 * jnp.cbrt(degree), 0))
-    for_speed = jnp.where((for_speed > 2 * taken) & (not declared), for_speed, 0)
+    degree, least = (jnp.where(viable, cost, 0).max(initial=0) for cost in (degrees, least))
+    for_speed = 0 if declared else _steps_for_speed(degree, least, taken)
     return jnp.where(cancels | (patient & (taken == 0)), jnp.maximum(2 * taken, _FIRST_STEPS), for_speed)
+
+
+def _steps_for_speed(degree: Array, least: Array, taken: Array) -> Int[Array, ""]:
+    """The steps that should pay for themselves, where the degree could at best fall to `least`."""
+    # k steps leave the interval too wide by O(1/k²), so the total cost is least at k ~ ∛degree.
+    best = as_count(4 * jnp.cbrt(degree))
+    steps = jnp.where(taken < _FIRST_STEPS, jnp.where(taken == 0, _GLANCE, _FIRST_STEPS), best * (best > 2 * taken))
+    # With its inner products, a Lanczos step costs about two of the sweep's.
+    return jnp.where((degree > _DEGREE_WORTH_TIGHTENING) & (degree - least > 2 * (steps - taken)), steps, 0)
 
 
 def _steps_for_any_time(interval: Interval, taken: Array) -> Int[Array, ""]:
