@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from jfunmv._core.arrays import Outputs, peak_size, select, when
 from jfunmv._core.codes import Code
-from jfunmv._driver.outcome import Call, Outcome, Tally, first_of
+from jfunmv._driver.outcome import Call, Outcome, first_of
 from jfunmv._kernels import chebyshev
 from jfunmv._kernels.coefficients import fft_lengths
 from jfunmv._operators.matrices import Matrix
@@ -31,8 +31,7 @@ def with_chebyshev(call: Call, blank: Outcome, usable: Bool[Array, "times column
         outcome, prefers_taylor = _sweep(call, before, interval, spent)
         codes = jnp.where(usable, outcome.codes, Code.OK)
         too_wide, too_narrow = (codes == Code.SPECTRUM_TOO_WIDE).any(), (codes == Code.SPECTRUM_TOO_NARROW).any()
-        declared = call.op.hints.lo is not None and call.op.hints.hi is not None
-        curable = (too_wide & ~too_narrow) | (too_narrow & interval.measured & (not declared))
+        curable = (too_wide & ~too_narrow) | (too_narrow & interval.measured & (not call.op.hints.has_both_ends))
         again = curable & (tries == 0) & (call.plan is None)
         return tries + 1, again, outcome, (usable & prefers_taylor).any() | too_wide | too_narrow
 
@@ -77,8 +76,7 @@ def _sweep(
         (cancelled, Code.SPECTRUM_TOO_WIDE),
         (~finite, Code.OVERFLOW),
     )
-    tally = before.tally
-    tally = Tally(sweep.products, tally.wasted + tally.products, tally.planning + spent, sweep.products, jnp.int32(1))
+    tally = before.tally.followed_by(sweep.products, spent, degree=sweep.products, scaling=jnp.int32(1))
     outcome = Outcome(outputs, codes, tally, before.bounds._replace(interval=used))
     return outcome, left_to_taylor | (live[:, None] & (swamped | ~finite))
 

@@ -1,15 +1,14 @@
 """Plan for a Taylor kernel, run it, and judge the result."""
 
-import jax
 import jax.numpy as jnp
 
 from jfunmv._core.arrays import Outputs, largest, when
 from jfunmv._core.codes import Code
-from jfunmv._driver.outcome import Bounds, Call, Outcome, Tally, first_of
+from jfunmv._driver.outcome import Bounds, Call, Outcome, first_of
 from jfunmv._kernels import marching, taylor
 from jfunmv._planning.norms import estimate_norms
 from jfunmv._planning.plan import planned_norms
-from jfunmv._planning.schedule import cheapest_split, is_marched
+from jfunmv._planning.schedule import is_marched, taylor_costs
 
 
 def with_taylor(call: Call, before: Outcome) -> Outcome:
@@ -19,7 +18,7 @@ def with_taylor(call: Call, before: Outcome) -> Outcome:
     else:
         norms, spent = planned_norms(plan, op.dtype), jnp.int32(0)
     marched = is_marched(settings, len(t))
-    costs = jax.vmap(lambda reach: cheapest_split(settings, norms, reach, marched=marched).cost)(jnp.abs(t))
+    costs = taylor_costs(settings, norms, jnp.abs(t))
     affordable = costs <= settings.max_matvecs
     t = jnp.where(affordable, t, 0)
 
@@ -42,8 +41,7 @@ def with_taylor(call: Call, before: Outcome) -> Outcome:
     )
     # What Chebyshev knew to overflow does so at any cost.
     codes = jnp.where((codes == Code.MAX_MATVECS) & (before.codes == Code.OVERFLOW), before.codes, codes)
-    tally = before.tally
-    tally = Tally(report.products, tally.wasted + tally.products, tally.planning + spent, report.degree, report.steps)
+    tally = before.tally.followed_by(report.products, spent, report.degree, report.steps)
     return Outcome(
         outputs, codes, tally, Bounds(jnp.bool(False), norms._replace(overrun=overrun), before.bounds.interval)
     )

@@ -32,6 +32,10 @@ class Tally(NamedTuple):
     degree: Int[Array, ""]
     scaling: Int[Array, ""]
 
+    def followed_by(self, products: Array, planning: Array, degree: Array, scaling: Array) -> "Tally":
+        """The tally after one more attempt, which wastes the products of this one."""
+        return Tally(products, self.wasted + self.products, self.planning + planning, degree, scaling)
+
 
 class Outcome(NamedTuple):
     outputs: Outputs

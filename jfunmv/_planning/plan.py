@@ -26,7 +26,7 @@ from jfunmv._operators.conversion import as_times
 from jfunmv._operators.linear import Linear
 from jfunmv._planning.interval import ALWAYS_WORTHWHILE, Interval, chebyshev_costs, growth, guess_definite
 from jfunmv._planning.norms import Norms, estimate_norms
-from jfunmv._planning.schedule import cheapest_split, is_marched, marching_reach
+from jfunmv._planning.schedule import is_marched, marching_reach, taylor_costs
 from jfunmv._planning.spectrum import find_interval
 from jfunmv._planning.survey import Survey, same_operator, survey
 
@@ -58,10 +58,13 @@ class Plan(eqx.Module):
         return _cost(self, as_times(t), static_count("columns", columns, 0))
 
 
-def build_plan(settings: Settings, op: Linear, t: Times | None = None) -> Plan:
+def build_plan(settings: Settings, op: Linear) -> Plan:
+    op = lax.stop_gradient(op)
+    return _estimate(settings, op, survey(settings.function, op), None)
+
+
+def _estimate(settings: Settings, op: Linear, found: Survey, t: Times | None) -> Plan:
     """Estimate fully; or, if the plan will serve only the times t, as far as they need."""
-    op, t = lax.stop_gradient((op, t))
-    found = survey(settings.function, op)
     norms, interval, products = None, None, jnp.int32(found.products)
     if settings.may_use_taylor:
         norms, spent = estimate_norms(settings, op, found.shift)
@@ -74,9 +77,13 @@ def build_plan(settings: Settings, op: Linear, t: Times | None = None) -> Plan:
 
 def dedicated_plan(settings: Settings, op: Linear, t: Times, plan: Plan | None) -> Plan:
     """A plan for many calls with this very operator, which then skip their checks of it."""
-    found = survey(settings.function, lax.stop_gradient(op))
-    plan = build_plan(settings, op, t) if plan is None else dataclasses.replace(plan, matvecs=jnp.int32(0))
-    return dataclasses.replace(plan, matvecs=plan.matvecs + found.products, _survey=found._replace(products=0))
+    op, t = lax.stop_gradient((op, t))
+    found = survey(settings.function, op)
+    if plan is None:
+        plan = _estimate(settings, op, found, t)
+    else:
+        plan = dataclasses.replace(plan, matvecs=jnp.int32(found.products))
+    return dataclasses.replace(plan, _survey=found._replace(products=0))
 
 
 def planned_interval(plan: Plan, fingerprint: Array, t: Times) -> Interval:
@@ -116,9 +123,8 @@ def _cost(plan: Plan, t: Array, columns: int) -> Array:
 
 
 def _taylor_cost(settings: Settings, norms: Norms, t: Times) -> Array:
-    marched = is_marched(settings, len(t))
-    costs = jax.vmap(lambda reach: cheapest_split(settings, norms, reach, marched=marched).cost)
-    each = costs(marching_reach(norms, jnp.abs(t)) if marched else jnp.abs(t))
+    reaches = marching_reach(norms, jnp.abs(t)) if is_marched(settings, len(t)) else jnp.abs(t)
+    each = taylor_costs(settings, norms, reaches)
     # Times in line with the longest share a march, or two for exp. Any other may need its own.
     along = t * jnp.sign(t[jnp.argmax(jnp.abs(t))]).conj()
     in_line = jnp.abs(along.imag) <= 4 * unit_roundoff(t.dtype) * jnp.abs(t)

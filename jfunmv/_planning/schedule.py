@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
@@ -50,3 +51,9 @@ def cheapest_split(settings: Settings, norms: Norms, reach: Float[Array, ""], *,
     per_series = function.stride * (m + (marched or function.shifts) + SPARE_TERMS).astype(dtype)
     cost = per_series * (s * function.outputs if marched else s + (function.outputs - 1))
     return Schedule(m, as_count(jnp.where(s < jnp.inf, s, 1)), best % len(p) + 1, cost)
+
+
+def taylor_costs(settings: Settings, norms: Norms, reaches: Float[Array, " times"]) -> Float[Array, " times"]:
+    """A bound on the products per column that reach each time."""
+    marched = is_marched(settings, len(reaches))
+    return jax.vmap(lambda reach: cheapest_split(settings, norms, reach, marched=marched).cost)(reaches)
