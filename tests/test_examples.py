@@ -9,6 +9,7 @@ import accuracy
 import communicability
 import gallery
 import graph_neural_ode
+import kernels
 import physics_informed
 import quantum_control
 import quickstart
@@ -63,6 +64,16 @@ def test_the_modes_of_a_real_structure(real_matrix, request):
 
 def test_communicability(figure):
     assert communicability.main(nodes=300, figure=figure) < 1e-12
+
+
+def test_the_lanczos_peer_is_not_run_past_its_own_rounding_error():
+    def error_at(steps, floor=0.0):
+        return max(10.0 ** (-steps / 12), floor)
+
+    assert kernels.fewest_lanczos_steps(error_at, 1e-15) == 178
+    assert kernels.fewest_lanczos_steps(lambda steps: error_at(steps, floor=3e-15), 1e-15) == 172
+    with pytest.raises(RuntimeError, match="bracket"):
+        kernels.fewest_lanczos_steps(lambda steps: error_at(steps, floor=1e-9), 1e-15)
 
 
 def test_two_processes():

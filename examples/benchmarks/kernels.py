@@ -16,7 +16,7 @@ from scipy.sparse.linalg import expm_multiply
 from tqdm import tqdm
 
 import jfunmv
-from measure import Counter, Table, compiled, duration, race, ratio
+from measure import Compiled, Counter, Table, compiled, duration, race, ratio
 from problems import exact_cos, first_order_form, laplacian, on_laplacian, paper_problems, read
 
 
@@ -40,6 +40,26 @@ def _lanczos_pair(steps: int, t: float, op: jfunmv.Operator, b: jax.Array) -> tu
     return tuple(norm * (vectors @ (f * vectors[0])) @ basis for f in (jnp.cos(angle), jnp.sin(angle) / angle))
 
 
+def fewest_lanczos_steps(error_at: Callable[[int], float], error: float) -> int:
+    """The fewest steps that come within a factor of 2 of the error, or of the least that Lanczos reaches."""
+    errors = {steps: error_at(steps) for steps in range(160, 240, 6)}
+    if errors[160] <= 2 * error or min(errors.values()) > 10 * error:
+        raise RuntimeError(f"The steps tried do not bracket an error of {error:.1e}: {errors}")
+    return min(steps for steps in errors if errors[steps] <= 2 * max(error, min(errors.values())))
+
+
+def _bare_work(t: Any, op: jfunmv.Operator, b: np.ndarray, products: int) -> Compiled:
+    """The heart of a Chebyshev sweep: its products or, for many times, the sums of its vectors."""
+    if np.ndim(t):
+        weights, vectors = np.ones((2, len(t), products)), np.ones((products, len(b)))
+        return compiled(lambda cos, sinc, vectors: (cos @ vectors, sinc @ vectors), *weights, vectors)
+
+    def sweep(op: jfunmv.Operator, x: jax.Array, pairs: int) -> jax.Array:
+        return jax.lax.fori_loop(0, pairs, lambda _, x: op @ (op @ x), x)
+
+    return compiled(sweep, op, 0 * b, products // 2)
+
+
 def _with_gradient(pair: Callable[..., tuple[jax.Array, jax.Array]]) -> Callable[..., Any]:
     def loss(op: jfunmv.Operator, t: float, b: jax.Array) -> jax.Array:
         C, S = pair(t, op, b)
@@ -53,59 +73,57 @@ def beside_peers(folder: pathlib.Path | None) -> Table:
         "The default method beside SciPy and matfree",
         "Float64 with default keywords, planning included. The error is ‖ŷ − y‖₂/‖b‖₂ of the first output, at the last "
         "time. SciPy is `expm_multiply`; for many times, its time grid on [[0, I], [−A, 0]]. matfree is its Lanczos "
-        "without reorthogonalisation on jfunmv's packed products, with the fewest steps that match our error within a "
-        "factor of 2.",
-        ["job", "peer", "jfunmv", "peer's time", "speed-up", "products", "error"],
+        "without reorthogonalisation on jfunmv's packed products, with the fewest steps that come within a factor of "
+        "2 of our error, or of its own least. The bare work is a compiled loop of the sweep's products alone; for many "
+        "times, it is the two matrix products that sum the sweep's vectors.",
+        ["job", "peer", "jfunmv", "peer's time", "speed-up", "bare work", "products", "error"],
     )
     problems = paper_problems(folder)
     names = [name for name in ("bcspwr10", "gr_30_30", "poisson") if name in problems]
     progress, speed_ups = tqdm(total=len(names) + 4, desc="peers"), {}
 
-    def row(job: str, peer: str, theirs: Callable[[], Any], ours: Any, products: Any, error: float | None) -> None:
-        mine, other = race(ours, theirs, rounds=4)
-        figures = duration(mine), duration(other), ratio(other / mine), products
+    def row(job: str, peer: str, runs: list[Callable[[], Any]], *figures: Any) -> None:
+        mine, other, *bare = race(*runs, rounds=4)
         speed_ups[f"{job.replace('`', '')} vs. {peer.partition(',')[0]}"] = other / mine
-        table.add(job, peer, *figures, "" if error is None else f"{error:.1e}")
+        table.add(job, peer, duration(mine), duration(other), ratio(other / mine), *map(duration, bare), *figures)
         progress.update()
 
-    def action(option: str, t: Any, A: Any, b: np.ndarray) -> Any:
-        return compiled(lambda t, op, b: jfunmv.funmv(t, op, b, option), t, jfunmv.as_operator(A), b)
+    def action(option: str, t: Any, A: Any, b: np.ndarray) -> tuple[Compiled, Compiled]:
+        op = jfunmv.as_operator(A)
+        ours = compiled(lambda t, op, b: jfunmv.funmv(t, op, b, option), t, op, b)
+        return ours, _bare_work(t, op, b, int(jnp.max(ours.result.stats.matvecs)))
 
     L, b = laplacian(99), problems["poisson"].b
     for name in names:
         p = problems[name]
-        ours = action("cos_sin", p.t, p.A, p.b)
+        ours, bare = action("cos_sin", p.t, p.A, p.b)
         exact = on_laplacian(lambda x: np.cos(500 * x), b) if name == "poisson" else exact_cos(p)
         theirs = functools.partial(expm_multiply, 1j * p.t * p.A, p.b)
-        row(
-            f"`cos_sin`, {name}",
-            "SciPy",
-            theirs,
-            ours,
-            _products(ours.result),
-            _error(ours.result.value[0], exact, p.b),
-        )
+        error = _error(ours.result.value[0], exact, p.b)
+        row(f"`cos_sin`, {name}", "SciPy", [ours, theirs, bare], _products(ours.result), f"{error:.1e}")
 
-    ours = action("exp", 500.0, -L, b)
+    ours, bare = action("exp", 500.0, -L, b)
+    theirs = functools.partial(expm_multiply, -500 * L, b)
     error = _error(ours.result.value, on_laplacian(lambda x: np.exp(-500 * x), b), b)
-    row("`exp`, poisson", "SciPy", functools.partial(expm_multiply, -500 * L, b), ours, _products(ours.result), error)
+    row("`exp`, poisson", "SciPy", [ours, theirs, bare], _products(ours.result), f"{error:.1e}")
 
     exact = on_laplacian(lambda x: np.cos(100 * np.sqrt(x)), b)
-    ours = action("cos_sinc_sqrt", np.linspace(0, 100, 1000), L, b)
+    ours, bare = action("cos_sinc_sqrt", np.linspace(0, 100, 1000), L, b)
     theirs = functools.partial(expm_multiply, first_order_form(L), np.r_[0 * b, b], start=0, stop=100, num=1000)
-    error = _error(ours.result.value[0][-1], exact, b)
-    row("`cos_sinc_sqrt`, −poisson, 1,000 times to 100", "SciPy", theirs, ours, _products(ours.result), error)
+    error, job = _error(ours.result.value[0][-1], exact, b), "`cos_sinc_sqrt`, −poisson, 1,000 times to 100"
+    row(job, "SciPy", [ours, theirs, bare], _products(ours.result), f"{error:.1e}")
 
-    ours, arguments = action("cos_sinc_sqrt", 100.0, L, b), (100.0, jfunmv.as_operator(L), b)
+    (ours, bare), arguments = action("cos_sinc_sqrt", 100.0, L, b), (100.0, jfunmv.as_operator(L), b)
     error = _error(ours.result.value[0], exact, b)
-    for steps in range(160, 400, 6):
-        theirs = compiled(functools.partial(_lanczos_pair, steps), *arguments)
-        if _error(theirs.result[0], exact, b) <= 2 * error:
-            break
-    row("the same at t = 100", f"matfree, {steps} steps", theirs, ours, _products(ours.result), error)
-    pairs = functools.partial(_lanczos_pair, steps), jfunmv.cos_sinc_sqrt
-    theirs, ours = (compiled(_with_gradient(pair), *arguments) for pair in pairs)
-    row("its value and gradient in A", f"matfree, {steps} steps", theirs, ours, "", None)
+
+    def lanczos(steps: int) -> Compiled:
+        return compiled(functools.partial(_lanczos_pair, steps), *arguments)
+
+    steps = fewest_lanczos_steps(lambda steps: _error(lanczos(steps).result[0], exact, b), error)
+    peer = f"matfree, {steps} steps"
+    row("the same at t = 100", peer, [ours, lanczos(steps), bare], _products(ours.result), f"{error:.1e}")
+    pairs = jfunmv.cos_sinc_sqrt, functools.partial(_lanczos_pair, steps)
+    row("its value and gradient in A", peer, [compiled(_with_gradient(pair), *arguments) for pair in pairs], "", "", "")
     progress.close()
     figure, axes = plt.subplots(figsize=(9, 3), layout="constrained")
     axes.bar_label(axes.barh(list(speed_ups), speed_ups.values()), fmt=ratio, padding=3)

@@ -22,10 +22,10 @@ def large_stencils(folder: pathlib.Path | None) -> Table:
         "Large stencils",
         "`cos_sin` on the five-point Laplacian in float64, at z = 120. The time per product is the whole call, "
         "with planning, over its products; beside it is a compiled loop of `x = op @ x`. Memory is XLA's temporary "
-        "buffer, in vectors of length n. Packing is `as_operator`, with its peak of NumPy allocations; in "
-        "the first row its time includes JAX's start-up, if this section runs first.",
+        "buffer, in vectors of length n. Packing is `as_operator`, with its peak of NumPy allocations.",
         ["n", "method", "per product", "bare loop", "ratio", "memory", "packing, per entry"],
     )
+    jfunmv.as_operator(laplacian(3))  # starts JAX, which is no part of packing
     for side in tqdm((316, 1000, 3162), desc="stencils"):
         matrix = laplacian(side) / 8
         tracemalloc.start()
