@@ -95,6 +95,7 @@ def spectral_ends(state: Lanczos, risk: Array) -> Float[Array, " 4"]:
     taken = lax.iota(jnp.int32, MAX_STEPS) < state.steps
     left = jnp.where(taken, side * state.diagonal, -jnp.inf).max(axis=1, keepdims=True)
     finest = max(unit_roundoff(dtype), 1e-9) * state.coupling.max()
-    left, width = lax.while_loop(is_coarse, narrow_down, (left, 8 * state.coupling.max()))
+    # At the bracket's far end each step multiplies p by 30 or more, which suffices after six steps.
+    left, width = lax.while_loop(is_coarse, narrow_down, (left, 32 * state.coupling.max()))
     slack = width + 16 * unit_roundoff(dtype) * jnp.abs(left).max()
     return (side * (left + np.array([1, 1, -1, -1], dtype)[:, None] * slack))[:, 0]
