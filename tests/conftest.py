@@ -35,6 +35,14 @@ def pytest_collection_modifyitems(config, items):
         items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
 
 
+@pytest.fixture(autouse=True)
+def _room_for_compiled_code():
+    """Each compiled program holds many memory mappings, and XLA crashes at Linux's limit of 65,530."""
+    mappings = pathlib.Path("/proc/self/maps")
+    if mappings.exists() and mappings.read_bytes().count(b"\n") > 45_000:
+        jax.clear_caches()
+
+
 @pytest.fixture
 def real_matrix(request):
     def read(name):
