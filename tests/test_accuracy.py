@@ -150,7 +150,7 @@ def test_chebyshev_on_a_real_stiffness_matrix(option, dtype, real_matrix, subtes
 
 
 @pytest.mark.parametrize("option", ["cos_sin", slow("cos_sinc_sqrt"), slow("exp")])
-def test_a_long_stencil_whatever_the_degree_is_modulo_four(option):
+def test_a_midsize_stencil_whatever_the_degree_is_modulo_four(option):
     side, remainders = 65, set()
     op, b = jfunmv.as_operator(problems.laplacian(side)), normal(0, side**2)
     for t in (-0.1, -1.0, -2.0, -3.0, -20.0, -21.0, -22.0, -40.0):

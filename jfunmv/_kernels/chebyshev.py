@@ -44,7 +44,7 @@ def _steps(count: Array, step: Callable[[Array, Carry], Carry], carry: Carry, *,
     """Run steps 1, …, count, which is even.
 
     Two steps per iteration spare XLA a copy of the state, and share one pass over any sums.
-    Four share it further, which shows only beside a product as cheap as a stencil's.
+    Four gain a tenth beside a product as cheap as a stencil's, and lose it once main memory is the limit.
     """
 
     def in_groups(size: int, done: Array, groups: Array, carry: Carry) -> Carry:
@@ -129,7 +129,7 @@ def apply(
                 return state, inner[1] + c[..., j, None, None] * state[0]
 
             outputs = outputs + c[..., 0, None, None] * state[0]
-            state, outputs = _steps(count, step_and_add, (state, outputs), in_fours=op.is_long_stencil and not order)
+            state, outputs = _steps(count, step_and_add, (state, outputs), in_fours=op.is_midsize_stencil and not order)
         else:
 
             def step_and_keep(j: Array, inner: tuple[Pair, Array]) -> tuple[Pair, Array]:

@@ -16,7 +16,7 @@ from jfunmv._operators.callables import Program
 from jfunmv._operators.matrices import Matrix, Sparse
 from jfunmv._operators.packed import Diagonals
 
-_LONG_VECTOR = 4096
+_MIDSIZE = range(2**12, 2**18)
 _FEW_COLUMNS = 4  # written out, a sum over so many fuses into one pass; a reduction does not
 
 
@@ -53,9 +53,9 @@ class Linear(eqx.Module):
         return real_dtype(self.dtype)
 
     @property
-    def is_long_stencil(self) -> bool:
-        """Whether a product is one pass, cheap to compile, over vectors that outgrow the nearest cache."""
-        return isinstance(self.core, Diagonals) and self.size >= _LONG_VECTOR
+    def is_midsize_stencil(self) -> bool:
+        """Whether a product is one pass, cheap to compile, over vectors that outgrow only the nearest cache."""
+        return isinstance(self.core, Diagonals) and self.size in _MIDSIZE
 
     def apply(self, x: Block) -> Block:
         return self.over_mass(self._by_parts(self.core.apply, x))
