@@ -54,10 +54,7 @@ def _bare_work(t: Any, op: jfunmv.Operator, b: np.ndarray, products: int) -> Com
         weights, vectors = np.ones((2, len(t), products)), np.ones((products, len(b)))
         return compiled(lambda cos, sinc, vectors: (cos @ vectors, sinc @ vectors), *weights, vectors)
 
-    def sweep(op: jfunmv.Operator, x: jax.Array, pairs: int) -> jax.Array:
-        return jax.lax.fori_loop(0, pairs, lambda _, x: op @ (op @ x), x)
-
-    return compiled(sweep, op, 0 * b, products // 2)
+    return compiled(lambda op, x: jax.lax.fori_loop(0, products, lambda _, x: op @ x, x), op, 0 * b)
 
 
 def _with_gradient(pair: Callable[..., tuple[jax.Array, jax.Array]]) -> Callable[..., Any]:
@@ -74,7 +71,7 @@ def beside_peers(folder: pathlib.Path | None) -> Table:
         "Float64 with default keywords, planning included. The error is ‖ŷ − y‖₂/‖b‖₂ of the first output, at the last "
         "time. SciPy is `expm_multiply`; for many times, its time grid on [[0, I], [−A, 0]]. matfree is its Lanczos "
         "without reorthogonalisation on jfunmv's packed products, with the fewest steps that come within a factor of "
-        "2 of our error, or of its own least. The bare work is a compiled loop of the sweep's products alone; for many "
+        "2 of our error, or of its own least. The bare work is a compiled loop of as many `x = op @ x`; for many "
         "times, it is the two matrix products that sum the sweep's vectors.",
         ["job", "peer", "jfunmv", "peer's time", "speed-up", "bare work", "products", "error"],
     )
