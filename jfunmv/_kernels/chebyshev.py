@@ -129,7 +129,8 @@ def apply(
                 return state, inner[1] + c[..., j, None, None] * state[0]
 
             outputs = outputs + c[..., 0, None, None] * state[0]
-            state, outputs = _steps(count, step_and_add, (state, outputs), in_fours=op.is_midsize_stencil and not order)
+            in_fours = op.is_midsize_stencil and not order  # with tangents of A, XLA may repeat unrolled products
+            state, outputs = _steps(count, step_and_add, (state, outputs), in_fours=in_fours)
         else:
 
             def step_and_keep(j: Array, inner: tuple[Pair, Array]) -> tuple[Pair, Array]:
