@@ -1,23 +1,25 @@
 """Turn a code into NaN, and into an exception that names the cause and the remedy."""
 
 import dataclasses
+import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import batching, mlir
 from jaxtyping import Array, PyTree
 
-from jfunmv._actions.result import Result
-from jfunmv._core.arrays import is_traced, ordinary_promotion, real_dtype
+from jfunmv._actions.result import Method, Result
+from jfunmv._autodiff.transposition import refusing_transposition
+from jfunmv._core.arrays import MAX_COUNT, is_traced, ordinary_promotion, real_dtype
 from jfunmv._core.codes import FIRST_ERROR, Code
+from jfunmv._core.settings import HIGHEST_CAP, Settings
 from jfunmv._planning.interval import MAX_DEGREE
 
 _MESSAGES = {
-    Code.MAX_MATVECS: (
-        "The result needs more products per column than max_matvecs allows, or a Chebyshev degree above "
-        f"{MAX_DEGREE}. The work grows with |t|·‖A‖, or |t|·√‖A‖: check the units of t and A, or raise max_matvecs."
-    ),
     Code.SPECTRUM_TOO_WIDE: (
         "The function is far larger on the assumed spectrum than on A's own, so the Chebyshev expansion cancels. "
         'Tighten spectrum=, check that A is really Hermitian, or use method="taylor".'
@@ -57,10 +59,27 @@ class FunmvError(RuntimeError):
         return str(self).partition(":")[0]
 
 
-def _raise_for(codes: np.ndarray | Array) -> None:
-    code = Code(np.max(np.asarray(codes), initial=Code.OK))
-    if code >= FIRST_ERROR:
-        raise FunmvError(f"{code.name.lower()}: {_MESSAGES[code]} With throw=False this gives NaN and a status.")
+def _raise_for(codes: Any, bounds: Any, methods: Any, *, cap: int) -> None:
+    codes, bounds, methods = np.broadcast_arrays(codes, bounds, methods)
+    code = Code(codes.max(initial=Code.OK))
+    if code < FIRST_ERROR:
+        return
+    worst = np.where(codes == code, bounds, -1).argmax()
+    message = _MESSAGES.get(code) or _over_the_cap(int(bounds.flat[worst]), Method.words[methods.flat[worst]], cap)
+    raise FunmvError(f"{code.name.lower()}: {message} With throw=False this gives NaN and a status.")
+
+
+def _over_the_cap(bound: int, method: str, cap: int) -> str:
+    if bound > HIGHEST_CAP:
+        remedy = f"take several shorter times in turn, since you can raise max_matvecs only to {HIGHEST_CAP:,}"
+    elif method == "chebyshev" and bound > MAX_DEGREE:
+        remedy = f'use method="taylor", since Chebyshev\'s degree is limited to {MAX_DEGREE:,}'
+    else:
+        remedy = f"raise max_matvecs to {bound:,}"
+    return (
+        f"The bound on the products per column is {'over ' * (bound == MAX_COUNT)}{bound:,}, and max_matvecs is "
+        f"{cap:,}. The bound grows with |t|·‖A‖, or |t|·√‖A‖: check the units of t and A, or {remedy}."
+    )
 
 
 def scaled(value: PyTree, factor: Array) -> PyTree:
@@ -79,40 +98,63 @@ def one_or_nan(ok: Array) -> Array:
     return jnp.where(ok, np.float32(1), np.float32(np.nan))
 
 
-@jax.custom_batching.custom_vmap
-def _gate(codes: Array) -> Array:
-    """Return 1, or raise. A TPU may swallow the exception; the values are NaN all the same."""
+# Returns 1, or raises. A TPU may swallow the exception; the values are NaN all the same.
+_gate_p = Primitive("jfunmv_gate")
+
+
+def _gate(*report: Array, cap: int) -> Array:
+    def halt(*report: Array) -> np.float32:
+        _raise_for(*report, cap=cap)
+        return np.float32(1)
+
     one = jnp.float32(1)
-    worst = codes.max(initial=Code.OK)
-    return lax.cond(worst >= FIRST_ERROR, lambda: jax.pure_callback(_halt, one, worst), lambda: one)
+    failed = report[0].max(initial=Code.OK) >= FIRST_ERROR
+    return lax.cond(failed, lambda: jax.pure_callback(halt, one, *report), lambda: one)
 
 
-def _halt(code: Array) -> np.float32:
-    _raise_for(code)
-    return np.float32(1)
+def _lower_gate(context: mlir.LoweringRuleContext, *report: Any, cap: int) -> Any:
+    """On several devices nothing raises: the others would wait for the one that did, until XLA aborts."""
+    axes = context.module_context.axis_context
+    if isinstance(axes, mlir.ShardingContext):
+        can_raise = axes.num_devices == 1
+    else:  # inside a shard_map, which allows a callback only if all its axes are manual
+        can_raise = axes.mesh.size == 1 and axes.manual_axes == set(axes.mesh.axis_names)
+    gate = functools.partial(_gate, cap=cap) if can_raise else lambda *_: jnp.float32(1)
+    return mlir.lower_fun(gate, multiple_results=False)(context, *report)
 
 
-@_gate.def_vmap
-def _gate_all_lanes(_size: int, _mapped: list[bool], codes: Array) -> tuple[Array, bool]:
+def _gate_all_lanes(axis_data: Any, report: Any, axes: Any, *, cap: int) -> tuple[Array, None]:
     # A cond on a batched predicate would call the host on every call.
-    return _gate(codes), False
+    lanes = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(report, axes, strict=True))
+    return _gate_p.bind(*lanes, cap=cap), None
 
 
-@jax.jit
-def _gated(result: Result) -> Result:
-    gate = _gate(result.status._code)
+_gate_p.def_impl(_gate)
+_gate_p.def_abstract_eval(lambda *_, cap: jax.core.ShapedArray((), np.float32))
+mlir.register_lowering(_gate_p, _lower_gate)
+batching.fancy_primitive_batchers[_gate_p] = _gate_all_lanes
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _gated(result: Result, cap: int) -> Result:
+    gate = _gate_p.bind(*_report(result), cap=cap)
     # Whatever part of the result a program uses, the check stays in it.
     status, stats = jax.tree.map(lambda count: count * gate.astype(count.dtype), (result.status, result.stats))
-    return dataclasses.replace(result, value=scaled(result.value, gate), status=status, stats=stats)
+    return Result(scaled(result.value, gate), status, stats)
 
 
-def deliver(result: Result, throw: bool) -> Result:
+def _report(result: Result) -> tuple[Any, Any, Any]:
+    return result.status._code, result._bound, result.stats.method._code
+
+
+def deliver(result: Result, settings: Settings, throw: bool) -> Result:
     """Raise if asked to and finite input failed: now if the status is known, else when the program runs."""
-    if not throw:
-        return result
-    if is_traced(result.status):
-        return _gated(result)
-    _raise_for(
-        result.status._code.addressable_data(0) if result.status._code.is_fully_replicated else result.status._code
-    )
-    return result
+    if throw and is_traced(result.status):
+        result = _gated(result, settings.max_matvecs)
+    elif throw and _on_host(result.status._code).max(initial=Code.OK) >= FIRST_ERROR:
+        _raise_for(*map(_on_host, _report(result)), cap=settings.max_matvecs)
+    return dataclasses.replace(result, value=refusing_transposition(result.value), _bound=None)
+
+
+def _on_host(x: Array) -> np.ndarray:
+    return np.asarray(x.addressable_data(0) if x.is_fully_replicated else x)

@@ -6,10 +6,10 @@ from typing import Any, Literal, TypedDict
 
 import numpy as np
 
-from jfunmv._core.arrays import MAX_COUNT, real_dtype, unit_roundoff
+from jfunmv._core.arrays import real_dtype, unit_roundoff
 from jfunmv._core.functions import OPTIONS, Function
 from jfunmv._core.messages import choices, describe, require_static, static_count, static_flag
-from jfunmv._core.settings import Settings
+from jfunmv._core.settings import HIGHEST_CAP, Settings
 from jfunmv._operators.binding import Bound
 from jfunmv._planning.plan import Plan
 from jfunmv._planning.theta import NAMED_TOLERANCES, default_m_max
@@ -55,7 +55,7 @@ def settle(function: Function, bound: Bound, keywords: Mapping[str, Any]) -> tup
     """Return the settings, the plan and `throw`."""
     reject_unknown(keywords, Keywords)
     throw = static_flag("throw", keywords.get("throw", True))
-    cap = min(static_count("max_matvecs", keywords.get("max_matvecs", 10**7), 1), MAX_COUNT // 2)
+    cap = min(static_count("max_matvecs", keywords.get("max_matvecs", 10**7), 1), HIGHEST_CAP)
     precision, plan = real_dtype(bound.dtype), keywords.get("plan")
     if plan is not None:
         _require_fitting(plan, function, precision, keywords)
@@ -73,6 +73,8 @@ def settle(function: Function, bound: Bound, keywords: Mapping[str, Any]) -> tup
 def _require_fitting(plan: Any, function: Function, precision: np.dtype, keywords: Mapping[str, Any]) -> None:
     if not isinstance(plan, Plan):
         raise TypeError(f"plan must come from make_plan; got {describe(plan)}.")
+    if not hasattr(plan, "_frozen"):
+        raise TypeError("plan was saved by another release of jfunmv. Make it again with make_plan.")
     for name in PlanKeywords.__annotations__:
         if keywords.get(name) is not None:
             raise TypeError(f"A plan brings its own {name}: give {name} to make_plan, not beside plan.")
@@ -80,9 +82,9 @@ def _require_fitting(plan: Any, function: Function, precision: np.dtype, keyword
         raise ValueError(
             f"plan was made for {plan._settings.function.name!r}; this call needs one for {function.name!r}."
         )
-    if plan._fingerprint.dtype != precision:
+    if plan._precision != precision:
         raise TypeError(
-            f"plan has the precision {plan._fingerprint.dtype}, but t, A and B promote to {precision}. "
+            f"plan has the precision {plan._precision}, but t, A and B promote to {precision}. "
             "Cast them to one precision, and make the plan from that A."
         )
 

@@ -113,6 +113,7 @@ class Result(eqx.Module):
     value: PyTree[Array]
     status: Status
     stats: Stats
+    _bound: Int[Array, ""] | None = None  # on the products per column, for an error's text; None once delivered
 
     @property
     def ok(self) -> Bool[Array, ""]:

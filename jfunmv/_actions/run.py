@@ -1,11 +1,13 @@
 """One action on flat columns, with its report. The public verbs and the integrators share it."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, Inexact, PyTree
 
@@ -14,16 +16,23 @@ from jfunmv._actions.result import Method, Result, Stats, Status
 from jfunmv._autodiff.primitives import evaluate
 from jfunmv._core.arrays import MAX_COUNT, Block, ordinary_promotion
 from jfunmv._core.codes import Code
+from jfunmv._core.scaling import ldexp, magnitude
 from jfunmv._core.settings import Settings
 from jfunmv._core.sharding import with_auto_axes
-from jfunmv._operators.linear import Linear
-from jfunmv._planning.plan import Plan
+from jfunmv._operators.units import Balanced, time_exponent, working_time
+from jfunmv._planning.plan import Prepared
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def act(settings: Settings, t: Inexact[Array, ""], op: Linear, B: Block, plan: Plan | None) -> Result:
+def act(settings: Settings, t: Inexact[Array, ""], balanced: Balanced, B: Block, plan: Prepared | None) -> Result:
     """The value is a tuple with one block for each function. Columns that failed are NaN."""
-    outputs, codes, tally, bounds = evaluate(settings, t[None], op, B, plan)
+    function = settings.function
+    t = working_time(function, t, balanced.exponent)
+    outputs, codes, tally, bounds = evaluate(settings, t[None], balanced.op, B, plan)
+    values = tuple(
+        ldexp(output, -series.offset * time_exponent(function, balanced.exponent)) if series.offset else output
+        for output, series in zip(outputs[0, 0], function.series, strict=True)
+    )
     code = codes.max(initial=Code.OK)
     if settings.from_plan:
         code = jnp.where(
@@ -36,7 +45,15 @@ def act(settings: Settings, t: Inexact[Array, ""], op: Linear, B: Block, plan: P
         tally.degree,
         tally.scaling,
     )
-    return Result(scaled(tuple(outputs[0, 0]), one_or_nan(codes[0, :, None] == Code.OK)), Status(code), stats)
+    return Result(scaled(values, one_or_nan(codes[0, :, None] == Code.OK)), Status(code), stats, tally.bound)
+
+
+def fitted(result: Result, dtype: np.dtype) -> Result:
+    """Report columns that have overflowed since the kernel, or that will when they are cast to the dtype."""
+    fits = functools.reduce(jnp.logical_and, (magnitude(x) <= jnp.finfo(dtype).max.item() for x in result.value))
+    fits = fits.all(axis=-1, keepdims=True)
+    code = jnp.where(result.ok & ~fits.all(), jnp.int32(Code.OVERFLOW), result.status._code)
+    return dataclasses.replace(result, value=scaled(result.value, one_or_nan(fits)), status=Status(code))
 
 
 def at_each_time(function: Callable[[Array], Result], t: Array) -> Result:
@@ -46,7 +63,7 @@ def at_each_time(function: Callable[[Array], Result], t: Array) -> Result:
 def launch(body: Callable[..., Result], value_specs: PyTree, leading: tuple[Any, ...], *arguments: PyTree) -> Result:
     """Trace the body of a public call. The specs matter only on a mesh with Explicit axes."""
     with ordinary_promotion():
-        return with_auto_axes(body, Result(value_specs, *[PartitionSpec(*leading)] * 2), *arguments)  # type: ignore[arg-type]
+        return with_auto_axes(body, Result(value_specs, *[PartitionSpec(*leading)] * 3), *arguments)  # type: ignore[arg-type]
 
 
 def in_sequence(first: Result, second: Result, value: Any = None) -> Result:
@@ -54,13 +71,14 @@ def in_sequence(first: Result, second: Result, value: Any = None) -> Result:
     code = jnp.where(first.ok, second.status._code, first.status._code)
     a, b = first.stats, second.stats
     counts = saturating_sum(a.matvecs, b.matvecs), saturating_sum(a.plan_matvecs, b.plan_matvecs)
-    return Result(value, Status(code), Stats(*counts, b.method, b.degree, b.scaling))
+    stats = Stats(*counts, b.method, b.degree, b.scaling)
+    return Result(value, Status(code), stats, jnp.maximum(first._bound, second._bound))  # type: ignore[arg-type]
 
 
 def bare_report(matvecs: Any = 0, plan_matvecs: Any = 0) -> Result:
     """A report of products made outside any action."""
     zero = jnp.int32(0)
-    return Result(None, Status(zero), Stats(zero + matvecs, zero + plan_matvecs, Method(zero), zero, zero))
+    return Result(None, Status(zero), Stats(zero + matvecs, zero + plan_matvecs, Method(zero), zero, zero), zero)
 
 
 def saturating_sum(a: Array, b: Array) -> Array:

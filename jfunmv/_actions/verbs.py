@@ -1,6 +1,5 @@
 """The public functions."""
 
-import dataclasses
 import functools
 from typing import Any, Unpack
 
@@ -12,14 +11,14 @@ from jaxtyping import Array, PyTree
 from jfunmv._actions.failure import deliver
 from jfunmv._actions.keywords import Keywords, PlanKeywords, function_of, reject_unknown, settle
 from jfunmv._actions.result import Result
-from jfunmv._actions.run import act, at_each_time, launch
+from jfunmv._actions.run import act, at_each_time, bare_report, fitted, in_sequence, launch
 from jfunmv._core.arrays import ordinary_promotion
 from jfunmv._core.settings import Settings
 from jfunmv._core.sharding import spec_of, specs_like, with_auto_axes
 from jfunmv._operators.binding import Bound
 from jfunmv._operators.conversion import as_times
 from jfunmv._operators.operator import as_operator
-from jfunmv._planning.plan import Plan, build_plan
+from jfunmv._planning.plan import Plan, build_plan, prepare
 
 Pair = tuple[PyTree[Array], PyTree[Array]]
 
@@ -30,8 +29,8 @@ def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack
     Args:
         t: A real or complex scalar. A 1-D t means `jax.vmap` over t, and the times share their work.
         A: An (n, n) dense or sparse matrix, a linear callable, or anything else that `as_operator` takes.
-        B: Of shape (n,) or (n, n₀) for a matrix. For a callable all of B is one column: an array
-            of any shape, or a pytree. Each output has B's structure and shape.
+        B: Of shape (n,) or (n, n₀) for a matrix, dense or SciPy sparse. For a callable all of B is one
+            column: an array of any shape, or a pytree. Each output is dense, with B's structure and shape.
         option: The name of a function, such as "cos_sin"; the paper's number, 1 to 6; or the
             flag of its MATLAB code, such as "cos.sin".
 
@@ -53,7 +52,7 @@ def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack
     function, t = function_of(option), as_times(t)
     bound, B = as_operator(A)._bind(B, t)
     settings, plan, throw = settle(function, bound, keywords)
-    return deliver(_funmv(settings, t, bound, B, plan), throw)
+    return deliver(_funmv(settings, t, bound, B, plan), settings, throw)
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -64,12 +63,15 @@ def _funmv(settings: Settings, t: Array, bound: Bound, B: PyTree, plan: Plan | N
 
 
 def _action(settings: Settings, t: Array, bound: Bound, B: PyTree, plan: Plan | None) -> Result:
-    op, block = bound.linear(), bound.flatten(B)
+    balanced, block = bound.balanced(), bound.flatten(B)
+    prepared, spent = prepare(plan, balanced)
 
     def at(t: Array) -> Result:
-        result = act(settings, t, op, block, plan)
+        result = act(settings, t, balanced, block, prepared)
+        if bound.result_dtype != bound.dtype:
+            result = fitted(result, bound.result_dtype)
         values = tuple(map(bound.unflatten, result.value))
-        return dataclasses.replace(result, value=values if len(values) == 2 else values[0])
+        return in_sequence(bare_report(0, spent), result, values if len(values) == 2 else values[0])
 
     return at_each_time(at, bound.cast(t))
 
@@ -97,7 +99,7 @@ def make_plan(A: Any, option: str | int, **keywords: Unpack[PlanKeywords]) -> Pl
 @functools.partial(jax.jit, static_argnums=0)
 @ordinary_promotion()
 def _make_plan(settings: Settings, bound: Bound) -> Plan:
-    return with_auto_axes(lambda bound: build_plan(settings, bound.linear()), PartitionSpec(), bound)
+    return with_auto_axes(lambda bound: build_plan(settings, bound.balanced()), PartitionSpec(), bound)
 
 
 def cos_sin(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> Pair:

@@ -91,7 +91,8 @@ def _over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
         for mask in reversed(spec.lanes):
             axes = [0 if has_axis else None for has_axis in mask] + [0] * (len(flat) - len(mask))
             inner = jax.vmap(inner, in_axes=tuple(axes))
-        with ordinary_promotion():
+        # A callable's custom derivative rules are traced only here.
+        with ordinary_promotion(), jax.default_matmul_precision("highest"):
             return inner(*flat)
 
     return mapped

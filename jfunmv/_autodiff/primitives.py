@@ -40,12 +40,12 @@ from jfunmv._core.settings import Settings
 from jfunmv._driver.outcome import Outcome
 from jfunmv._operators.callables import Program
 from jfunmv._operators.linear import Linear
-from jfunmv._planning.plan import Plan
+from jfunmv._planning.plan import Prepared
 
 value_p, derivative_p = Primitive("jfunmv_value"), Primitive("jfunmv_derivative")
 
 
-def evaluate(settings: Settings, t: Times, op: Linear, B: Block, plan: Plan | None) -> Outcome:
+def evaluate(settings: Settings, t: Times, op: Linear, B: Block, plan: Prepared | None) -> Outcome:
     """`solve`, with rules for differentiation and batching."""
     (arrays, structure), (aid, aid_structure) = jax.tree.flatten(op), jax.tree.flatten(plan)
     return _bind_value(Spec(settings, structure, aid_structure), [t, *arrays, B, *aid])[0]

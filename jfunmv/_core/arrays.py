@@ -21,6 +21,7 @@ Outputs = Inexact[Array, "times rates functions columns n"]
 Product = Callable[[Array], Array]
 
 MAX_COUNT = 2**31 - 1
+TIMES_AT_ONCE = 4096  # in pricing, which takes about a hundred numbers for each
 _SMALL_VECTOR = 128
 
 
@@ -138,6 +139,16 @@ def computed_once(function: Product, x: Array) -> Array:
         ),
         default=lambda x: lax.optimization_barrier(function(x)),
     )
+
+
+def in_slabs(function: Callable[[Array], Array], x: Array, slab: int) -> Array:
+    """Apply a function that treats each element of x alone, so many at a time, to bound its scratch memory."""
+    if len(x) <= slab:
+        return function(x)
+    slabs = -(-len(x) // slab)
+    size = -(-len(x) // slabs)
+    results = lax.map(function, jnp.pad(x, (0, slabs * size - len(x))).reshape(slabs, size))
+    return results.reshape(slabs * size, *results.shape[2:])[: len(x)]
 
 
 def select(condition: Bool[Array, ""], chosen: T, other: T) -> T:

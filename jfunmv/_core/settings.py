@@ -4,6 +4,8 @@ import dataclasses
 
 from jfunmv._core.functions import Function
 
+HIGHEST_CAP = 2**30 - 1  # counts are int32
+
 
 @dataclasses.dataclass(frozen=True)
 class Settings:

@@ -37,7 +37,10 @@ def specs_like(tree: PyTree, leading: tuple[Any, ...] = ()) -> PyTree[PartitionS
 
 def with_auto_axes(function: Callable[..., Any], specs: PyTree[PartitionSpec], *arguments: PyTree) -> Any:
     """Call the function, under jit. `specs` is a prefix of its result."""
-    mesh = _explicit_mesh([jax.typeof(leaf) for leaf in jax.tree.leaves(arguments)])
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(arguments)]
+    if any(x.manual_axis_type.varying for x in types):
+        raise TypeError("jfunmv cannot track which values vary between devices. Pass check_vma=False to jax.shard_map.")
+    mesh = _explicit_mesh(types)
     if mesh is None and not jax.sharding.get_abstract_mesh().explicit_axes:
         return function(*arguments)
     with jax.sharding.use_abstract_mesh(mesh or jax.sharding.get_abstract_mesh()):

@@ -7,6 +7,7 @@ A step is a symmetric splitting, so it has order 2 and is undone by a step of �
 Without damping that is the paper's scheme, with ĝ(y) = ψ·g(φ·y).
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, Unpack
@@ -21,11 +22,12 @@ from jaxtyping import Array, PyTree
 from jfunmv._actions.failure import deliver, one_or_nan, scaled
 from jfunmv._actions.keywords import Keywords, settle
 from jfunmv._actions.result import Result, Status
-from jfunmv._actions.run import act, bare_report, in_sequence, launch
+from jfunmv._actions.run import act, bare_report, fitted, in_sequence, launch
 from jfunmv._core.arrays import Block, is_complex
 from jfunmv._core.codes import FIRST_ERROR, Code
 from jfunmv._core.functions import COS_SINC_SQRT
 from jfunmv._core.messages import choices, describe, static_count, static_flag
+from jfunmv._core.scaling import exponent_of, ldexp, magnitude
 from jfunmv._core.settings import Settings
 from jfunmv._core.sharding import specs_like
 from jfunmv._integrators.scan import checkpointed_scan
@@ -78,7 +80,7 @@ def integrate(
 ) -> Any:
     """Integrate y″ + γy′ + Ay = g(t, y) in steps of h, which need not resolve A's frequencies.
 
-    The scheme has order 2, and is exact if g and γ are 0. It evaluates g once per step.
+    The scheme has order 2, and has only rounding error if g and γ are 0. It evaluates g once per step.
     Reverse mode stores O(√steps) states.
 
     Args:
@@ -125,7 +127,7 @@ def integrate(
     now, state = jax.ShapeDtypeStruct((), jax.eval_shape(bound.cast, h).dtype), bound.space.example(bound.result_dtype)
     functions = trace(g, now, state), trace(save, now, state, state)
     scheme = _Scheme(settings, *_FILTERS[filter], steps, save_every)
-    result = deliver(_integrate(scheme, bound, y0, *functions, v0, h, t0, damping, plan), throw)
+    result = deliver(_integrate(scheme, bound, y0, *functions, v0, h, t0, damping, plan), settings, throw)
     return result if static_flag("report", report) else result.value
 
 
@@ -150,8 +152,10 @@ def _run(
     plan: Plan | None,
 ) -> Result:
     settings, psi, phi, steps, save_every = scheme
-    op, h, t0 = bound.linear(), bound.cast(h), bound.cast(t0)
-    plan = dedicated_plan(settings, op, h[None], plan)
+    balanced, h, t0 = bound.balanced(), bound.cast(h), bound.cast(t0)
+    y, v = bound.flatten(y0), flatten_like_y0("v0", v0, bound)
+    size = exponent_of(jnp.maximum(magnitude(y), magnitude(v)).max(initial=0))
+    prepared, spent = dedicated_plan(settings, balanced, h[None], size, plan)
     decay = 1 if damping is None else jnp.exp(-h / 2 * flatten_like_y0("damping", damping, bound))
 
     def time(k: Array | int) -> Array:
@@ -159,7 +163,7 @@ def _run(
 
     def filtered(x: Block, power: int, report: Result) -> tuple[Block, Result]:
         def once(carry: tuple[Block, Result], _: None) -> tuple[tuple[Block, Result], None]:
-            result = act(settings, h, op, carry[0], plan)
+            result = act(settings, h, balanced, carry[0], prepared)
             return (result.value[1], in_sequence(carry[1], result)), None
 
         return lax.scan(once, (x, report), length=power)[0] if power else (x, report)
@@ -171,10 +175,14 @@ def _run(
 
     def step(state: _State, k: Array) -> _State:
         kicked = decay * state.v + h / 2 * state.force
-        result = act(settings, h, op, jnp.concatenate([state.y, kicked]), plan)
+        result = act(settings, h, balanced, jnp.concatenate([state.y, kicked]), prepared)
         (cos_y, cos_v), (sinc_y, sinc_v) = (jnp.split(part, 2) for part in result.value)
         report = in_sequence(in_sequence(state.report, bare_report(len(kicked))), result)
-        state = with_force(k + 1, cos_y + h * sinc_v, cos_v - h * op.apply(sinc_y), report)
+        pull, exponent = balanced.product(sinc_y)
+        moved = cos_y + h * sinc_v, cos_v - ldexp(h, exponent) * pull
+        report = fitted(dataclasses.replace(report, value=moved), bound.result_dtype)
+        y, v = report.value
+        state = with_force(k + 1, y, v, dataclasses.replace(report, value=None))
         return state._replace(v=decay * (state.v + h / 2 * state.force))
 
     def saved(k: Array | int, state: _State) -> PyTree:
@@ -184,11 +192,11 @@ def _run(
         state, _ = checkpointed_scan(lambda state, j: (step(state, i * save_every + j), None), state, save_every)
         return state, saved((i + 1) * save_every, state)
 
-    first = with_force(0, bound.flatten(y0), flatten_like_y0("v0", v0, bound), bare_report(0, plan.matvecs))
+    first = with_force(0, y, v, bare_report(0, spent))
     last, later = checkpointed_scan(to_next_save, first, steps // save_every)
     value = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), saved(0, first), later)
     # No kernel sees the last kick.
-    code = jnp.where(
-        last.report.ok & ~jnp.isfinite(last.v).all(), jnp.int32(Code.NONFINITE_INPUT), last.report.status._code
-    )
-    return Result(scaled(value, one_or_nan(code < FIRST_ERROR)), Status(code), last.report.stats)
+    code = jnp.where(last.report.ok & ~jnp.isfinite(last.force).all(), Code.NONFINITE_INPUT, last.report.status._code)
+    report = dataclasses.replace(last.report, value=(last.v,), status=Status(code.astype(jnp.int32)))
+    report = fitted(report, bound.result_dtype)
+    return dataclasses.replace(report, value=scaled(value, one_or_nan(code < FIRST_ERROR)))

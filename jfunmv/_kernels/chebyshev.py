@@ -3,16 +3,19 @@
 The vectors Tₖ(Y)B do not depend on t, so one sweep serves any number of times.
 """
 
+import functools
+import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
-from jfunmv._core.arrays import Block, Outputs, Times, add, as_count, contract, largest, probe, zeros_like
+from jfunmv._core.arrays import Block, Outputs, Times, add, as_count, contract, largest, squared, zeros_like
+from jfunmv._core.scaling import Gradient, Scaled, column_exponents, ldexp, unscaled_outputs
 from jfunmv._core.settings import Settings
-from jfunmv._kernels.coefficients import Expansion, coefficient_table, fft_lengths
+from jfunmv._kernels.coefficients import TIMES_PER_TRANSFORM, Expansion, coefficient_table, fft_lengths
 from jfunmv._kernels.recurrences import Pair, Recurrence, recurrence_for
 from jfunmv._operators.linear import Linear, Varied
 from jfunmv._planning.interval import Interval, chebyshev_degrees, widened
@@ -23,12 +26,18 @@ Carry = TypeVar("Carry")
 MAX_GROWTH = 100
 # Up to this many outputs, each step adds to all of them. For more, a matrix product does so later.
 _FEW_OUTPUTS = 6
+_TRIAL_SEED = 3  # a vector that had no part in finding the interval
 _SLAB_ENTRIES = 2**21  # of one such product's result, which should stay in the cache
 
 
 class Sweep(NamedTuple):
     products: Int[Array, ""]  # per column
-    growth: Float[Array, " columns"]  # the largest ‖Tₖ(Y)b‖/‖b‖ seen
+    growth: Float[Array, " columns"]  # the largest ‖Tₖ(Y)b‖/‖b‖ seen, in the norm of the mass
+    plain_growth: Float[Array, " columns"]  # the same in the 2-norm, where light masses count in full
+
+    @classmethod
+    def unrun(cls, op: Linear, columns: int) -> "Sweep":
+        return cls(jnp.int32(0), *[jnp.zeros(columns, op.real_dtype)] * 2)
 
 
 def _expansion(settings: Settings, interval: Interval, t: Times, order: int) -> tuple[Expansion, Array]:
@@ -61,22 +70,38 @@ def _steps(count: Array, step: Callable[[Array, Carry], Carry], carry: Carry, *,
     return in_groups(2, done, (count - done) // 2, carry)
 
 
+class _Block(NamedTuple):
+    """The terms k + 1, …, k + terms of the expansion.
+
+    `coefficients(first, times)[..., j]` is the coefficient of term k + j, for so many times from the first.
+    Place 0 holds c₀ in the first block and 0 in others.
+    """
+
+    k: Int[Array, ""]
+    terms: Int[Array, ""]
+    width: int
+    coefficients: Callable[[Array | int, int], Array]
+
+
 def _over_blocks(
     settings: Settings,
     t: Times,
+    B: Block,
     rates: int,
     expansion: Expansion,
-    visit: Callable[[Array, Array, Array, Carry], Carry],
+    visit: Callable[[_Block, Carry], Carry],
     carry: Carry,
     *,
     backwards: bool = False,
     healthy: Callable[[Carry], Array] = lambda _: jnp.bool(True),
 ) -> Carry:
-    """Fold `visit(k, count, c, carry)` over the blocks of terms k + 1, …, k + count.
-
-    c[..., j] is the coefficient of term k + j. c[..., 0] is c₀ in the first block and 0 in others.
-    """
+    """Fold `visit` over the blocks of the expansion."""
     length, width = fft_lengths(len(t))[-1], _block_width(len(t) * (rates + 1) * settings.function.outputs)
+
+    def visit_block(k: Array, count: Array, width: int, read: Callable[..., Array], carry: Carry) -> Carry:
+        j = lax.iota(jnp.int32, width + 1)
+        inside = (j <= count) & (j + (k == 0) > 0)
+        return visit(_Block(k, count, width, lambda *slab: jnp.where(inside, read(*slab), 0)), carry)
 
     def over(total: Array, size: int, body: Callable[[Array, Array, Carry], Carry], carry: Carry) -> Carry:
         pieces = -(-total // size)
@@ -91,14 +116,24 @@ def _over_blocks(
         table = coefficient_table(settings.function, t, rates, expansion, start)
 
         def with_block(offset: Array, count: Array, carry: Carry) -> Carry:
-            j, block = lax.iota(jnp.int32, width + 1), lax.dynamic_slice_in_dim(table, offset, width + 1, axis=3)
-            return visit(
-                start + offset, count, jnp.where((j <= count) & (j + (start + offset == 0) > 0), block, 0), carry
-            )
+            block = lax.dynamic_slice_in_dim(table, offset, width + 1, axis=3)
+            return visit_block(start + offset, count, width, functools.partial(lax.dynamic_slice_in_dim, block), carry)
 
         return over(total, width, with_block, carry)
 
-    return over(expansion.degree, length, with_table, carry)
+    def without_table(start: Array, total: Array, carry: Carry) -> Carry:
+        def transform(first: Array, times: int) -> Array:
+            slab = lax.dynamic_slice_in_dim(t, first, times)
+            return coefficient_table(settings.function, slab, rates, expansion, start)
+
+        return visit_block(start, total, length, transform, carry)
+
+    return over(expansion.degree, length, without_table if _outweighs_outputs(t, B) else with_table, carry)
+
+
+def _outweighs_outputs(t: Times, B: Block) -> bool:
+    """Whether a table of all times' coefficients would. Then a table's vectors are stored instead."""
+    return len(t) > TIMES_PER_TRANSFORM and B.size < fft_lengths(len(t))[-1]
 
 
 def _block_width(outputs: int) -> int:
@@ -106,70 +141,84 @@ def _block_width(outputs: int) -> int:
     return 64 if outputs <= _FEW_OUTPUTS else min(max(16, 1 << outputs.bit_length() - 1), 64)
 
 
-def _growth_of(op: Linear, B: Block) -> Callable[[Block], Array]:
-    peak = jnp.abs(B).max(axis=-1, keepdims=True)
-    scale = 1 / jnp.where(peak > 0, peak, 1)  # so that squares stay in range
-    size = jnp.where(peak[:, 0] > 0, op.norm(B * scale), 1)
-    return lambda T: op.norm(T * scale) / size
+def _watched(op: Linear, B: Block) -> Callable[[Sweep, Array, Block], Sweep]:
+    """Return a function that adds to a sweep's record the vector after so many products."""
+
+    def norms(x: Block) -> Array:
+        return jnp.stack([op.norm(x)] + ([] if op.weights is None else [jnp.sqrt(squared(x).sum(axis=-1))]))
+
+    start = norms(B)
+
+    def record(sweep: Sweep, products: Array, T: Block) -> Sweep:
+        ratios = norms(T) / jnp.where(start > 0, start, 1)
+        return Sweep(products, jnp.maximum(sweep.growth, ratios[0]), jnp.maximum(sweep.plain_growth, ratios[-1]))
+
+    return record
 
 
 def apply(
-    settings: Settings, t: Times, op: Linear, B: Block, interval: Interval, rates: int, order: int
-) -> tuple[Outputs, Sweep]:
-    function = settings.function
+    settings: Settings, t: Times, op: Linear, columns: Scaled, interval: Interval, rates: int, order: int
+) -> tuple[Scaled, Sweep]:
+    function, B = settings.function, columns.mantissa
     expansion, degrees = _expansion(settings, interval, t, order + rates)
-    recurrence, growth_of = recurrence_for(function, expansion), _growth_of(op, B)
+    recurrence, record = recurrence_for(function, expansion), _watched(op, B)
 
-    def visit(k: Array, count: Array, c: Array, carry: tuple) -> tuple:
+    def visit(block: _Block, carry: tuple) -> tuple:
         state, outputs, sweep = carry
-        if c[..., 0].size <= _FEW_OUTPUTS:
+        if math.prod(outputs.shape[:3]) <= _FEW_OUTPUTS:
+            c = block.coefficients(0, len(t))
 
             def step_and_add(j: Array, inner: tuple[Pair, Outputs]) -> tuple[Pair, Outputs]:
-                state = recurrence.step(op.apply, k + j, inner[0])
+                state = recurrence.step(op.apply, block.k + j, inner[0])
                 return state, inner[1] + c[..., j, None, None] * state[0]
 
             outputs = outputs + c[..., 0, None, None] * state[0]
             in_fours = op.is_midsize_stencil and not order  # with tangents of A, XLA may repeat unrolled products
-            state, outputs = _steps(count, step_and_add, (state, outputs), in_fours=in_fours)
+            state, outputs = _steps(block.terms, step_and_add, (state, outputs), in_fours=in_fours)
         else:
 
             def step_and_keep(j: Array, inner: tuple[Pair, Array]) -> tuple[Pair, Array]:
-                state = recurrence.step(op.apply, k + j, inner[0])
+                state = recurrence.step(op.apply, block.k + j, inner[0])
                 return state, lax.dynamic_update_index_in_dim(inner[1], state[0], j, 0)
 
-            kept = jnp.broadcast_to(state[0], (c.shape[-1], *B.shape))
-            state, kept = _steps(count, step_and_keep, (state, kept))
-            outputs = _add_terms(outputs, c, kept, needed=degrees > k)
-        return state, outputs, Sweep(k + count, jnp.maximum(sweep.growth, growth_of(state[0])))
+            def add_terms(first: Array | int, c: Array, outputs: Outputs) -> Outputs:
+                sums = lax.dynamic_slice_in_dim(outputs, first, len(c)) + contract("trfj,jcn->trfcn", c, kept)
+                return lax.dynamic_update_slice_in_dim(outputs, sums, first, 0)
+
+            kept = jnp.broadcast_to(state[0], (block.width + 1, *B.shape))
+            state, kept = _steps(block.terms, step_and_keep, (state, kept))
+            slab = max(_SLAB_ENTRIES // outputs[0].size, 16)
+            outputs = _over_slabs(
+                block, degrees, TIMES_PER_TRANSFORM if _outweighs_outputs(t, B) else slab, add_terms, outputs
+            )
+        return state, outputs, record(sweep, block.k + block.terms, state[0])
 
     outputs = jnp.zeros((len(t), rates + 1, function.outputs, *B.shape), B.dtype)
-    start = ((B, jnp.zeros_like(B)), outputs, Sweep(jnp.int32(0), growth_of(B)))
+    start = ((B, jnp.zeros_like(B)), outputs, Sweep.unrun(op, len(B)))
     _, outputs, sweep = _over_blocks(
-        settings, t, rates, expansion, visit, start, healthy=lambda carry: (carry[2].growth <= MAX_GROWTH).any()
+        settings, t, B, rates, expansion, visit, start, healthy=lambda carry: (carry[2].growth <= MAX_GROWTH).any()
     )
-    return outputs, sweep
+    return Scaled(outputs, expansion.exponents(function, t)[:, None] + columns.exponent), sweep
 
 
-def _add_terms(outputs: Outputs, c: Array, vectors: Array, needed: Bool[Array, " times"]) -> Outputs:
-    """Add Σⱼ c[..., j]·vectors[j], a slab of times at once. A slab whose series have all ended is skipped."""
-    times = len(outputs)
-    slab = min(times, max(_SLAB_ENTRIES // outputs[0].size, 16))
-    if slab == times:
-        return outputs + contract("trfj,jcn->trfcn", c, vectors)
+def _over_slabs(
+    block: _Block, degrees: Int[Array, " times"], slab: int, use: Callable[[Any, Array, Carry], Carry], carry: Carry
+) -> Carry:
+    """Fold `use(first time, coefficients, carry)` over slabs of times. One whose series have all ended is skipped."""
+    times = len(degrees)
+    if slab >= times:
+        return use(0, block.coefficients(0, times), carry)
     slabs = -(-times // slab)
-    wanted = jnp.pad(needed, (0, slabs * slab - times)).reshape(slabs, slab).any(axis=1)
+    wanted = jnp.pad(degrees > block.k, (0, slabs * slab - times)).reshape(slabs, slab).any(axis=1)
     (in_order,) = jnp.nonzero(wanted, size=slabs)
 
-    def add_slab(i: Array, outputs: Outputs) -> Outputs:
+    def use_slab(i: Array, carry: Carry) -> Carry:
         first = slab * in_order[i]
         start = jnp.minimum(first, times - slab)  # the last slab overlaps its neighbour
         fresh = (start + jnp.arange(slab) >= first)[:, None, None, None]
-        terms = contract("trfj,jcn->trfcn", jnp.where(fresh, lax.dynamic_slice_in_dim(c, start, slab), 0), vectors)
-        return lax.dynamic_update_slice_in_dim(
-            outputs, lax.dynamic_slice_in_dim(outputs, start, slab) + terms, start, 0
-        )
+        return use(start, jnp.where(fresh, block.coefficients(start, slab), 0), carry)
 
-    return lax.fori_loop(0, wanted.sum(), add_slab, outputs)
+    return lax.fori_loop(0, wanted.sum(), use_slab, carry)
 
 
 def _last_vectors(recurrence: Recurrence, op: Linear, B: Block) -> Pair:
@@ -179,28 +228,42 @@ def _last_vectors(recurrence: Recurrence, op: Linear, B: Block) -> Pair:
 
 def try_sweep(settings: Settings, t: Times, op: Linear, interval: Interval) -> Sweep:
     """Test the interval on a vector without structure, as a derivative's vectors would."""
-    expansion, x = _expansion(settings, interval, t, 0)[0], probe(op.size, op.dtype)
+    expansion, x = _expansion(settings, interval, t, 0)[0], op.probe(_TRIAL_SEED)
     last, _ = _last_vectors(recurrence_for(settings.function, expansion), op, x)
-    return Sweep(expansion.degree, _growth_of(op, x)(last))
+    return _watched(op, x)(Sweep.unrun(op, 1), expansion.degree, last)
 
 
 def adjoint(
-    settings: Settings, t: Times, varied: Varied, B: Block, cotangent: Outputs, interval: Interval, order: int
+    settings: Settings, t: Times, varied: Varied, columns: Scaled, cotangent: Outputs, interval: Interval, order: int
 ) -> tuple[list[Array], Block]:
     """Clenshaw's recurrence in Aᵀ. Return the cotangents of the operator's parameters and of B."""
     op, rates = varied.operator, cotangent.shape[1] - 1
-    expansion, transposed = _expansion(settings, interval, t, order + rates)[0], op.transposed()
+    (expansion, degrees), transposed = _expansion(settings, interval, t, order + rates), op.transposed()
     recurrence = recurrence_for(settings.function, expansion)
+    taken_out = expansion.exponents(settings.function, t)[:, None]
+    exponent = (column_exponents(cotangent) + taken_out).max(axis=0)
+    cotangent = unscaled_outputs(Scaled(cotangent, taken_out - exponent))
+    total, B = Gradient.zero(varied.parameters).making_room(columns, exponent)
 
-    def visit(k: Array, count: Array, c: Array, carry: tuple) -> tuple:
-        few = c[..., 0].size <= _FEW_OUTPUTS
-        sources = None if few else contract("trfj,trfcn->jcn", c, cotangent)
+    def visit(block: _Block, carry: tuple) -> tuple:
+        k, count = block.k, block.terms
+        if math.prod(cotangent.shape[:3]) <= _FEW_OUTPUTS:
+            c = block.coefficients(0, len(t))
 
-        def source(j: Array | int) -> Block:
-            if sources is not None:
+            def source(j: Array | int) -> Block:
+                pairs = zip(c[..., j].ravel(), cotangent.reshape(-1, *B.shape), strict=True)
+                return sum((weight * part for weight, part in pairs), start=jnp.zeros_like(B))
+        else:
+
+            def add_sources(first: Array | int, c: Array, sources: Array) -> Array:
+                return sources + contract("trfj,trfcn->jcn", c, lax.dynamic_slice_in_dim(cotangent, first, len(c)))
+
+            slab = TIMES_PER_TRANSFORM if _outweighs_outputs(t, B) else len(t)
+            sources = jnp.zeros((block.width + 1, *B.shape), B.dtype)
+            sources = _over_slabs(block, degrees, slab, add_sources, sources)
+
+            def source(j: Array | int) -> Block:
                 return sources[j]
-            pairs = zip(c[..., j].ravel(), cotangent.reshape(-1, *B.shape), strict=True)
-            return sum((weight * part for weight, part in pairs), start=jnp.zeros_like(B))
 
         def step_back(i: Array, carry: tuple) -> tuple:
             # On entry T̄ holds the cotangent of Tⱼ, its source included.
@@ -219,6 +282,7 @@ def adjoint(
 
     zero, last = jnp.zeros_like(B), _last_vectors(recurrence, op, B) if varied.parameters else None
     start = ((zero, zero), last, zeros_like(varied.parameters), zero)
-    (B_bar, _), _, gradient, entering = _over_blocks(settings, t, rates, expansion, visit, start, backwards=True)
+    (B_bar, _), _, gradient, entering = _over_blocks(settings, t, B, rates, expansion, visit, start, backwards=True)
     # The first step's share, which outweighs the rest at short times, is taken from the exact T₀ = B.
-    return add(gradient, varied.cotangent(B, recurrence.gain(jnp.int32(1)) * entering)), B_bar
+    gradient = add(gradient, varied.cotangent(B, recurrence.gain(jnp.int32(1)) * entering))
+    return total._replace(parts=gradient).unscaled(), ldexp(B_bar, exponent[:, None])

@@ -49,6 +49,8 @@ def reverse_loop(
             here, usable = places[top], _SLOTS - 1 - top
             column = jnp.sum(reach[usable] < end - here, dtype=jnp.int32)  # the least r that suffices, plus 2
             stride = jnp.maximum(jnp.maximum(reach[usable, column - 2], end - here - reach[usable - 1, column]), 1)
+            # Under vmap a lane that needs no checkpoint runs this too, and reads the table anywhere.
+            stride = jnp.minimum(stride, end - 1 - here)
             state = lax.fori_loop(here, here + stride, advance, peek(stack, top))
             return top + 1, places.at[top + 1].set(here + stride), push(stack, top + 1, state)
 

@@ -13,9 +13,12 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from jfunmv._core.arrays import Times, complex_dtype, computed_once, contract, narrow, powers, with_rates
+from jfunmv._core.arrays import Times, complex_dtype, computed_once, contract, in_slabs, narrow, powers, with_rates
 from jfunmv._core.functions import Family, Function
+from jfunmv._core.scaling import doublings, minus_doublings, power_of_two
+from jfunmv._planning.interval import Interval, growth
 
+TIMES_PER_TRANSFORM = 256  # its scratch memory is about 20 kB for each time and function
 _FEW_TIMES = 16
 _SHORT_TERMS = 24  # of the power series, enough for z ≤ 1
 _BINOMIALS = scipy.special.comb(np.arange(_SHORT_TERMS)[:, None], np.arange(_SHORT_TERMS))
@@ -35,6 +38,11 @@ class Expansion(NamedTuple):
     span: Float[Array, ""]
     degree: Int[Array, ""]
 
+    def exponents(self, function: Function, t: Times) -> Int[Array, " times"]:
+        """The power of two that is taken out of each time's coefficients."""
+        ends = jnp.stack([self.anchor, self.anchor + self.span])
+        return doublings(growth(function, Interval.between(ends.min(), ends.max()), t))
+
 
 def fft_lengths(times: int) -> tuple[int, ...]:
     """Few lengths, since each is compiled. The last is also the length of a table."""
@@ -45,6 +53,10 @@ def coefficient_table(
     function: Function, t: Times, rates: int, expansion: Expansion, start: Int[Array, ""]
 ) -> Inexact[Array, "times rates functions length+1"]:
     """Return cₖ for k = start, …, start + length, where start is a multiple of the length."""
+    return in_slabs(lambda t: _table(function, t, rates, expansion, start), t, TIMES_PER_TRANSFORM)
+
+
+def _table(function: Function, t: Times, rates: int, expansion: Expansion, start: Array) -> Array:
     lengths = fft_lengths(len(t))
     radius = jnp.abs(expansion.anchor + expansion.span)
     short = jnp.abs(t) * (jnp.sqrt(radius) if function.root else radius) <= 1
@@ -73,7 +85,8 @@ def _transform_pass(
     offset = (p.astype(real) + 0.5) / (2 * passes).astype(real)
     half_angles = (jnp.asarray(np.fft.fftfreq(length, 1 / length), real) + offset) * (math.pi / length)
     nodes = expansion.anchor + expansion.span * jnp.sin(half_angles) ** 2
-    spectrum = jnp.fft.fft(with_rates(lambda t: _sample(function, t, nodes), t, rates))
+    exponents = expansion.exponents(function, t)[:, None]
+    spectrum = jnp.fft.fft(with_rates(lambda t: _sample(function, t, nodes, exponents), t, rates))
     spectrum = jnp.concatenate([spectrum, spectrum[..., :1]], axis=-1)
 
     k = start + lax.iota(jnp.int32, length + 1)
@@ -83,33 +96,37 @@ def _transform_pass(
     return narrow(weights * spectrum + weights.conj() * spectrum[..., ::-1], t.dtype)
 
 
-def _sample(function: Function, t: Times, x: Float[Array, " nodes"]) -> Inexact[Array, "times functions nodes"]:
+def _sample(
+    function: Function, t: Times, x: Float[Array, " nodes"], exponent: Int[Array, "times 1"]
+) -> Inexact[Array, "times functions nodes"]:
+    """Return f(t, x)·2^−exponent."""
     if function.family is Family.EXP:
-        return jnp.exp(t[:, None] * x)[:, None]
+        return jnp.exp(minus_doublings(t[:, None] * x, exponent))[:, None]
     unit = 1j if function.sign < 0 else 1
     root = lax.complex(jnp.sqrt(jnp.maximum(x, 0)), jnp.sqrt(jnp.maximum(-x, 0))) if function.root else x
     w = (unit * t[:, None] * root).astype(complex_dtype(t.dtype))
     if function.family is Family.FORCED:
-        cosh, sinh = _cosh_and_sinh(w / 2)
-        half = t[:, None] * _sinch(w / 2, sinh)
+        cosh, sinh = _cosh_and_sinh(w / 2, exponent // 2)
+        half = t[:, None] * _sinch(w / 2, sinh, exponent // 2)
         pair = [half * cosh, half * half / 2]
     else:
-        cosh, sinh = _cosh_and_sinh(w)
-        pair = [cosh, sinh * (1 / unit) if function.family is Family.SINE else _sinch(w, sinh)]
+        cosh, sinh = _cosh_and_sinh(w, exponent)
+        pair = [cosh, sinh * (1 / unit) if function.family is Family.SINE else _sinch(w, sinh, exponent)]
     return narrow(jnp.stack(pair, axis=1), t.dtype)
 
 
-def _cosh_and_sinh(w: Array) -> tuple[Array, Array]:
-    cos, sin, up, down = jnp.cos(w.imag), jnp.sin(w.imag), jnp.exp(w.real) / 2, jnp.exp(-w.real) / 2
+def _cosh_and_sinh(w: Array, exponent: Array) -> tuple[Array, Array]:
+    cos, sin = jnp.cos(w.imag), jnp.sin(w.imag)
+    up, down = (jnp.exp(minus_doublings(rate, exponent)) / 2 for rate in (w.real, -w.real))
     return lax.complex((up + down) * cos, (up - down) * sin), lax.complex((up - down) * cos, (up + down) * sin)
 
 
-def _sinch(w: Array, sinh: Array) -> Array:
+def _sinch(w: Array, sinh: Array, exponent: Array) -> Array:
     near_zero = jnp.abs(w) < 1
     square, head = jnp.where(near_zero, w * w, 0), jnp.zeros_like(w)
     for j in reversed(range(11)):
         head = head * square + 1 / math.factorial(2 * j + 1)
-    return jnp.where(near_zero, head, sinh / jnp.where(near_zero, 1, w))
+    return jnp.where(near_zero, head * power_of_two(-exponent, w.dtype), sinh / jnp.where(near_zero, 1, w))
 
 
 def _from_power_series(function: Function, t: Times, rates: int, expansion: Expansion, radius: Array) -> Array:

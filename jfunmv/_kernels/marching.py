@@ -15,13 +15,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
-from jfunmv._core.arrays import Block, Outputs, Product, Times, computed_once, contract, powers, with_rates, zeros_like
+from jfunmv._core.arrays import MAX_COUNT, Block, Outputs, Product, Times, computed_once, contract, powers, with_rates
 from jfunmv._core.functions import Family, Function
+from jfunmv._core.scaling import NOTHING, Gradient, Scaled, column_exponents, ldexp, normalised, unscaled_outputs
 from jfunmv._core.settings import Settings
 from jfunmv._kernels import series
 from jfunmv._kernels.checkpoints import reverse_loop
 from jfunmv._kernels.series import Progress, Series
-from jfunmv._kernels.taylor import Run, cos_and_sin
+from jfunmv._kernels.taylor import Run, cos_and_sin, goes_on, without_growth
 from jfunmv._operators.linear import Linear, Varied
 from jfunmv._planning.norms import Norms
 from jfunmv._planning.schedule import Schedule, cheapest_split, marching_reach
@@ -63,9 +64,17 @@ class _System(NamedTuple):
             return jnp.stack([pull, x[0]])
         return jnp.stack([jnp.zeros_like(pull), x[0] + pull, x[1]])
 
-    def unshift(self, fraction: Array) -> Inexact[Array, "*times parts parts"]:
+    def gain(self, fraction: Array | int) -> Int[Array, "*times"]:
+        """The power of two that `unshift` leaves out."""
+        return without_growth(self.function, fraction * self.h * self.shift)[1]
+
+    def position(self, t: Times) -> Times:
+        """In steps."""
+        return _flip(self.function, t) * t / self.h
+
+    def unshift(self, fraction: Array | int) -> Inexact[Array, "*times parts parts"]:
         """The matrix that undoes the shift over a fraction of a step."""
-        angle, parts = fraction * self.h * self.shift, _PARTS[self.function.family]
+        angle, parts = without_growth(self.function, fraction * self.h * self.shift)[0], _PARTS[self.function.family]
         if self.function.family is Family.EXP:
             return jnp.exp(angle)[..., None, None]
         if self.function.family is Family.SINE:
@@ -75,8 +84,7 @@ class _System(NamedTuple):
 
     def readout(self, k: Array, t: Times, terms: int) -> Inexact[Array, "times functions terms parts"]:
         """The weights that turn the terms of step k into the outputs at the times t."""
-        flip = _flip(self.function, t)
-        position = flip * t / self.h
+        flip, position = _flip(self.function, t), self.position(t)
         weights = powers(position - k, np.arange(terms))
         rows, second = self.unshift(position - k), weights
         if self.function.family is Family.SINC:
@@ -99,7 +107,7 @@ def _flip(function: Function, t: Times) -> Array:
 class _Ray(NamedTuple):
     system: _System
     schedule: Schedule
-    step_of: Int[Array, " times"]  # the step in which each time is read; s for other rays' times
+    step_of: Int[Array, " times"]  # the step in which each time is read; never, for other rays' times
     by_step: Int[Array, " times"]  # the indices of the times, sorted by that
 
     def series(self, settings: Settings, norms: Norms, rates: int, order: int) -> Series:
@@ -108,11 +116,15 @@ class _Ray(NamedTuple):
         plain = series.planned_series(settings, norms, self.schedule, scales, jnp.ones_like(scales), 2, order)
         return plain._replace(degree=plain.degree + 1 + rates)
 
-    def step(self, terms: Series, op: Linear, x: State, progress: Progress, keep: bool) -> tuple[State, Progress, Any]:
+    def step(
+        self, terms: Series, op: Linear, x: Scaled, progress: Progress, keep: bool
+    ) -> tuple[Scaled, Progress, Any]:
+        """The kept terms have the exponent of x."""
         total, progress, kept = series.evaluate(
-            terms, lambda y: self.system.generator(op.apply, y), x, progress, keep_terms=keep
+            terms, lambda y: self.system.generator(op.apply, y), x.mantissa, progress, keep_terms=keep
         )
-        return contract("pq,qcn->pcn", self.system.unshift(jnp.ones_like(self.system.h)), total), progress, kept
+        total = contract("pq,qcn->pcn", self.system.unshift(1), total)
+        return normalised(total, x.exponent + self.system.gain(1)), progress, kept
 
     def read(
         self, k: Array, t: Times, rates: int, terms: int, use: Callable[[Array, Array, Carry], Carry], carry: Carry
@@ -145,8 +157,9 @@ def _over_rays(
         step_of = jnp.clip(jnp.floor((forward / h).real), 0, schedule.steps - 1).astype(jnp.int32)
         on_ray = (pending & (jnp.abs(forward / h - step_of) <= 1.001)).at[lead].set(True)
 
-        affordable = spent + schedule.cost <= settings.max_matvecs
-        step_of = jnp.where(on_ray, step_of, schedule.steps)
+        # Under vmap a lane that has finished runs this too.
+        affordable = pending.any() & (spent + schedule.cost <= settings.max_matvecs)
+        step_of = jnp.where(on_ray & affordable, step_of, MAX_COUNT)
         schedule = schedule._replace(steps=jnp.where(affordable, schedule.steps, 0))
         ray = _Ray(
             _System(settings.function, h, norms.shift), schedule, step_of, jnp.argsort(step_of).astype(jnp.int32)
@@ -160,8 +173,10 @@ def _over_rays(
 
 
 def apply(
-    settings: Settings, t: Times, op: Linear, B: Block, norms: Norms, rates: int, order: int
-) -> tuple[Outputs, Run]:
+    settings: Settings, t: Times, op: Linear, columns: Scaled, norms: Norms, rates: int, order: int
+) -> tuple[Scaled, Run]:
+    B = columns.mantissa
+
     def march(ray: _Ray, carry: tuple) -> tuple:
         outputs, progress, degree, steps = carry
         terms = ray.series(settings, norms, rates, order)
@@ -170,62 +185,82 @@ def apply(
             k, x, progress, outputs = loop
             # A derivative in t is read from later terms, however small they are.
             progress = progress._replace(first_check=jnp.maximum(progress.first_check, 1 + rates // 2))
-            x, progress, kept = ray.step(terms, op, x, progress, keep=True)
+            after, progress, kept = ray.step(terms, op, x, progress, keep=True)
 
-            def write(indices: Array, weights: Array, outputs: Outputs) -> Outputs:
+            def write(indices: Array, weights: Array, outputs: Scaled) -> Scaled:
                 weights = jnp.where(np.arange(len(kept))[:, None] <= 2 * progress.length, weights, 0)
-                return outputs.at[indices].set(contract("trfjp,jpcn->trfcn", weights, kept), mode="drop")
+                gain = ray.system.gain(ray.system.position(t[indices]) - k)
+                read = Scaled(contract("trfjp,jpcn->trfcn", weights, kept), gain[:, None] + x.exponent)
+                return jax.tree.map(lambda whole, part: whole.at[indices].set(part, mode="drop"), outputs, read)
 
-            return k + 1, x, progress, ray.read(k, t, rates, len(kept), write, outputs)
+            return k + 1, after, progress, ray.read(k, t, rates, len(kept), write, outputs)
 
-        start = (jnp.int32(0), ray.system.start(B), progress._replace(alive=jnp.bool(True)), outputs)
-        *_, progress, outputs = lax.while_loop(lambda s: (s[0] < ray.schedule.steps) & s[2].alive, advance, start)
+        first = Scaled(ray.system.start(B), columns.exponent)
+        start = (jnp.int32(0), first, progress._replace(alive=jnp.ones(len(B), bool)), outputs)
+        *_, progress, outputs = lax.while_loop(
+            lambda loop: (loop[0] < ray.schedule.steps) & goes_on(loop[1], loop[2], order), advance, start
+        )
         return outputs, progress, jnp.maximum(degree, ray.schedule.degree), steps + ray.schedule.steps
 
     # A march ends where it overflows, and leaves its later times as they are here.
     unread = jnp.full((len(t), rates + 1, settings.function.outputs, *B.shape), jnp.inf, B.dtype)
-    start = (unread, Progress.start(len(B)), jnp.int32(0), jnp.int32(0))
+    start = (Scaled(unread, jnp.zeros((len(t), len(B)), jnp.int32)), Progress.start(len(B)), jnp.int32(0), jnp.int32(0))
     (outputs, progress, degree, steps), reached = _over_rays(settings, t, norms, march, start)
     products = settings.function.stride * settings.function.outputs * progress.total_length
     return outputs, Run(products, degree, steps, progress.overrun, progress.converged, reached)
 
 
 def adjoint(
-    settings: Settings, t: Times, varied: Varied, B: Block, cotangent: Outputs, norms: Norms, order: int
+    settings: Settings, t: Times, varied: Varied, columns: Scaled, cotangent: Outputs, norms: Norms, order: int
 ) -> tuple[list[Array], Block]:
     """Return the cotangents of the operator's parameters and of B. `order` counts the former's."""
-    op, rates, fresh = varied.operator, cotangent.shape[1] - 1, Progress.start(len(B))
+    op, B, rates, sizes = varied.operator, columns.mantissa, cotangent.shape[1] - 1, column_exponents(cotangent)
+    fresh = Progress.start(len(B))
 
-    def march_back(ray: _Ray, carry: tuple[list[Array], Block]) -> tuple[list[Array], Block]:
-        terms, first = ray.series(settings, norms, rates, order), ray.system.start(B)
+    def march_back(ray: _Ray, carry: tuple[Gradient, Block]) -> tuple[Gradient, Block]:
+        system, terms = ray.system, ray.series(settings, norms, rates, order)
+        first, gains = Scaled(system.start(B), columns.exponent), system.gain(system.position(t) - ray.step_of)[:, None]
         if not order:  # nothing here stops early
             terms = terms._replace(degree=terms.degree + norms.overrun, tol=None)
 
-        def gather(indices: Array, weights: Array, bars: Array) -> Array:
-            return bars + contract("trfjp,trfcn->jpcn", weights, cotangent.at[indices].get(mode="fill", fill_value=0))
-
-        def retreat(k: Array, x: State | None, carry: tuple[State, list[Array]]) -> tuple[State, list[Array]]:
-            sum_bar = contract("pq,pcn->qcn", ray.system.unshift(jnp.ones_like(ray.system.h)), carry[0])
-            bars = ray.read(
-                k, t, rates, len(terms.scales), gather, jnp.broadcast_to(sum_bar, (len(terms.scales), *first.shape))
+        def retreat(k: Array, x: Scaled | None, carry: tuple[Scaled, Gradient]) -> tuple[Scaled, Gradient]:
+            (x_bar, carried), gradient = carry
+            carried += system.gain(1)
+            exponent = jnp.maximum(
+                carried, (sizes + gains).max(axis=0, where=(ray.step_of == k)[:, None], initial=NOTHING)
             )
-            kept = None if x is None else ray.step(terms, op, x, fresh, keep=True)[2]
+
+            def gather(indices: Array, weights: Array, bars: Array) -> Array:
+                given = cotangent.at[indices].get(mode="fill", fill_value=0)
+                given = unscaled_outputs(Scaled(given, gains[indices] - exponent))
+                return bars + contract("trfjp,trfcn->jpcn", weights, given)
+
+            sum_bar = contract("pq,pcn->qcn", system.unshift(1), ldexp(x_bar, (carried - exponent)[:, None]))
+            bars = jnp.broadcast_to(sum_bar, (len(terms.scales), *sum_bar.shape))
+            bars, kept = ray.read(k, t, rates, len(terms.scales), gather, bars), None
+            if x is not None:
+                gradient, source = gradient.making_room(x, exponent)
+                kept = ray.step(terms, op, x._replace(mantissa=source), fresh, keep=True)[2]
 
             def pull_back(j: Array, y_bar: State) -> tuple[list[Array], State]:
                 def product(parameters: list[Array], y: State) -> State:
-                    return ray.system.generator(varied.build(parameters).apply_rolled, y)
+                    return system.generator(varied.build(parameters).apply_rolled, y)
 
                 return jax.vjp(product, varied.parameters, y_bar if kept is None else kept[j])[1](y_bar)
 
-            return series.reverse(terms, terms.degree, lambda j: bars[j], pull_back, carry[1])
+            x_bar, parts = series.reverse(terms, terms.degree, lambda j: bars[j], pull_back, gradient.parts)
+            return normalised(x_bar, exponent), gradient._replace(parts=parts)
 
-        steps, last = ray.schedule.steps, (jnp.zeros_like(first), carry[0])
+        steps, last = ray.schedule.steps, (normalised(jnp.zeros_like(first.mantissa)), carry[0])
         if varied.parameters:
             x_bar, gradient = reverse_loop(
                 lambda k, x: ray.step(terms, op, x, fresh, False)[0], retreat, steps, first, last
             )
         else:
             x_bar, gradient = lax.fori_loop(jnp.int32(0), steps, lambda i, c: retreat(steps - 1 - i, None, c), last)
-        return gradient, carry[1] + x_bar[0]
+        return gradient, carry[1] + ldexp(x_bar.mantissa[0], x_bar.exponent[:, None])
 
-    return _over_rays(settings, t, norms, march_back, (zeros_like(varied.parameters), jnp.zeros_like(B)))[0]
+    (gradient, B_bar), _ = _over_rays(
+        settings, t, norms, march_back, (Gradient.zero(varied.parameters), jnp.zeros_like(B))
+    )
+    return gradient.unscaled(), B_bar

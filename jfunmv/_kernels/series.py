@@ -44,11 +44,11 @@ class Progress(NamedTuple):
     total_length: Int[Array, ""]
     overrun: Int[Array, ""]
     converged: Bool[Array, " columns"]
-    alive: Bool[Array, ""]  # some column is still finite
+    alive: Bool[Array, " columns"]  # still finite
 
     @classmethod
     def start(cls, columns: int) -> "Progress":
-        return cls(jnp.int32(0), jnp.int32(1), jnp.int32(0), jnp.int32(0), jnp.ones(columns, bool), jnp.bool(True))
+        return cls(jnp.int32(0), jnp.int32(1), jnp.int32(0), jnp.int32(0), *[jnp.ones(columns, bool)] * 2)
 
 
 def term_count(settings: Settings, stride: int, extra: int) -> int:
@@ -127,7 +127,7 @@ def evaluate(
         progress.total_length + length,
         jnp.maximum(progress.overrun, length - series.degree),
         progress.converged & done,
-        jnp.isfinite(_over_parts(last, jnp.sum)).any(),
+        jnp.isfinite(_over_parts(last, jnp.sum)),
     )
     return total, progress, terms
 

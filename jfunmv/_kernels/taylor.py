@@ -12,13 +12,24 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jfunmv._core.arrays import Block, Outputs, Times, add, computed_once, powers, probe, when, with_rates, zeros_like
+from jfunmv._core.arrays import Block, Outputs, Times, add, computed_once, is_complex, powers, probe, when, with_rates
 from jfunmv._core.functions import Family, Function
+from jfunmv._core.scaling import (
+    Gradient,
+    Scaled,
+    doublings,
+    is_hopeless,
+    ldexp,
+    minus_doublings,
+    normalised,
+    power_of_two,
+)
 from jfunmv._core.settings import Settings
 from jfunmv._kernels import series
 from jfunmv._kernels.checkpoints import reverse_loop
 from jfunmv._kernels.series import Progress, Series
 from jfunmv._operators.linear import Linear, Varied
+from jfunmv._planning.normest import normalised_power
 from jfunmv._planning.norms import Norms, shifted
 from jfunmv._planning.schedule import Schedule, cheapest_split
 
@@ -39,6 +50,7 @@ class Run(NamedTuple):
 class _Recurrence(NamedTuple):
     """In round k a series is applied to `source(k, state)`, and `update` takes in the sum.
 
+    Both sum and state are then smaller by 2^`gain(k)`.
     All but the series is linear in the state and free of A, so JAX can transpose it.
     """
 
@@ -48,6 +60,18 @@ class _Recurrence(NamedTuple):
     source: Callable[[Array, Any], Block]
     update: Callable[[Array, Any, Block], Any]
     finish: Callable[[Any], Array]
+    gain: Callable[[Array], Array]
+
+
+def without_growth(function: Function, angle: Array) -> tuple[Array, Int[Array, "..."]]:
+    """Return a and e such that the function of the angle is 2^e times that of a, to rounding."""
+    if function.sign > 0:
+        count = doublings(angle.real)
+        return minus_doublings(angle, count), count if function.family is Family.EXP else jnp.abs(count)
+    count = doublings(angle.imag)
+    return (lax.complex(angle.real, minus_doublings(angle.imag, count)) if is_complex(angle.dtype) else angle), jnp.abs(
+        count
+    )
 
 
 def cos_and_sin(function: Function, angle: Array) -> tuple[Array, Array]:
@@ -70,10 +94,13 @@ def _scales(function: Function, h: Array, j: np.ndarray) -> Array:
     return h * h / jnp.asarray(2 * j * (2 * j - 1), h.dtype) if function.root else h / jnp.asarray(j, h.dtype)
 
 
-def _exp_recurrence(plain: Series, steps: Array, angle: Array) -> _Recurrence:
+def _exp_recurrence(function: Function, plain: Series, steps: Array, angle: Array) -> _Recurrence:
     # The shift is undone in every step, so that neither factor overflows alone.
-    step = plain._replace(weights=jnp.exp(angle / steps) * plain.weights, degree=plain.degree + 1)
-    return _Recurrence(steps, lambda k: step, lambda B: B, lambda k, y: y, lambda k, y, new: new, lambda y: y[None])
+    angle, gain = without_growth(function, angle / steps)
+    step = plain._replace(weights=jnp.exp(angle) * plain.weights, degree=plain.degree + 1)
+    return _Recurrence(
+        steps, lambda k: step, lambda B: B, lambda k, y: y, lambda k, y, new: new, lambda y: y[None], lambda k: gain
+    )
 
 
 def _pair_recurrence(function: Function, plain: Series, steps: Array, angle: Array) -> _Recurrence:
@@ -88,8 +115,9 @@ def _pair_recurrence(function: Function, plain: Series, steps: Array, angle: Arr
     # by expanding about hμ. Otherwise one rotation at the end undoes it.
     inside = (angle.imag if function.sign < 0 else angle.real) != 0
     centre, turn = jnp.where(inside, angle / steps, 0), jnp.where(inside, 0, angle)
-    cos, sin = cos_and_sin(function, centre)
-    cos_minus_one = 2 * function.sign * cos_and_sin(function, centre / 2)[1] ** 2
+    centre, gain = without_growth(function, centre)
+    (cos, sin), one = cos_and_sin(function, centre), power_of_two(-gain, angle.dtype)
+    cos_minus_one = jnp.where(gain > 0, cos - one, 2 * function.sign * cos_and_sin(function, centre / 2)[1] ** 2)
     stepping = (cos * even + function.sign * sin * odd).at[0].set(cos_minus_one)
     closing = sin * even + cos * odd if function.shifts else even / jnp.asarray(i + 1, angle.dtype) / steps
 
@@ -101,10 +129,11 @@ def _pair_recurrence(function: Function, plain: Series, steps: Array, angle: Arr
     def update(k: Array, state: tuple[Block, Block, Block], new: Block) -> tuple[Block, Block, Block]:
         T, D, U = state
         multiple = jnp.where(k == 0, 1, 2).astype(new.real.dtype)
-        D = D + multiple * new
+        D = one * D + multiple * new
         # U = 2(T_{s−1} + T_{s−3} + …), and T₀ counts once if s is odd.
-        U = jnp.where((steps - k) % 2 == 1, U + multiple * T, U)
-        return jnp.where(k < steps, T + D, T), D, jnp.where(k < steps, U, new)
+        # It is held 2^gain too large, which the last round's series makes up for.
+        U = jnp.where((steps - k) % 2 == 1, one * U + multiple * T, one * U)
+        return jnp.where(k < steps, one * T + D, T), D, jnp.where(k < steps, U, new)
 
     def finish(state: tuple[Block, Block, Block]) -> Array:
         C, _, S = state
@@ -120,6 +149,7 @@ def _pair_recurrence(function: Function, plain: Series, steps: Array, angle: Arr
         lambda k, state: jnp.where(k < steps, state[0], state[2]),
         update,
         finish,
+        lambda k: jnp.where(k < steps, gain, 0),
     )
 
 
@@ -127,33 +157,39 @@ def _recurrence(settings: Settings, norms: Norms, t: Array, order: int) -> tuple
     schedule = cheapest_split(settings, norms, jnp.abs(t), marched=False)
     plain = _plain_series(settings, norms, schedule, t / schedule.steps, order)
     if settings.function.family is Family.EXP:
-        return _exp_recurrence(plain, schedule.steps, t * norms.shift), schedule
+        return _exp_recurrence(settings.function, plain, schedule.steps, t * norms.shift), schedule
     return _pair_recurrence(settings.function, plain, schedule.steps, t * norms.shift), schedule
 
 
 def _round(recurrence: _Recurrence, product: Callable[[Block], Block]) -> Callable[[Array, tuple], tuple]:
-    def advance(k: Array, carry: tuple[Any, Progress]) -> tuple[Any, Progress]:
-        state, progress = carry
+    def advance(k: Array, carry: tuple[Scaled, Progress]) -> tuple[Scaled, Progress]:
+        (state, exponent), progress = carry
         new, progress, _ = series.evaluate(recurrence.series(k), product, recurrence.source(k, state), progress)
-        return recurrence.update(k, state, new), progress
+        return normalised(recurrence.update(k, state, new), exponent + recurrence.gain(k)), progress
 
     return advance
 
 
+def goes_on(state: Scaled, progress: Progress, order: int) -> Bool[Array, ""]:
+    """Whether some column may yet give a finite value. A derivative in A has units of its own."""
+    return (progress.alive & (~is_hopeless(state) | (order > 0))).any()
+
+
 def apply(
-    settings: Settings, t: Times, op: Linear, B: Block, norms: Norms, rates: int, order: int
-) -> tuple[Outputs, Run]:
+    settings: Settings, t: Times, op: Linear, B: Scaled, norms: Norms, rates: int, order: int
+) -> tuple[Scaled, Run]:
     recurrence, schedule = _recurrence(settings, norms, t[0], order)
     advance = _round(recurrence, shifted(op.apply, norms.shift, settings))
-    _, (state, progress) = lax.while_loop(
-        lambda loop: (loop[0] < recurrence.rounds) & loop[1][1].alive,
+    _, ((state, exponent), progress) = lax.while_loop(
+        lambda loop: (loop[0] < recurrence.rounds) & goes_on(*loop[1], order),
         lambda loop: (loop[0] + 1, advance(*loop)),
-        (jnp.int32(0), (recurrence.start(B), Progress.start(len(B)))),
+        (jnp.int32(0), (Scaled(recurrence.start(B.mantissa), B.exponent), Progress.start(len(B.mantissa)))),
     )
-    derivatives = _derivatives_in_t(settings.function, t, op, B, norms, recurrence.finish(state), rates)
+    start = ldexp(B.mantissa, (B.exponent - exponent)[:, None])
+    derivatives = _derivatives_in_t(settings.function, t, op, start, norms, recurrence.finish(state), rates)
     products = settings.function.stride * progress.total_length
     run = Run(products, schedule.degree, schedule.steps, progress.overrun, progress.converged, jnp.ones(1, bool))
-    return jnp.stack(derivatives)[None], run
+    return Scaled(jnp.stack(derivatives)[None], exponent[None]), run
 
 
 def _derivatives_in_t(
@@ -198,24 +234,26 @@ def _short_sinc_derivative(function: Function, t: Times, op: Linear, B: Block, n
 
 
 def adjoint(
-    settings: Settings, t: Times, varied: Varied, B: Block, cotangent: Outputs, norms: Norms, order: int
+    settings: Settings, t: Times, varied: Varied, columns: Scaled, cotangent: Outputs, norms: Norms, order: int
 ) -> tuple[list[Array], Block]:
     """Return the cotangents of the operator's parameters and of B. `order` counts the former's."""
-    op = varied.operator
+    op, B = varied.operator, columns.mantissa
     product, transposed = (shifted(p, norms.shift, settings) for p in (op.apply, op.transposed()))
     recurrence, _ = _recurrence(settings, norms, t[0], order)
     first, progress = recurrence.start(B), Progress.start(len(B))
 
-    def retreat(k: Array, before: tuple[Any, Progress] | None, carry: tuple) -> tuple:
-        state_bar, gradient, progress = carry
+    def retreat(k: Array, before: tuple[Scaled, Progress] | None, carry: tuple) -> tuple:
+        (state_bar, exponent), gradient, progress = carry
         state_bar, sum_bar = jax.linear_transpose(lambda s, new: recurrence.update(k, s, new), first, B)(state_bar)
-        step = recurrence.series(k)
+        step, exponent = recurrence.series(k), exponent + recurrence.gain(k)
         if before is None:  # a polynomial in A transposes to the same polynomial in Aᵀ
             x_bar, progress, _ = series.evaluate(step, transposed, sum_bar, progress)
         else:
-            terms = series.evaluate(step, product, recurrence.source(k, before[0]), progress, keep_terms=True)[2]
+            source = before[0]._replace(mantissa=recurrence.source(k, before[0].mantissa))
+            gradient, x = gradient.making_room(source, exponent)
+            terms = series.evaluate(step, product, x, progress, keep_terms=True)[2]
             assert terms is not None
-            x_bar, gradient = series.reverse(
+            x_bar, parts = series.reverse(
                 step,
                 step.degree,
                 lambda j: step.weights[j] * sum_bar,
@@ -223,26 +261,35 @@ def adjoint(
                     varied.cotangent(computed_once(lambda _: terms[j], y_bar), y_bar),
                     computed_once(transposed, y_bar),
                 ),
-                gradient,
+                gradient.parts,
             )
+            gradient = gradient._replace(parts=parts)
         (from_source,) = jax.linear_transpose(lambda s: recurrence.source(k, s), first)(x_bar)
-        return add(state_bar, from_source), gradient, progress
+        return normalised(add(state_bar, from_source), exponent), gradient, progress
 
-    (last_bar,) = jax.linear_transpose(recurrence.finish, first)(cotangent[0, 0])
-    carry = (last_bar, zeros_like(varied.parameters), progress)
+    given = normalised(cotangent[0, 0])
+    (last_bar,) = jax.linear_transpose(recurrence.finish, first)(given.mantissa)
+    carry = (Scaled(last_bar, given.exponent), Gradient.zero(varied.parameters), progress)
     if varied.parameters:
         advance = _round(_recurrence(settings, norms, t[0], order - 1)[0], product)
-        carry = reverse_loop(advance, retreat, recurrence.rounds, (first, progress), carry)
+        carry = reverse_loop(advance, retreat, recurrence.rounds, (Scaled(first, columns.exponent), progress), carry)
     else:
         carry = lax.fori_loop(
             jnp.int32(0), recurrence.rounds, lambda i, c: retreat(recurrence.rounds - 1 - i, None, c), carry
         )
-    return carry[1], jax.vjp(recurrence.start, B)[1](carry[0])[0]
+    (first_bar, exponent), gradient, _ = carry
+    return gradient.unscaled(), ldexp(jax.vjp(recurrence.start, B)[1](first_bar)[0], exponent[:, None])
 
 
 def try_one_step(settings: Settings, reach: Array, op: Linear, norms: Norms) -> Progress:
-    """Test the norms on a vector without structure, as a derivative's vectors would."""
+    """Test the norms on a vector without structure, as a derivative's vectors would.
+
+    A power of A first brings out its largest modes, of which one alone would be lost in the norm.
+    """
     schedule = cheapest_split(settings, norms, reach, marched=False)
     plain = _plain_series(settings, norms, schedule, reach / schedule.steps, 0)
     product = shifted(op.apply, norms.shift, settings)
-    return series.evaluate(plain, product, probe(op.size, op.dtype), Progress.start(1))[1]
+    power = plain.stride * schedule.degree
+    x, _ = normalised_power(product, probe(op.size, op.dtype, seed=1), power)
+    trial = series.evaluate(plain, product, x, Progress.start(1))[1]
+    return trial._replace(total_length=trial.total_length + schedule.degree)

@@ -8,15 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.experimental.sparse import JAXSparse
 from jaxtyping import Array, PyTree
 
 from jfunmv._core.arrays import Block, complex_dtype, is_complex, narrow, ordinary_promotion, real_dtype
 from jfunmv._operators.callables import Held, Program, as_program
-from jfunmv._operators.conversion import as_array, inexact_dtype, is_sparse
+from jfunmv._operators.conversion import as_array, inexact_dtype
 from jfunmv._operators.declarations import Declared, Description, as_leaves, thaw
 from jfunmv._operators.linear import Hints, Linear
 from jfunmv._operators.matrices import Matrix
 from jfunmv._operators.spaces import Space
+from jfunmv._operators.units import Balanced, balance
 
 
 class Bound(eqx.Module):
@@ -42,27 +44,37 @@ class Bound(eqx.Module):
         """Give x the working precision, and leave it real if it is."""
         return x.astype(self.dtype if is_complex(x.dtype) else real_dtype(self.dtype))
 
-    def linear(self) -> Linear:
+    def product(self, x: Block) -> Block:
+        y, mass = self._without_mass().apply(x), self._mass()
+        return y if mass is None else y / mass
+
+    def balanced(self) -> Balanced:
+        return balance(self._without_mass(), self._mass())
+
+    def _mass(self) -> Array | None:
+        mass = self.description.mass
+        return None if mass is None else jnp.broadcast_to(self.cast(thaw(mass)), (self.core.size,))
+
+    def _without_mass(self) -> Linear:
         core = self.core.map(self.cast).cleared() if isinstance(self.core, Matrix) else self.core
-        real, mass = real_dtype(self.dtype), self.description.mass
-        inverse_mass = None if mass is None else jnp.broadcast_to(1 / self.cast(thaw(mass)), (core.size,))
+        real = real_dtype(self.dtype)
 
         def hint(declared: Declared | None, dtype: np.dtype) -> Array | None:
             return None if declared is None else narrow(lax.stop_gradient(thaw(declared)), dtype)
 
         lo, hi = self.description.spectrum or (None, None)
         hints = Hints(hint(lo, real), hint(hi, real), hint(self.description.trace, core.dtype))
-        return Linear(core, inverse_mass, hints, self.description.hermitian)
+        return Linear(core, hints, self.description.hermitian)
 
 
 def bind(
     source: Matrix | Held, description: Description, B: PyTree, *others: Any, name: str = "B"
 ) -> tuple[Bound, PyTree[Array]]:
     """Return the bound operator and B as arrays. The `others` take part in dtype promotion."""
-    if is_sparse(B) or callable(B) or isinstance(getattr(B, "_description", None), Description):
+    if isinstance(B, JAXSparse) or callable(B) or isinstance(getattr(B, "_description", None), Description):
         raise TypeError(
-            f"{name} must be dense vectors; got a {type(B).__name__}. "
-            f"The operator comes before {name}; a sparse {name} needs .toarray()."
+            f"{name} must be vectors; got a {type(B).__name__}. "
+            f"The operator comes before {name}; a BCOO or BCSR {name} needs .todense()."
         )
     B = as_array(name, B) if isinstance(source, Matrix) else as_leaves(name, B, keep_integers=True)
     voters = jax.tree.leaves((B, others))

@@ -8,10 +8,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float, Int, PyTree
 
 from jfunmv._core.arrays import Block, Product, complex_dtype, is_complex, ordinary_promotion, real_dtype
-from jfunmv._operators.spaces import Space
+from jfunmv._core.scaling import exponent_of
+from jfunmv._operators.spaces import Space, revived
 from jfunmv._operators.tracing import Traced, trace
 
 
@@ -28,6 +29,9 @@ class Held(eqx.Module):
         leaves, tree = jax.tree.flatten(rest)
         return cls(arrays, tuple(leaves), tree)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, rest_tree=revived(state["rest_tree"]))
+
     def __call__(self, x: PyTree) -> PyTree:
         function = eqx.combine(self.arrays, self.rest_tree.unflatten(self.rest))
         return function.mv(x) if is_lineax(function) else function(x)
@@ -39,8 +43,23 @@ def is_lineax(A: Any) -> bool:
 
 
 def is_tagged_hermitian(A: Any) -> bool:
-    real = not any(is_complex(leaf.dtype) for leaf in jax.tree.leaves(A.out_structure()))
-    return real and sys.modules["lineax"].is_symmetric(A)
+    """lineax's "symmetric" means A = Aᵀ, which is Hermitian only if A is real. Semidefinite implies Hermitian."""
+    lineax = sys.modules["lineax"]
+
+    def is_tagged(test: Callable[[Any], bool]) -> bool:
+        try:
+            return test(A)
+        except NotImplementedError:  # a user's class need not register with the test
+            return False
+
+    if is_tagged(lineax.is_positive_semidefinite) or is_tagged(lineax.is_negative_semidefinite):
+        return True
+    if not is_tagged(lineax.is_symmetric):
+        return False
+    # The `out_structure` of a multiple ignores its scalar's dtype.
+    with ordinary_promotion():
+        image = jax.eval_shape(lambda x: A.mv(x), A.in_structure())
+    return not any(is_complex(leaf.dtype) for leaf in jax.tree.leaves(image))
 
 
 class Program(eqx.Module):
@@ -49,6 +68,11 @@ class Program(eqx.Module):
     traced: Traced
     space: Space = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
+    stretch: Float[Array, ""] | None = None  # a power of two that multiplies both argument and result
+
+    @property
+    def stretch_exponent(self) -> Int[Array, ""]:
+        return jnp.int32(0) if self.stretch is None else exponent_of(self.stretch)
 
     @property
     def size(self) -> int:
@@ -62,7 +86,10 @@ class Program(eqx.Module):
         return lambda x: _each_column(lambda column: jax.vjp(self._run, column)[1](column)[0], x)
 
     def _run(self, column: Block) -> Block:
-        return self.space.flatten(self.traced(self.space.unflatten(column)), self.dtype)
+        def stretched(x: Block) -> Block:
+            return x if self.stretch is None else x * self.stretch
+
+        return stretched(self.space.flatten(self.traced(self.space.unflatten(stretched(column))), self.dtype))
 
 
 def _each_column(function: Product, x: Block) -> Block:
@@ -97,7 +124,7 @@ def as_program(function: Callable[[PyTree], PyTree], space: Space, dtype: np.dty
 
 def _trace_on(function: Callable[[PyTree], PyTree], space: Space, dtype: np.dtype) -> Traced:
     with jax.default_matmul_precision("highest"):
-        return trace(function, space.example(dtype))
+        return trace(function, space.example(dtype), full_precision=True)
 
 
 def _explained(error: Exception, space: Space) -> Exception:

@@ -11,7 +11,7 @@ import scipy.sparse
 from jax.experimental import sparse as jax_sparse
 from jaxtyping import Array
 
-from jfunmv._core.arrays import is_traced, unit_roundoff
+from jfunmv._core.arrays import MAX_COUNT, is_traced, unit_roundoff
 from jfunmv._core.messages import describe
 from jfunmv._operators.matrices import Coordinates, Dense, Matrix
 from jfunmv._operators.packing import pack
@@ -27,6 +27,9 @@ def as_array(name: str, value: Any) -> Array:
     """Convert to a JAX array of numbers, which is concrete if the value is, even under jit."""
     if isinstance(value, jax.Array) and (value.dtype == bool or jnp.issubdtype(value.dtype, jnp.number)):
         return value
+    _refuse_longdouble(name, value)
+    if scipy.sparse.issparse(value):
+        value = value.toarray()
     try:
         if is_traced(value):
             return jnp.asarray(value)
@@ -39,6 +42,14 @@ def as_array(name: str, value: Any) -> Array:
         if type(value) is int:
             return as_array(name, float(value))
         raise TypeError(f"{name} must be a number or a rectangular array of numbers; got {describe(value)}.") from error
+
+
+def _refuse_longdouble(name: str, value: Any) -> None:
+    for leaf in jax.tree.leaves(value):
+        dtype = getattr(leaf, "dtype", None)
+        if isinstance(dtype, np.dtype) and dtype.type in (np.longdouble, np.clongdouble):
+            shorter = "complex128" if dtype.kind == "c" else "float64"
+            raise TypeError(f"{name} is in longdouble precision, which JAX lacks. Round it with .astype(np.{shorter}).")
 
 
 def inexact_dtype(dtype: Any) -> np.dtype:
@@ -67,6 +78,8 @@ def as_matrix(A: Any, *, inspect: bool) -> tuple[Matrix, bool]:
     """Return the matrix, and whether `inspect` found it to be Hermitian up to rounding."""
     if scipy.sparse.issparse(A):
         _require_square(A.shape)
+        _require_countable(A.nnz)
+        _refuse_longdouble("A", A)
         return _from_scipy(A, inspect)
     if isinstance(A, jax_sparse.JAXSparse):
         _require_square(A.shape)
@@ -83,6 +96,13 @@ def _require_square(shape: tuple[int, ...]) -> None:
         raise ValueError(f"A must be a nonempty square matrix or a linear callable; got shape {shape}. {hint}")
 
 
+def _require_countable(stored: int) -> None:
+    if stored > MAX_COUNT:
+        raise ValueError(
+            f"A has {stored:,} stored entries, and 32-bit indices reach only 2³¹ − 1. Pass its product as a callable."
+        )
+
+
 def _from_scipy(A: Any, inspect: bool) -> tuple[Matrix, bool]:
     # Duplicates are summed as SciPy would sum them, but on a copy, and small integers do not wrap.
     if A.dtype.kind in "iu":
@@ -97,23 +117,38 @@ def _from_scipy(A: Any, inspect: bool) -> tuple[Matrix, bool]:
 def _from_jax_sparse(A: Any, inspect: bool) -> tuple[Matrix, bool]:
     if not isinstance(A, jax_sparse.BCOO | jax_sparse.BCSR):
         raise TypeError(f"A must be a BCOO or a BCSR among JAX's sparse types; got {describe(A)}.")
-    with jax.ensure_compile_time_eval():
-        A = A.to_bcoo() if isinstance(A, jax_sparse.BCSR) else A
-        A = A.update_layout(n_batch=0, n_dense=0) if A.n_batch or A.n_dense else A
-        values = as_inexact("A", A.data)
     n = A.shape[0]
+    with jax.ensure_compile_time_eval():
+        A = _as_triplets(A)
+        values = as_inexact("A", A.data)
     if is_traced(A.indices):
         return Coordinates(values, A.indices[:, 0], A.indices[:, 1], n), False
 
-    rows, columns = np.asarray(A.indices).astype(np.int64).T
-    kept = np.flatnonzero((rows < n) & (columns < n))
-    places, slots = np.unique(rows[kept] % n * n + columns[kept] % n, return_inverse=True)
+    indices = np.asarray(A.indices)
+    kept = np.flatnonzero(((indices >= -n) & (indices < n)).all(axis=1))
+    rows, columns = indices[kept].astype(np.int64).T % n
+    places, slots = np.unique(rows * n + columns, return_inverse=True)
     with jax.ensure_compile_time_eval():
         summed = jnp.zeros(len(places), values.dtype).at[slots].add(values[kept])
     concrete = not is_traced(summed) and summed.dtype.itemsize > 2  # SciPy has no half precision
     data = np.asarray(summed) if concrete else np.ones(len(places))
     matrix, hermitian = _from_scipy(scipy.sparse.coo_array((data, divmod(places, n)), A.shape), inspect and concrete)
     return (matrix if concrete else matrix.with_values(summed)), hermitian  # type: ignore[attr-defined]
+
+
+def _as_triplets(A: jax_sparse.BCOO | jax_sparse.BCSR) -> jax_sparse.BCOO:
+    """Give every stored entry a row and a column index. JAX's conversions count rows in the indices' dtype."""
+    n = A.shape[0]
+    _require_countable(A.nse * n ** (A.n_batch + A.n_dense))
+    if isinstance(A, jax_sparse.BCOO) and not A.n_batch and not A.n_dense:
+        return A
+    indices = A.indices if jnp.iinfo(A.indices.dtype).max >= n else A.indices.astype(jnp.int32)
+    if isinstance(A, jax_sparse.BCSR):
+        rows = jnp.searchsorted(A.indptr[1:], jnp.arange(A.nse), side="right").astype(indices.dtype)
+        return jax_sparse.BCOO((A.data, jnp.stack([rows, indices], axis=1)), shape=A.shape)
+    # A batch axis of length 1 is shared by all rows.
+    data, indices = (jnp.broadcast_to(x, (*A.shape[: A.n_batch], *x.shape[A.n_batch :])) for x in (A.data, indices))
+    return jax_sparse.BCOO((data, indices), shape=A.shape).update_layout(n_batch=0, n_dense=0)
 
 
 def _is_hermitian(matrix: Any) -> bool:

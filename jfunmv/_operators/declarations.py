@@ -14,9 +14,15 @@ from jfunmv._core.messages import describe
 from jfunmv._operators.conversion import as_array, as_inexact, is_sparse
 from jfunmv._operators.spaces import Space
 
+_MATRIX_AS_MASS = (
+    "A diagonal M is passed as a vector. Any other M has no such vector, for its diagonal alone is another model: "
+    "with factor = jax.scipy.linalg.cho_factor(M) of a dense M, and K = as_operator(K), use "
+    "as_operator(lambda x: jax.scipy.linalg.cho_solve(factor, K @ x))."
+)
+
 
 class Frozen(eqx.Module):
-    """A concrete array, stored as its bits.
+    """An array, stored as its bits.
 
     As a floating leaf an optimiser would move it; as a static field each new value would compile.
     """
@@ -40,9 +46,11 @@ def thaw(declared: Declared) -> Array:
     return lax.complex(*parts) if len(parts) == 2 else parts[0]
 
 
-def _freeze(array: Array) -> Declared:
-    if is_traced(array):
-        return array
+def _freeze_concrete(array: Array) -> Declared:
+    return array if is_traced(array) else freeze(array)
+
+
+def freeze(array: Array) -> Frozen:
     with jax.ensure_compile_time_eval():
         parts = (array.real, array.imag) if is_complex(array.dtype) else (array,)
         bits = tuple(lax.bitcast_convert_type(part, f"uint{8 * part.dtype.itemsize}") for part in parts)
@@ -62,7 +70,7 @@ def declare_trace(trace: Any) -> Declared | None:
     value = _scalar("trace", trace)
     if not is_traced(value) and not np.isfinite(value):
         raise ValueError(f"trace must be finite; got {value}.")
-    return _freeze(value)
+    return _freeze_concrete(value)
 
 
 def declare_spectrum(spectrum: Any) -> tuple[Declared | None, Declared | None] | None:
@@ -80,7 +88,7 @@ def declare_spectrum(spectrum: Any) -> tuple[Declared | None, Declared | None] |
     known = [float(end) for end in (lo, hi) if end is not None and not is_traced(end)]
     if not np.isfinite(known).all() or known != sorted(known):
         raise ValueError(f"spectrum must be finite with lo ≤ hi, and None for an unknown end; got ({lo}, {hi}).")
-    return None if lo is None else _freeze(lo), None if hi is None else _freeze(hi)
+    return None if lo is None else _freeze_concrete(lo), None if hi is None else _freeze_concrete(hi)
 
 
 def declare_mass(mass: PyTree) -> Declared | None:
@@ -88,7 +96,7 @@ def declare_mass(mass: PyTree) -> Declared | None:
     if mass is None:
         return None
     if is_sparse(mass):
-        raise TypeError("mass must be the diagonal of M, such as M.diagonal(); got a sparse matrix.")
+        raise TypeError(f"mass must be a vector of masses; got a sparse matrix. {_MATRIX_AS_MASS}")
     tree = as_leaves("mass", mass)
     leaves = jax.tree.leaves(tree)
     if any(is_complex(leaf.dtype) for leaf in leaves):
@@ -96,10 +104,11 @@ def declare_mass(mass: PyTree) -> Declared | None:
     with jax.ensure_compile_time_eval():
         flat = leaves[0] if Space.of(tree).shapes == ((),) else jnp.concatenate([leaf.ravel() for leaf in leaves])
         if not is_traced(flat) and not jnp.all((flat > 0) & jnp.isfinite(flat)):
+            advice = f" {_MATRIX_AS_MASS}" if leaves[0].shape == leaves[0].shape[:1] * 2 != () else ""
             raise ValueError(
-                f"mass must be positive and finite, M's diagonal; got entries from {flat.min()} to {flat.max()}."
+                f"mass must be positive and finite; got entries from {flat.min()} to {flat.max()}.{advice}"
             )
-    return _freeze(flat)
+    return _freeze_concrete(flat)
 
 
 def as_leaves(name: str, tree: PyTree, *, keep_integers: bool = False) -> PyTree[Array]:
@@ -135,4 +144,5 @@ class Description(eqx.Module):
 
     def require_size(self, n: int) -> None:
         if self.mass is not None and self.mass.shape not in ((), (n,)):
-            raise ValueError(f"mass must be the diagonal of M: a scalar or {n} entries; got {self.mass.shape[0]}.")
+            advice = f" {_MATRIX_AS_MASS}" if self.mass.shape == (n * n,) else ""
+            raise ValueError(f"mass must be a scalar or have {n} entries; got {self.mass.shape[0]}.{advice}")

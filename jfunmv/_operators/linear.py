@@ -11,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact
 
-from jfunmv._core.arrays import Block, Product, add, is_complex, real_dtype, squared
+from jfunmv._core.arrays import Block, Product, add, is_complex, probe, real_dtype, squared
 from jfunmv._operators.callables import Program
 from jfunmv._operators.matrices import Matrix, Sparse
 from jfunmv._operators.packed import Diagonals
@@ -36,9 +36,10 @@ class Linear(eqx.Module):
     """M⁻¹A, or A where there is no mass."""
 
     core: Matrix | Program
-    inverse_mass: Float[Array, " n"] | None
     hints: Hints
     hermitian: bool = eqx.field(static=True)
+    inverse_mass: Float[Array, " n"] | None = None
+    weights: Float[Array, " n"] | None = None  # the masses, in units of about the lightest
 
     @property
     def size(self) -> int:
@@ -72,6 +73,15 @@ class Linear(eqx.Module):
     def over_mass(self, x: Array) -> Array:
         return x if self.inverse_mass is None else x * self.inverse_mass
 
+    def probe(self, seed: int = 0) -> Block:
+        """A vector without structure, which gives light and heavy masses the same share of its norm."""
+        x = probe(self.size, self.dtype, seed)
+        return x if self.weights is None else x * lax.rsqrt(self.weights)
+
+    def weighted(self, x: Array) -> Array:
+        """M^½·x, in which the operator is Hermitian if A is."""
+        return x if self.weights is None else x * jnp.sqrt(self.weights)
+
     def inner(self, x: Array, y: Array) -> Array:
         """The inner product xᴴMy, in which the operator is self-adjoint if A is Hermitian."""
         return self._weighted_sum(x.conj() * y)
@@ -80,7 +90,7 @@ class Linear(eqx.Module):
         return jnp.sqrt(self._weighted_sum(squared(x)))
 
     def _weighted_sum(self, x: Array) -> Array:
-        return (x if self.inverse_mass is None else x / self.inverse_mass).sum(axis=-1)
+        return (x if self.weights is None else x * self.weights).sum(axis=-1)
 
     def _by_parts(self, product: Product, x: Block) -> Block:
         """A real operator takes the real and imaginary parts of a complex vector separately."""

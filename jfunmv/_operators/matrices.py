@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Inexact, Int
@@ -40,6 +41,9 @@ class Matrix(eqx.Module):
     @abc.abstractmethod
     def map(self, function: Callable[[Array], Array]) -> Self:
         """Apply to every entry a function that keeps 0 at 0."""
+
+    def stored_entries(self) -> list[Array]:
+        return [leaf for leaf in jax.tree.leaves(self) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
 
     def column_sums(self, weights: Block) -> Block:
         """Return |A|ᵀ·weights."""
@@ -94,7 +98,8 @@ class Sparse(Matrix):
 class Coordinates(Sparse):
     """Triplets in any order, for a pattern that is traced and so cannot be packed.
 
-    Duplicates add up. As in BCOO, an index beyond the matrix marks padding.
+    Duplicates add up. As in BCOO, indices have any integer dtype, a negative one counts from the end,
+    and one beyond the matrix marks padding. Products need `cleared` triplets.
     """
 
     entries: Inexact[Array, " nnz"]
@@ -129,8 +134,15 @@ class Coordinates(Sparse):
         return self.with_values(function(self.entries))
 
     def cleared(self) -> Self:
-        inside = (self.rows < self.n) & (self.columns < self.n)
-        return self.with_values(jnp.where(inside, self.entries, jnp.zeros_like(self.entries)))
+        def wrapped(index: Array) -> Array:
+            """An int32 from 0 to n, where n marks padding."""
+            dtype = jnp.iinfo(index.dtype)
+            inside = (index >= max(-self.n, dtype.min)) & (index <= min(self.n - 1, dtype.max))
+            return jnp.where(inside, index.astype(jnp.int32) % self.n, self.n)
+
+        rows, columns = wrapped(self.rows), wrapped(self.columns)
+        entries = jnp.where((rows < self.n) & (columns < self.n), self.entries, jnp.zeros_like(self.entries))
+        return type(self)(entries, rows, columns, self.n)
 
     def values(self) -> Array:
         return self.entries

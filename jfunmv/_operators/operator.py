@@ -120,7 +120,7 @@ class Operator(eqx.Module):
 @ordinary_promotion()
 def _product(bound: Bound, x: PyTree) -> PyTree:
     def product(bound: Bound, x: PyTree) -> PyTree:
-        return bound.unflatten(bound.linear().apply(bound.flatten(x)))
+        return bound.unflatten(bound.product(bound.flatten(x)))
 
     return with_auto_axes(product, specs_like(x), bound, x)
 

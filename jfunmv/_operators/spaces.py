@@ -5,12 +5,29 @@ import itertools
 import math
 from typing import Any, Self
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
 from jfunmv._core.arrays import Block
+
+
+def revived(structure: Any) -> Any:
+    """Mend an unpickled pytree structure. Equinox marks absent fields by an object that pickle duplicates."""
+    if structure.node_data() is None:
+        return structure
+    kind, static = structure.node_data()
+    if issubclass(kind, eqx.Module):
+        # The marker is an empty pytree, which unflattens to the live one.
+        static = tuple(jax.tree.map(lambda x: x, part) if _is_marker(part) else part for part in static)
+    children = map(revived, structure.children())
+    return structure.from_node_data_and_children(jax.tree_util.default_registry, (kind, static), children)
+
+
+def _is_marker(part: Any) -> bool:
+    return type(part).__module__.startswith("equinox.") and not isinstance(part, eqx.Module) and not part
 
 
 @dataclasses.dataclass(frozen=True)
@@ -20,6 +37,9 @@ class Space:
     tree: Any
     shapes: tuple[tuple[int, ...], ...]
     has_columns: bool = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(state, tree=revived(state["tree"]))
 
     @classmethod
     def of(cls, example: PyTree, *, has_columns: bool = False) -> Self:

@@ -5,32 +5,45 @@ structure, so a new closure over new values, Python floats included, compiles no
 """
 
 import dataclasses
+import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
 import numpy as np
+from jax import lax
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from jfunmv._core.sharding import bind_traced
+from jfunmv._operators.structure import step_key
 
 # Cheaper to fuse into each use than to read from memory.
 _NOT_WORTH_HOISTING = ("broadcast_in_dim", "iota")
+_MATRIX_PRODUCTS = (core.primitives.dot_general_p, core.primitives.conv_general_dilated_p)
 
 
-class _Step(NamedTuple):
-    primitive: core.Primitive
-    params: dict[str, Any]
-    types: tuple[Any, ...]  # of the inputs
-    inputs: tuple[int, ...]  # i for the i-th argument or result of a step, ~i for the i-th constant
+@dataclasses.dataclass(frozen=True)
+class _Step:
+    primitive: core.Primitive = dataclasses.field(compare=False)
+    params: dict[str, Any] = dataclasses.field(compare=False)
+    types: tuple[Any, ...] = dataclasses.field(compare=False)  # of the inputs
+    key: Hashable  # stands for those three
+
+    @classmethod
+    def of(cls, eqn: core.JaxprEqn) -> "_Step":
+        types = tuple(atom.aval for atom in eqn.invars)
+        return cls(eqn.primitive, eqn.params, types, step_key(eqn.primitive, eqn.params, types))
+
+    def __call__(self, inputs: Sequence[Any]) -> list[Any]:
+        return bind_traced(self.primitive, self.params, self.types, inputs)
 
 
 @dataclasses.dataclass(frozen=True)
 class _Code:
-    steps: tuple[_Step, ...] = dataclasses.field(compare=False, repr=False)
-    structure: Hashable = dataclasses.field(repr=False)
+    # Each with its inputs: i for the i-th argument or result of a step, ~i for the i-th constant.
+    steps: tuple[tuple[_Step, tuple[int, ...]], ...] = dataclasses.field(repr=False)
     outputs: tuple[int, ...]
     result_types: tuple[jax.ShapeDtypeStruct, ...]
     result_tree: Any
@@ -49,8 +62,8 @@ class Traced(eqx.Module):
         def read(places: Sequence[int]) -> list[Array]:
             return [values[i] if i >= 0 else self.constants[~i] for i in places]
 
-        for step in self.code.steps:
-            values += bind_traced(step.primitive, step.params, step.types, read(step.inputs))
+        for step, inputs in self.code.steps:
+            values += step(read(inputs))
         return self.code.result_tree.unflatten(read(self.code.outputs))
 
     @property
@@ -62,44 +75,47 @@ class _Known(NamedTuple):
     value: Any
 
 
-def trace(function: Callable[..., PyTree], *arguments: PyTree[jax.ShapeDtypeStruct]) -> Traced:
+def trace(
+    function: Callable[..., PyTree], *arguments: PyTree[jax.ShapeDtypeStruct], full_precision: bool = False
+) -> Traced:
     """Work that does not depend on the arguments is done here, once, and not in every use."""
     # The lambda is new, so that no cache keyed on the function's identity can answer.
-    closed, result = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
-    steps: list[_Step] = []
+    program, result = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
+    if full_precision:
+        program = _with_full_precision(program)
+    steps: list[tuple[_Step, tuple[int, ...]]] = []
     constants: dict[int, tuple[int, _Known]] = {}
-    made = len(closed.jaxpr.invars)
+    made = len(program.invars)
 
     def place(source: int | _Known) -> int:
         return constants.setdefault(id(source), (~len(constants), source))[0] if isinstance(source, _Known) else source
 
-    def walk(closed: Any, sources: Sequence[int | _Known]) -> list[int | _Known]:
+    def walk(jaxpr: Any, sources: Sequence[int | _Known]) -> list[int | _Known]:
         nonlocal made
-        jaxpr = closed.jaxpr
-        known = (_known(value, var.aval) for var, value in zip(jaxpr.constvars, closed.consts, strict=True))
+        known = (_known(value, var.aval) for var, value in zip(jaxpr.constvars, jaxpr.consts, strict=True))
         source_of = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*known, *sources], strict=True))
 
         def read(atoms: Sequence[Any]) -> list[Any]:
             return [_known(a.val, a.aval) if isinstance(a, core.Literal) else source_of[a] for a in atoms]
 
         for eqn in jaxpr.eqns:
-            inputs, types = read(eqn.invars), tuple(atom.aval for atom in eqn.invars)
+            inputs = read(eqn.invars)
             invariant = all(isinstance(source, _Known) for source in inputs) and not eqn.effects
             results: Sequence[int | _Known]
             if invariant and eqn.primitive.name not in _NOT_WORTH_HOISTING:
-                results = [_Known(x) for x in bind_traced(eqn.primitive, eqn.params, types, [s.value for s in inputs])]
+                results = [_Known(x) for x in _run_now(_Step.of(eqn), [source.value for source in inputs])]
             elif eqn.primitive is core.primitives.jit_p:
                 results = walk(eqn.params["jaxpr"], inputs)
             else:
-                steps.append(_Step(eqn.primitive, eqn.params, types, tuple(map(place, inputs))))
+                steps.append((_Step.of(eqn), tuple(map(place, inputs))))
                 results, made = range(made, made + len(eqn.outvars)), made + len(eqn.outvars)
             source_of.update(zip(eqn.outvars, results, strict=True))
         return read(jaxpr.outvars)
 
-    outputs = tuple(map(place, walk(closed, range(made))))
+    outputs = tuple(map(place, walk(program, range(made))))
     leaves, tree = jax.tree.flatten(result)
     types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    code = _Code(tuple(steps), _structure(steps), outputs, types, tree, frozenset(closed.effects))
+    code = _Code(tuple(steps), outputs, types, tree, frozenset(program.effects))
     return Traced(tuple(known.value for _, known in constants.values()), code)
 
 
@@ -108,43 +124,31 @@ def _known(value: Any, aval: Any) -> _Known:
     return _Known(value if isinstance(value, jax.Array) else np.array(value, aval.dtype))
 
 
-def _structure(thing: Any) -> Hashable:
-    """A key that is equal only for things that compute the same. In doubt, it is unequal."""
-    if isinstance(thing, core.Jaxpr | core.ClosedJaxpr):
-        return _jaxpr_structure(thing)
-    if isinstance(thing, tuple | list):
-        return type(thing), *map(_structure, thing)
-    if isinstance(thing, dict):
-        return tuple((name, _structure(item)) for name, item in sorted(thing.items()))
-    if isinstance(thing, float | complex | np.ndarray | np.generic) and np.size(thing) == 1:
-        return np.shape(thing), np.result_type(thing), np.asarray(thing).tobytes()
-    try:
-        hash(thing)
-    except TypeError:
-        return _Identity(thing)
+def _run_now(step: _Step, inputs: Sequence[Any]) -> list[Any]:
+    # JAX knows a loop's or a call's program by its identity, and would compile each new copy.
+    return _run_compiled(step, inputs) if any(core.jaxprs_in_params(step.params)) else step(inputs)
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _run_compiled(step: _Step, inputs: Sequence[Any]) -> list[Any]:
+    return step(inputs)
+
+
+def _with_full_precision(thing: Any) -> Any:
+    """Give full precision to each matrix product that names none, in a program or in a step's parameter.
+
+    JAX's setting does not reach a function that was traced before, such as one from `jax.linearize`.
+    """
+    if isinstance(thing, core.Jaxpr):
+        return thing.replace(eqns=[eqn.replace(params=_precise_params(eqn)) for eqn in thing.eqns])
+    if hasattr(thing, "eqns"):  # JAX 0.10 wraps a program that has constants
+        return thing.map_jaxpr(_with_full_precision)
+    if isinstance(thing, tuple) and any(hasattr(item, "eqns") for item in thing):
+        return getattr(thing, "_make", tuple)(map(_with_full_precision, thing))
     return thing
 
 
-def _jaxpr_structure(closed: Any) -> Hashable:
-    jaxpr = getattr(closed, "jaxpr", closed)
-    made = [*jaxpr.constvars, *jaxpr.invars, *(var for eqn in jaxpr.eqns for var in eqn.outvars)]
-    place = {id(var): i for i, var in enumerate(made)}
-
-    def name(atom: Any) -> Hashable:
-        return (_structure(atom.val) if isinstance(atom, core.Literal) else place[id(atom)]), atom.aval
-
-    eqns = tuple((eqn.primitive, _structure(eqn.params), *map(name, eqn.invars)) for eqn in jaxpr.eqns)
-    return _structure(list(getattr(closed, "consts", ()))), eqns, *map(name, [*jaxpr.invars, *jaxpr.outvars])
-
-
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Identity:
-    """Compares by identity, and keeps its object alive so that the identity is not reused."""
-
-    thing: Any
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and self.thing is other.thing
-
-    def __hash__(self) -> int:
-        return id(self.thing)
+def _precise_params(eqn: core.JaxprEqn) -> dict[str, Any]:
+    if eqn.primitive in _MATRIX_PRODUCTS and eqn.params["precision"] is None:
+        return {**eqn.params, "precision": (lax.Precision.HIGHEST, lax.Precision.HIGHEST)}
+    return {name: _with_full_precision(value) for name, value in eqn.params.items()}

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jfunmv._core.arrays import Times, unit_roundoff
+from jfunmv._core.arrays import TIMES_AT_ONCE, Times, in_slabs, unit_roundoff
 from jfunmv._core.functions import Family, Function
 from jfunmv._core.settings import Settings
 
@@ -30,11 +30,10 @@ class Interval(NamedTuple):
     inner_lo: Float[Array, ""]
     inner_hi: Float[Array, ""]
     measured: Bool[Array, ""]  # A passed a test of symmetry, and the inner bounds are Ritz values
-    safe: Bool[Array, ""]  # the outer bounds rest on no declaration and no guess
 
     @classmethod
     def between(cls, lo: Array, hi: Array) -> "Interval":
-        return cls(lo, hi, hi, lo, jnp.bool(False), jnp.bool(False))
+        return cls(lo, hi, hi, lo, jnp.bool(False))
 
     @property
     def radius(self) -> Float[Array, ""]:
@@ -79,8 +78,14 @@ def tolerable_cancellation(function: Function, interval: Interval, t: Times) -> 
     return math.log(3) + jnp.log1p(scaled_time(function, interval, t))
 
 
-def overflows(function: Function, interval: Interval, t: Times) -> Bool[Array, " times"]:
-    return growth(function, interval.inner, t) > math.log(jnp.finfo(interval.lo.dtype).max) + 1
+def swamping(function: Function, interval: Interval, t: Times, n: int) -> Float[Array, " times"]:
+    """The logarithm of how far a result may fall below a growing f's peak before rounding swamps it."""
+    return tolerable_cancellation(function, interval, t) + math.log(30 * math.sqrt(n))
+
+
+def overflows(function: Function, interval: Interval, t: Times, size: Float[Array, ""]) -> Bool[Array, " times"]:
+    """Where ‖f(A)‖ overflows, even in a product with a vector of size e^size."""
+    return growth(function, interval.inner, t) + jnp.minimum(size, 0) > math.log(jnp.finfo(interval.lo.dtype).max) + 1
 
 
 def guess_definite(function: Function, interval: Interval, t: Times) -> Interval:
@@ -94,11 +99,7 @@ def guess_definite(function: Function, interval: Interval, t: Times) -> Interval
     real, imaginary = (jnp.abs(rate).max(initial=0) for rate in _rates(function, t))
     raise_lo = interval.measured & (interval.inner_lo >= 0) & (imaginary * _root(-interval.lo) > 1)
     lower_hi = interval.measured & (interval.inner_hi <= 0) & (real * _root(interval.hi) > 1)
-    return interval._replace(
-        lo=jnp.where(raise_lo, 0, interval.lo),
-        hi=jnp.where(lower_hi, 0, interval.hi),
-        safe=interval.safe & ~raise_lo & ~lower_hi,
-    )
+    return interval._replace(lo=jnp.where(raise_lo, 0, interval.lo), hi=jnp.where(lower_hi, 0, interval.hi))
 
 
 def widened(function: Function, interval: Interval, reach: Array) -> Interval:
@@ -125,6 +126,10 @@ def widened(function: Function, interval: Interval, reach: Array) -> Interval:
 
 
 def chebyshev_degrees(settings: Settings, interval: Interval, t: Times, order: int = 0) -> Float[Array, " times"]:
+    return in_slabs(lambda t: _degrees(settings, interval, t, order), t, TIMES_AT_ONCE)
+
+
+def _degrees(settings: Settings, interval: Interval, t: Times, order: int) -> Float[Array, " times"]:
     """Return, for each time, an even degree whose tail is below tol·‖f‖. The interval is a widened one.
 
     If |f| ≤ M on the Bernstein ellipse of parameter e^η, the coefficients beyond K, with their
@@ -162,4 +167,6 @@ def _rise(base: Array, side: Array) -> Array:
 
 def chebyshev_costs(settings: Settings, interval: Interval, t: Times) -> Float[Array, " times"]:
     """A bound on the products per column for each time, whichever others it shares a sweep with."""
-    return chebyshev_degrees(settings, widened(settings.function, interval, jnp.abs(t)), t)
+    return in_slabs(
+        lambda t: _degrees(settings, widened(settings.function, interval, jnp.abs(t)), t, 0), t, TIMES_AT_ONCE
+    )

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jfunmv._core.arrays import probe, unit_roundoff
+from jfunmv._core.arrays import unit_roundoff
 from jfunmv._operators.linear import Linear
 
 MAX_STEPS = 4096
@@ -29,8 +29,7 @@ class Lanczos(NamedTuple):
 
 
 def _unit_probe(op: Linear, seed: int) -> Array:
-    v = probe(op.size, op.dtype, seed)
-    v = v if op.inverse_mass is None else v * jnp.sqrt(op.inverse_mass)
+    v = op.probe(seed)
     return v / op.norm(v[0])
 
 

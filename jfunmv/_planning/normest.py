@@ -35,7 +35,7 @@ def log_norm_of_power(
     index = lax.iota(jnp.int32, start.size)
 
     def measure(search: _Search) -> _Search:
-        image, log_norm = _power(apply, search.x, power)
+        image, log_norm = normalised_power(apply, search.x, power)
         return search._replace(
             x=jnp.where(image == 0, jnp.sign(start), jnp.sign(image)),
             log_norm=jnp.maximum(log_norm, search.log_norm),
@@ -45,7 +45,7 @@ def log_norm_of_power(
     def climb(search: _Search) -> _Search:
         search = when(~exact, measure, search)
         # The gradient of ‖Aᵏx‖₁ points to the column that promises most.
-        gradient, log_scale = _power(transposed, search.x.conj(), power)
+        gradient, log_scale = normalised_power(transposed, search.x.conj(), power)
         promise = jnp.abs(gradient[0])
         column = jnp.where(promise == promise.max(), index, start.size).min()  # argmax would gather across devices
         log_norm = log_scale + jnp.log(promise.max())
@@ -64,7 +64,7 @@ def log_norm_of_power(
     return found.log_norm, found.products
 
 
-def _power(apply: Product, x: Array, power: Array) -> tuple[Array, Array]:
+def normalised_power(apply: Product, x: Array, power: Array) -> tuple[Array, Array]:
     """Return Aᵏx as a vector of unit 1-norm and the logarithm of its scale, which cannot overflow."""
 
     def multiply(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:

@@ -1,6 +1,6 @@
 """The work that depends on neither t nor B."""
 
-import dataclasses
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -8,27 +8,43 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Inexact, Int
 
-from jfunmv._core.arrays import (
-    Times,
-    as_count,
-    complex_dtype,
-    is_complex,
-    narrow,
-    ordinary_promotion,
-    select,
-    unit_roundoff,
-)
+from jfunmv._core.arrays import Times, as_count, complex_dtype, is_complex, narrow, ordinary_promotion, select
 from jfunmv._core.messages import static_count
+from jfunmv._core.scaling import ldexp
 from jfunmv._core.settings import Settings
 from jfunmv._operators.conversion import as_times
+from jfunmv._operators.declarations import Frozen, freeze, thaw
 from jfunmv._operators.linear import Linear
+from jfunmv._operators.units import Balanced, time_exponent, working_time
 from jfunmv._planning.interval import ALWAYS_WORTHWHILE, Interval, chebyshev_costs, growth, guess_definite
 from jfunmv._planning.norms import Norms, estimate_norms
-from jfunmv._planning.schedule import is_marched, marching_reach, taylor_costs
+from jfunmv._planning.schedule import shared_cost, taylor_costs
 from jfunmv._planning.spectrum import find_interval
-from jfunmv._planning.survey import Survey, same_operator, survey
+from jfunmv._planning.survey import Survey, agree, fingerprint, survey
+
+
+class Prepared(NamedTuple):
+    """A plan as one call sees it, in the units of that call's operator."""
+
+    norms: Norms | None
+    interval: Interval | None
+    is_own: Bool[Array, ""]  # the bounds came from this very operator
+    survey: Survey | None = None  # set where many calls share the operator, which then skip their checks of it
+
+    def interval_for(self, settings: Settings, t: Times) -> Interval:
+        """Inner bounds hold only for the operator that gave them."""
+        assert self.interval is not None
+        own = guess_definite(settings.function, self.interval, t)
+        return select(self.is_own, own, Interval.between(own.lo, own.hi))
+
+
+class _Contents(NamedTuple):
+    norms: Norms | None
+    interval: Interval | None
+    fingerprint: Inexact[Array, " n"] | None  # beside an interval
+    exponent: Int[Array, ""]  # of the units
 
 
 class Plan(eqx.Module):
@@ -36,6 +52,7 @@ class Plan(eqx.Module):
 
     It holds the α_p behind the paper's S = α_p/θ_m, a spectral interval, or both. It holds no
     entries, so it serves any A within its bounds. `matvecs` counts the products that made it.
+    It has no floating leaves, so an optimiser cannot move it.
 
     Examples:
         >>> plan = jfunmv.make_plan(jnp.diag(jnp.arange(1.0, 101.0)), "cos_sinc_sqrt")
@@ -44,11 +61,9 @@ class Plan(eqx.Module):
     """
 
     matvecs: Int[Array, ""]
-    _norms: Norms | None
-    _interval: Interval | None
-    _fingerprint: Float[Array, " 2"]
+    _frozen: _Contents
     _settings: Settings = eqx.field(static=True)
-    _survey: Survey | None = None  # set where every use is with one operator, already screened
+    _precision: np.dtype = eqx.field(static=True)
 
     def cost(self, t: ArrayLike, columns: int = 1) -> Int[Array, "*times"]:
         """Return an upper bound on `stats.matvecs` for the planned A, before any is spent.
@@ -58,76 +73,81 @@ class Plan(eqx.Module):
         return _cost(self, as_times(t), static_count("columns", columns, 0))
 
 
-def build_plan(settings: Settings, op: Linear) -> Plan:
-    op = lax.stop_gradient(op)
-    return _estimate(settings, op, survey(settings.function, op), None)
+def build_plan(settings: Settings, balanced: Balanced) -> Plan:
+    op = lax.stop_gradient(balanced.op)
+    found = survey(settings.function, op, jnp.int32(0))
+    norms, interval, products = _estimate(settings, op, found, None)
+    contents = _Contents(norms, interval, None if interval is None else fingerprint(op), balanced.exponent)
+    frozen = jax.tree.map(lambda leaf: freeze(leaf) if eqx.is_inexact_array(leaf) else leaf, contents)
+    products += balanced.products * (1 + (interval is not None))
+    return Plan(products, frozen, settings, op.real_dtype)
 
 
-def _estimate(settings: Settings, op: Linear, found: Survey, t: Times | None) -> Plan:
+def _estimate(
+    settings: Settings, op: Linear, found: Survey, t: Times | None
+) -> tuple[Norms | None, Interval | None, Int[Array, ""]]:
     """Estimate fully; or, if the plan will serve only the times t, as far as they need."""
     norms, interval, products = None, None, jnp.int32(found.products)
     if settings.may_use_taylor:
         norms, spent = estimate_norms(settings, op, found.shift)
         products += spent
     if settings.may_use_chebyshev:
-        interval, spent = find_interval(settings, op, found, t, jnp.bool(False), always_measure=True)
+        size = jnp.zeros((), op.real_dtype)
+        interval, spent = find_interval(settings, op, found, t, size, jnp.bool(False), always_measure=True)
         products += spent
-    return Plan(products, norms, interval, found.fingerprint, settings)
+    return norms, interval, products
 
 
-def dedicated_plan(settings: Settings, op: Linear, t: Times, plan: Plan | None) -> Plan:
-    """A plan for many calls with this very operator, which then skip their checks of it."""
-    op, t = lax.stop_gradient((op, t))
-    found = survey(settings.function, op)
+def _thawed(plan: Plan) -> _Contents:
+    return jax.tree.map(thaw, plan._frozen, is_leaf=lambda node: isinstance(node, Frozen))
+
+
+def prepare(plan: Plan | None, balanced: Balanced) -> tuple[Prepared | None, int]:
+    """Fit a user's plan to the operator of a call. Also return all products that were spent before the call."""
     if plan is None:
-        plan = _estimate(settings, op, found, t)
-    else:
-        plan = dataclasses.replace(plan, matvecs=jnp.int32(found.products))
-    return dataclasses.replace(plan, _survey=found._replace(products=0))
+        return None, balanced.products
+    (norms, interval, theirs, exponent), op = _thawed(plan), lax.stop_gradient(balanced.op)
+    change, is_own = exponent - balanced.exponent, jnp.bool(False)
+    if norms is not None:
+        # A real operator gets a real shift.
+        shift = narrow(ldexp(norms.shift, change), op.dtype)
+        norms = norms._replace(shift=shift, alpha=ldexp(norms.alpha, time_exponent(plan._settings.function, change)))
+    if interval is not None and theirs is not None:
+        interval = jax.tree.map(lambda x: ldexp(x, change) if eqx.is_inexact_array(x) else x, interval)
+        is_own = agree(ldexp(theirs, change), fingerprint(op))
+    return Prepared(norms, interval, is_own), balanced.products * (1 + (interval is not None))
 
 
-def planned_interval(plan: Plan, fingerprint: Array, t: Times) -> Interval:
-    """The plan's interval for this call. Inner bounds hold only for the operator that gave them."""
-    assert plan._interval is not None
-    own = guess_definite(plan._settings.function, plan._interval, t)
-    other = Interval.between(own.lo, own.hi)
-    return select(same_operator(plan._fingerprint, fingerprint), own, other)
-
-
-def planned_norms(plan: Plan, dtype: np.dtype) -> Norms:
-    """The plan's norms for an operator of this dtype. A real operator gets a real shift."""
-    assert plan._norms is not None
-    return plan._norms._replace(shift=narrow(plan._norms.shift, dtype))
+def dedicated_plan(
+    settings: Settings, balanced: Balanced, t: Times, size: Int[Array, ""], plan: Plan | None
+) -> tuple[Prepared, Any]:
+    """A plan for many calls with this very operator and vectors of size 2^size, and the products that it took."""
+    op, t = lax.stop_gradient((balanced.op, working_time(settings.function, t, balanced.exponent)))
+    found = survey(settings.function, op, size)
+    prepared, products = prepare(plan, balanced)
+    spent: Any = found.products
+    if prepared is None:
+        norms, interval, spent = _estimate(settings, op, found, t)
+        prepared = Prepared(norms, interval, jnp.bool(True))
+    return prepared._replace(survey=found._replace(products=0)), products + spent
 
 
 @jax.jit
 @ordinary_promotion()
 def _cost(plan: Plan, t: Array, columns: int) -> Array:
-    real = plan._fingerprint.dtype
+    real, settings, (norms, planned, _, exponent) = plan._precision, plan._settings, _thawed(plan)
     times = t.ravel().astype(complex_dtype(real) if is_complex(t.dtype) else real)
-    times = jnp.where(jnp.isfinite(times), times, 0)
-    settings = plan._settings
+    times = working_time(settings.function, jnp.where(jnp.isfinite(times), times, 0), exponent)
     taylor = chebyshev = jnp.zeros((), real)
-    if plan._norms is not None and t.size:
-        taylor = _taylor_cost(settings, plan._norms, times)
-    if plan._interval is not None:
-        interval = planned_interval(plan, plan._fingerprint, times)
+    if norms is not None and t.size:
+        taylor = shared_cost(settings, times, taylor_costs(settings, norms, times))
+    if planned is not None:
+        interval = guess_definite(settings.function, planned, times)
         chebyshev = chebyshev_costs(settings, interval, times).max(initial=0)
         # "auto" needs Taylor only if a check fails, or if many times make it the faster.
         holds = interval.measured & (interval.lo <= interval.inner_lo) & (interval.inner_hi <= interval.hi)
-        holds &= interval.safe == plan._interval.safe
+        holds &= (interval.lo == planned.lo) & (interval.hi == planned.hi)
         mild = jnp.all(jnp.abs(growth(settings.function, interval, times)) <= 1)
         mild &= jnp.all(jnp.abs(growth(settings.function, interval.inner, times)) <= 1)
         taylor = jnp.where(holds & mild & (chebyshev * len(times) <= ALWAYS_WORTHWHILE), 0, taylor)
     return jnp.full(t.shape, as_count(jnp.maximum(taylor, chebyshev) * columns))
-
-
-def _taylor_cost(settings: Settings, norms: Norms, t: Times) -> Array:
-    reaches = marching_reach(norms, jnp.abs(t)) if is_marched(settings, len(t)) else jnp.abs(t)
-    each = taylor_costs(settings, norms, reaches)
-    # Times in line with the longest share a march, or two for exp. Any other may need its own.
-    along = t * jnp.sign(t[jnp.argmax(jnp.abs(t))]).conj()
-    in_line = jnp.abs(along.imag) <= 4 * unit_roundoff(t.dtype) * jnp.abs(t)
-    backwards = in_line & (along.real < 0) & (settings.function.outputs == 1)
-    shared = each.max(where=in_line & ~backwards, initial=0) + each.max(where=backwards, initial=0)
-    return shared + each.sum(where=~in_line)

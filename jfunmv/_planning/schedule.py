@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from jfunmv._core.arrays import as_count
+from jfunmv._core.arrays import TIMES_AT_ONCE, Times, as_count, in_slabs, unit_roundoff
 from jfunmv._core.functions import Family
 from jfunmv._core.settings import Settings
 from jfunmv._planning.norms import Norms
@@ -53,7 +53,21 @@ def cheapest_split(settings: Settings, norms: Norms, reach: Float[Array, ""], *,
     return Schedule(m, as_count(jnp.where(s < jnp.inf, s, 1)), best % len(p) + 1, cost)
 
 
-def taylor_costs(settings: Settings, norms: Norms, reaches: Float[Array, " times"]) -> Float[Array, " times"]:
+def taylor_costs(settings: Settings, norms: Norms, t: Times) -> Float[Array, " times"]:
     """A bound on the products per column that reach each time."""
-    marched = is_marched(settings, len(reaches))
-    return jax.vmap(lambda reach: cheapest_split(settings, norms, reach, marched=marched).cost)(reaches)
+    marched = is_marched(settings, len(t))
+    reaches = marching_reach(norms, jnp.abs(t)) if marched else jnp.abs(t)
+    each = jax.vmap(lambda reach: cheapest_split(settings, norms, reach, marched=marched).cost)
+    return in_slabs(each, reaches, TIMES_AT_ONCE)
+
+
+def shared_cost(settings: Settings, t: Times, each: Float[Array, " times"]) -> Float[Array, ""]:
+    """A bound on the products per column for all the times together, from the bound for each."""
+    if len(t) == 1:
+        return each[0]
+    # Times in line with the longest share a march, or two for exp. Any other may need its own.
+    along = t * jnp.sign(t[jnp.argmax(jnp.abs(t))]).conj()
+    in_line = jnp.abs(along.imag) <= 4 * unit_roundoff(t.dtype) * jnp.abs(t)
+    backwards = in_line & (along.real < 0) & (settings.function.outputs == 1)
+    shared = each.max(where=in_line & ~backwards, initial=0) + each.max(where=backwards, initial=0)
+    return shared + each.sum(where=~in_line)

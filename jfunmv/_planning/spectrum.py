@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jfunmv._core.arrays import Times, as_count, select, when
 from jfunmv._core.settings import Settings
@@ -32,10 +32,11 @@ def find_interval(
     op: Linear,
     found: Survey,
     t: Times | None,
+    size: Float[Array, ""],
     patient: Bool[Array, ""],
     always_measure: bool = False,
 ) -> tuple[Interval, Int[Array, ""]]:
-    """Return the interval and the products spent.
+    """Return the interval and the products spent, for columns of which the smallest has size e^size.
 
     The first try is hopeful: it takes what the kernel's checks will probably accept.
     A `patient` one guesses nothing, and goes on until cancellation is ruled out.
@@ -51,18 +52,18 @@ def find_interval(
     def steps_wanted(interval: Interval, taken: Array) -> Array:
         if t is None:
             return _steps_for_any_time(interval, taken)
-        steps = _steps_for(settings, hopefully(interval), t, taken, patient, op.hints.has_both_ends)
+        steps = _steps_for(settings, hopefully(interval), t, size, taken, patient, op.hints.has_both_ends)
         return jnp.where(always_measure | ~(interval.radius < jnp.inf), jnp.maximum(steps, _FIRST_STEPS), steps)
 
     zero = jnp.int32(0)
     wanted = steps_wanted(cheap, zero)
 
     def measure(_unmeasured: tuple[Interval, Array]) -> tuple[Interval, Array]:
-        symmetric, size = lanczos.look(op)
+        symmetric, norm = lanczos.look(op)
 
         def lengthen(state: tuple[lanczos.Lanczos, Interval, Array]) -> tuple[lanczos.Lanczos, Interval, Array]:
-            run = lanczos.extend(op, size, state[0], state[2])
-            interval = _combine(cheap, found, size * lanczos.spectral_ends(run, risk), symmetric)
+            run = lanczos.extend(op, norm, state[0], state[2])
+            interval = _combine(cheap, norm * lanczos.spectral_ends(run, risk), symmetric)
             return run, interval, jnp.where(symmetric & ~run.exhausted, steps_wanted(interval, run.steps), 0)
 
         first = jnp.where(symmetric | ~(cheap.radius < jnp.inf), wanted, 0).astype(jnp.int32)
@@ -72,29 +73,22 @@ def find_interval(
     return when((found.code == 0) & (wanted > 0), measure, (cheap, zero))
 
 
-def _combine(cheap: Interval, found: Survey, ends: Array, symmetric: Array) -> Interval:
+def _combine(cheap: Interval, ends: Array, symmetric: Array) -> Interval:
     lo, hi, inner_lo, inner_hi = ends
-    measured = Interval(
-        jnp.maximum(cheap.lo, lo),
-        jnp.minimum(cheap.hi, hi),
-        inner_lo,
-        inner_hi,
-        measured=symmetric,
-        safe=(cheap.lo <= jnp.maximum(found.lo, lo)) & (cheap.hi >= jnp.minimum(found.hi, hi)),
-    )
+    measured = Interval(jnp.maximum(cheap.lo, lo), jnp.minimum(cheap.hi, hi), inner_lo, inner_hi, symmetric)
     # Without symmetry the recurrence proves nothing, but it is the only guide to an unknown end.
     guide = Interval.between(jnp.where(cheap.lo > -jnp.inf, cheap.lo, lo), jnp.where(cheap.hi < jnp.inf, cheap.hi, hi))
     return select(symmetric, measured, guide)
 
 
 def _steps_for(
-    settings: Settings, interval: Interval, t: Times, taken: Array, patient: Array, declared: bool
+    settings: Settings, interval: Interval, t: Times, size: Array, taken: Array, patient: Array, declared: bool
 ) -> Int[Array, ""]:
     function, limit = settings.function, min(settings.max_matvecs, MAX_DEGREE)
     degrees = chebyshev_costs(settings, interval, t)
     # No bound can save a time that is far beyond the cap, or that overflows.
     least = jnp.where(interval.measured, chebyshev_costs(settings, interval.inner, t), degrees / 1000)
-    viable = (least <= limit) & ~overflows(function, interval, t)
+    viable = (least <= limit) & ~overflows(function, interval, t, size)
 
     # Where f only decays and the sweep is short, the result usually shows that nothing has cancelled.
     cancels = cancellation(function, interval, t) > 1 + jnp.log1p(scaled_time(function, interval, t)) / 2

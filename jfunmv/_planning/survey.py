@@ -1,16 +1,21 @@
 """A first look at an operator: whether it can be used, and what is known of it almost for free."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jfunmv._core.arrays import is_complex, norm1, probe, unit_roundoff
+from jfunmv._core.arrays import is_complex, norm1, peak_size, probe, unit_roundoff
 from jfunmv._core.codes import Code
 from jfunmv._core.functions import Family, Function
+from jfunmv._core.scaling import NOTHING, exponent_of, magnitude, max_exponent, power_of_two
+from jfunmv._operators.callables import Program
 from jfunmv._operators.linear import Linear
 from jfunmv._operators.matrices import Matrix
+
+_ROUNDING = 64  # in units of u: how far two ways to compute one product may differ
 
 
 class Survey(NamedTuple):
@@ -19,11 +24,11 @@ class Survey(NamedTuple):
     lo: Float[Array, ""]  # Gershgorin's bounds on the real parts of the eigenvalues, or ∓∞
     hi: Float[Array, ""]
     shift: Inexact[Array, ""]  # the paper's μ
-    fingerprint: Float[Array, " 2"]  # tells the operator that a plan was made for from others
 
 
-def survey(function: Function, op: Linear) -> Survey:
-    found = _survey_matrix(op, op.core) if isinstance(op.core, Matrix) else _survey_callable(function, op)
+def survey(function: Function, op: Linear, size: Int[Array, ""]) -> Survey:
+    """The vectors that the user has for the operator are of size 2^size."""
+    found = _survey_matrix(op, op.core) if isinstance(op.core, Matrix) else _survey_callable(function, op, size)
     shift = found.shift if op.hints.trace is None else op.hints.trace / op.size
     code = found.code
     if op.inverse_mass is not None:
@@ -35,13 +40,23 @@ def survey(function: Function, op: Linear) -> Survey:
     return found._replace(code=code.astype(jnp.int32), shift=shift if function.shifts else jnp.zeros_like(shift))
 
 
-def same_operator(first: Float[Array, " 2"], second: Float[Array, " 2"]) -> Array:
-    """Compare two fingerprints, up to the rounding of different layouts and compilations."""
-    return jnp.abs(first - second).max() <= 64 * unit_roundoff(first.dtype) * first[0]
+def fingerprint(op: Linear) -> Inexact[Array, " n"]:
+    """A product, in which any change to an entry shows, however large the operator is."""
+    return op.weighted(op.apply(op.probe()))[0]
 
 
-def _fingerprint(magnitudes: Array, signed: Array) -> Array:
-    return jnp.stack([magnitudes.mean(), (probe(signed.size, magnitudes.dtype)[0] * signed.real).mean()])
+def agree(first: Inexact[Array, " n"], second: Inexact[Array, " n"]) -> Bool[Array, ""]:
+    """Compare two products entry by entry, up to the rounding of different layouts and compilations."""
+    if first.shape != second.shape:
+        return jnp.bool(False)
+    return peak_size(first - second) <= _ROUNDING * unit_roundoff(first.dtype) * jnp.abs(first).max()
+
+
+def is_self_adjoint(op: Linear) -> Bool[Array, ""]:
+    """A test in two products that one entry out of place fails."""
+    v = probe(op.size, op.dtype)
+    root = op.weighted(jnp.ones(op.size, op.real_dtype))
+    return agree(fingerprint(op), (op.transposed()((root * v).conj()).conj() / root)[0])
 
 
 def _survey_matrix(op: Linear, matrix: Matrix) -> Survey:
@@ -52,24 +67,39 @@ def _survey_matrix(op: Linear, matrix: Matrix) -> Survey:
     # A Laplacian's bound is 0 up to rounding, and the square root is sensitive to its sign.
     lo, hi = jnp.where(jnp.abs(ends) <= 8 * unit_roundoff(op.dtype) * jnp.abs(ends).max(), 0, ends)
     code = jnp.where(jnp.isfinite(row_sums).all(), Code.OK, Code.NONFINITE_INPUT)
-    return Survey(code, 0, lo, hi, diagonal.mean(), _fingerprint(row_sums, row_sums + diagonal))
+    return Survey(code, 0, lo, hi, diagonal.mean())
 
 
-def _survey_callable(function: Function, op: Linear) -> Survey:
+def _survey_callable(function: Function, op: Linear, size: Int[Array, ""]) -> Survey:
     v, w = probe(op.size, op.dtype), probe(op.size, op.dtype, seed=1)
     factor = 1j if is_complex(op.dtype) else 1
-    av, doubled, aw, mixed = jax.lax.map(op.apply, jnp.stack([v, -2 * v, w, v + factor * w]))[:, 0]
-    size = norm1(av) + norm1(aw)
-    # Doubling is exact in floating point, so that test is sharp. Sums round, perhaps coarsely.
-    homogeneous = norm1(doubled + 2 * av) <= 16 * unit_roundoff(op.dtype) * size
-    additive = norm1(mixed - av - factor * aw) <= 1e-2 * size
-    finite = jnp.isfinite(size)
+    # Without the mass, which would hide the heavy rows.
+    apply = dataclasses.replace(op, inverse_mass=None).apply
+    av, doubled, aw, mixed = jax.lax.map(apply, jnp.stack([v, -2 * v, w, v + factor * w]))[:, 0]
+    total = norm1(av) + norm1(aw)
+    scale = power_of_two(_within_reach(size + 1, exponent_of(magnitude(av).max()), op), op.dtype)
+    at_size = apply(scale * v)[0] / scale
+    # A power of two scales exactly in floating point, so those tests are sharp. Sums round, perhaps coarsely.
+    homogeneous = norm1(doubled + 2 * av) + norm1(at_size - av) <= 16 * unit_roundoff(op.dtype) * total
+    additive = norm1(mixed - av - factor * aw) <= 1e-2 * total
+    finite = jnp.isfinite(total)
     code = jnp.where(finite, jnp.where(homogeneous & additive, Code.OK, Code.NOT_LINEAR), Code.NONFINITE_INPUT)
 
     # Unshifted, exp would lose the digits of a strong decay. Hutchinson's estimate of the trace
     # stands in for a declared one where it rises above its own noise.
+    av = op.over_mass(av)
     mean = (v[0] * av).sum() / (v * v).sum()
     noise = norm1(av - mean * v[0]) / op.size**1.5
     shift = jnp.where((function.family is Family.EXP) & (jnp.abs(mean) > 8 * noise), mean, 0)
     unbounded = jnp.full((), jnp.inf, op.real_dtype)
-    return Survey(code, 4, -unbounded, unbounded, shift, _fingerprint(jnp.abs(av), aw))
+    return Survey(code, 5, -unbounded, unbounded, shift)
+
+
+def _within_reach(size: Int[Array, ""], gain: Int[Array, ""], op: Linear) -> Int[Array, ""]:
+    """The exponent nearest to `size` at which a callable's argument and result stay far inside the range."""
+    reach = max_exponent(op.dtype) // 2
+    assert isinstance(op.core, Program)
+    stretch = op.core.stretch_exponent
+    wanted = jnp.where(size < NOTHING // 2, 0, size - stretch)
+    steps = jnp.stack([0, stretch, jnp.where(gain == NOTHING, 0, gain - stretch)])
+    return jnp.clip(wanted, jnp.minimum(-reach - steps.min(), 0), jnp.maximum(reach - steps.max(), 0))
