@@ -26,8 +26,24 @@ def tower(floors: int = 60) -> tuple[scipy.sparse.sparray, np.ndarray]:
 def read(stiffness: str, mass: str) -> tuple[scipy.sparse.sparray, np.ndarray]:
     K, M = (scipy.sparse.csr_array(scipy.io.mmread(path, spmatrix=False)) for path in (stiffness, mass))
     if M.shape != K.shape or M.count_nonzero() != np.count_nonzero(M.diagonal()):
-        raise ValueError(f"{mass} must hold a diagonal matrix of shape {K.shape}: lump the mass first.")
-    return K, M.diagonal()
+        raise ValueError(f"{mass} must hold a diagonal matrix of shape {K.shape}.")
+    if not np.all(M.diagonal() >= 0):
+        raise ValueError(f"{mass} has a mass that is negative or not a number.")
+    return condensed(K, M.diagonal())
+
+
+def condensed(K: scipy.sparse.sparray, mass: np.ndarray) -> tuple[scipy.sparse.sparray, np.ndarray]:
+    """Eliminate unknowns without mass, such as a frame's rotations. Unloaded, they follow the others at once."""
+    heavy, light = np.flatnonzero(mass), np.flatnonzero(mass == 0)
+    if not light.size:
+        return K, mass
+    if not heavy.size:
+        raise ValueError("the structure has no mass.")
+    print(f"eliminating {light.size} unknowns that have no mass")
+    K = K.toarray()
+    following = scipy.linalg.solve(K[np.ix_(light, light)], K[np.ix_(light, heavy)], assume_a="symmetric")
+    reduced = K[np.ix_(heavy, heavy)] - K[np.ix_(heavy, light)] @ following
+    return scipy.sparse.csr_array((reduced + reduced.T) / 2), mass[heavy]
 
 
 def main(K: scipy.sparse.sparray, mass: np.ndarray, figure: str = "structural_modes.png") -> tuple[float, float]:
