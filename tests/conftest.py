@@ -4,7 +4,7 @@ import pathlib
 
 import pytest
 
-# Nearly all of the suite's time is compilation, so XLA is told to hurry. The benchmarks use its defaults.
+# Nearly all of the suite's time is compilation, so XLA is told to hurry. test_optimised.py uses its defaults.
 _flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     _flags.append("--xla_cpu_use_fusion_emitters=false")
@@ -32,6 +32,7 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--exhaustive"):
+        config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("exhaustive")])
         items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
 
 

@@ -168,6 +168,23 @@ def test_mixed_derivative_at_time_zero(method):
     assert_close(jax.jit(jax.grad(curvature))(hermitian(0)), -np.outer(g, B))
 
 
+@pytest.mark.parametrize("method", METHODS)
+def test_derivatives_meet_a_loose_tolerance(method):
+    A, E, G, tol = hermitian(0), normal(4, N, N), normal(6, 2, N), 1e-5
+
+    @jax.jit
+    def gradient(t, A, b):
+        return jax.grad(lambda *x: jnp.vdot(G, action("cos_sin", method, *x, tol=tol)), (0, 1, 2))(t, A, b)
+
+    for t in (1e-3, 0.7, 30.0):
+        in_t, in_A, in_b = gradient(t, A, B)
+        computed = in_t, np.vdot(in_A, E), in_b @ B
+        for part, direction in zip(computed, [(1, 0 * E, 0 * B), (0, E, 0 * B), (0, 0 * E, B)], strict=True):
+            expected = expected_derivative("cos_sin", t, A, B, *direction)
+            # tol is per step, and Taylor takes up to 10 here.
+            assert abs(part - np.vdot(G, expected)) <= 10 * tol * np.linalg.norm(G) * np.linalg.norm(expected)
+
+
 def test_reverse_mode_through_more_steps_than_checkpoints():
     A, E, t = normal(0, N, N) - normal(0, N, N).T, normal(4, N, N), 3000.0
     G = normal(6, 1, N)

@@ -120,6 +120,54 @@ def test_inside_shard_map():
     assert_close(np.asarray(computed)[:, 3], problems.on_laplacian(lambda x: np.exp(-x), columns[:, 3]))
 
 
+def test_a_partly_manual_shard_map():
+    mesh = jax.make_mesh((2, 2), ("x", "y"), axis_types=(AxisType.Auto,) * 2)
+    specs = {"mesh": mesh, "in_specs": P(None, "x"), "out_specs": P(None, "x"), "axis_names": {"x"}}
+    columns = jax.device_put(normal(1, SIDE**2, 2), NamedSharding(mesh, P("y", "x")))
+    computed = jax.jit(jax.shard_map(lambda B: jfunmv.exp(-1.0, STENCIL, B), check_vma=False, **specs))(columns)
+    expected = problems.on_laplacian(lambda x: np.exp(-x), np.asarray(columns)[:, 1])
+    assert_close(np.asarray(computed)[:, 1], expected)
+
+
+def test_shard_maps_check_gets_a_remedy():
+    specs = {"mesh": mesh_of("auto"), "in_specs": P("x"), "out_specs": P("x")}
+    for call in (
+        lambda b: jfunmv.exp(-1.0, STENCIL, b),
+        lambda b: jfunmv.wave(b[0], STENCIL, B, 0)[0],
+        lambda b: jfunmv.integrate(STENCIL, lambda t, y: b, B, 0, 0.1, 1, filter="deuflhard")[0],
+    ):
+        with pytest.raises(TypeError, match="Pass check_vma=False"):
+            jax.jit(jax.shard_map(call, **specs))(np.tile(B, 4))
+
+
+@pytest.mark.parametrize("kind", ["auto", slow("explicit")])
+def test_a_failure_on_several_devices_gives_nan_and_a_status(kind):
+    rows = NamedSharding(mesh_of(kind), P("x"))
+    op, b = jfunmv.as_operator(STENCIL).shard(rows), jax.device_put(B, rows)
+
+    @jax.jit
+    def solve(t, op, b):
+        result = jfunmv.funmv(t, op, b, "exp", method="taylor")
+        return result.status, result.value.sum()
+
+    status, total = solve(-1e11, op, b)
+    assert status == "max_matvecs"
+    assert np.isnan(total)
+    assert_close(solve(-1.0, op, b)[1], problems.on_laplacian(lambda x: np.exp(-x), B).sum())
+    with pytest.raises(jfunmv.FunmvError, match="max_matvecs"):
+        jfunmv.exp(-1e11, op, b, method="taylor")
+
+
+def test_one_device_fails_inside_shard_map_before_a_collective():
+    def solve(t):
+        y = jfunmv.exp(t[0], STENCIL, B, method="taylor")
+        return y[:1] + 0 * jax.lax.psum(jnp.nan_to_num(y[0]), "x")
+
+    specs = {"mesh": mesh_of("auto"), "in_specs": P("x"), "out_specs": P("x"), "check_vma": False}
+    computed = jax.jit(jax.shard_map(solve, **specs))(np.array([0, -1e11, 0, 0]))
+    np.testing.assert_allclose(computed, [B[0], np.nan, B[0], B[0]])
+
+
 @pytest.mark.parametrize("name", ["stencil", slow("graph"), slow("dense")])
 def test_values_and_gradients_lower_for_accelerators(name):
     def loss(moved):

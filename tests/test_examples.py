@@ -4,6 +4,9 @@ import sys
 import jax
 import numpy as np
 import pytest
+import scipy.io
+import scipy.linalg
+import scipy.sparse
 
 import accuracy
 import communicability
@@ -53,6 +56,17 @@ def test_structural_modes(figure):
     response, frequency = structural_modes.main(*structural_modes.tower(5), figure=figure)
     assert response < 1e-10
     assert frequency < 0.01
+
+
+def test_unknowns_without_mass_are_eliminated(tmp_path):
+    K, mass = structural_modes.tower(7)
+    mass[[1, 4, 5]] = 0
+    for name, matrix in (("K.mtx", K), ("M.mtx", scipy.sparse.diags_array(mass))):
+        scipy.io.mmwrite(tmp_path / name, matrix)
+    reduced, heavy = structural_modes.read(tmp_path / "K.mtx", tmp_path / "M.mtx")
+    # With the roles of K and M swapped, a massless unknown has the eigenvalue 0.
+    expected = 1 / scipy.linalg.eigvalsh(np.diag(mass), K.toarray())[:2:-1]
+    np.testing.assert_allclose(scipy.linalg.eigvalsh(reduced.toarray(), np.diag(heavy)), expected, rtol=1e-10)
 
 
 def test_the_modes_of_a_real_structure(real_matrix, request):

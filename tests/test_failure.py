@@ -1,17 +1,23 @@
+import re
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import jax.scipy.linalg
 import numpy as np
 import pytest
 import scipy.sparse
 import scipy.sparse.linalg
+from jax.experimental.sparse import BCOO
 
 import jfunmv
 from jfunmv import as_operator, cos_sin, funmv, integrate, make_plan, wave
+from jfunmv._core.arrays import probe
 from reference import N, assert_close, dense, hermitian, normal, slow, stacked
 
 H, A, b = hermitian(0), normal(0, N, N), normal(1, N)
 single = np.float32
+START = np.asarray(probe(N, float))[0]  # of the norm estimate
 
 
 def rest(t, y):
@@ -24,7 +30,7 @@ MISTAKES = [
     (lambda: cos_sin(as_operator(A), 1.0, b), TypeError, "order of arguments"),
     (lambda: cos_sin(1.0, b, A), ValueError, r"A must be .*square.*\(6,\).*order of arguments"),
     (lambda: cos_sin(1.0, A, lambda x: x), TypeError, "operator comes before B"),
-    (lambda: cos_sin(1.0, A, scipy.sparse.csr_array(A)), TypeError, "toarray"),
+    (lambda: cos_sin(1.0, A, BCOO.fromdense(A)), TypeError, "todense"),
     (lambda: cos_sin("1", A, b), TypeError, "t must be a number"),
     (lambda: cos_sin(1.0, A[:2], b), ValueError, r"square.*\(2, 6\)"),
     (lambda: cos_sin(1.0, [[1, 2], [3]], b), TypeError, "A must be .* rectangular"),
@@ -118,6 +124,75 @@ def test_absurd_times_are_refused_before_any_work(method):
     assert raised.value.status == "max_matvecs"
 
 
+@pytest.mark.parametrize(
+    ("method", "t"), [("taylor", 60.0), ("taylor", np.array([60j, -40j])), ("auto", 60j), slow("chebyshev", 60.0)]
+)
+def test_the_error_for_the_cap_gives_a_bound_that_suffices(method, t):
+    def run(cap):
+        return jfunmv.exp(t, H, b, method=method, max_matvecs=cap)
+
+    with pytest.raises(jfunmv.FunmvError, match=r"bound on the products.*max_matvecs is 20") as raised:
+        run(20)
+    bound = int(re.search(r"raise max_matvecs to ([\d,]+)", str(raised.value))[1].replace(",", ""))
+    assert f"is {bound:,}," in str(raised.value)
+    expected = np.stack([dense("exp", s, H)[0] @ b for s in np.atleast_1d(t)])
+    assert_close(np.atleast_2d(run(bound)), expected, 1e-11)
+
+
+def test_the_error_for_a_degree_that_no_cap_allows():
+    with pytest.raises(jfunmv.FunmvError, match=r'use method="taylor".*limited to 1,048,576'):
+        cos_sin(2e6, np.diag(np.linspace(-1, 1, N)), b, method="chebyshev")
+
+
+def test_the_error_for_a_matrix_as_mass_has_a_remedy_that_works():
+    K, M = H @ H, 4 * np.eye(N) + np.eye(N, k=1) + np.eye(N, k=-1)
+    for mass in (M + 1, M, scipy.sparse.csr_array(M)):
+        with pytest.raises((TypeError, ValueError), match="diagonal alone is another model") as raised:
+            as_operator(K, mass=mass)
+    remedy = re.search(r"use (as_operator\(.*\))\.$", str(raised.value))[1]
+    known = {"jax": jax, "as_operator": as_operator, "K": as_operator(K), "factor": jax.scipy.linalg.cho_factor(M)}
+    expected = dense("cos_sinc_sqrt", 9.0, np.linalg.solve(M, K))[0] @ b
+    assert_close(wave(9.0, eval(remedy, known), b, 0)[0], expected, 1e-11)
+
+
+def underestimated():
+    """A matrix with a large eigenvalue that the norm estimate's vectors all miss."""
+    start = START[:3]
+    u, matrix = np.cross(start, np.sign(start)), np.diag([0.0, 0, 0, 1, 2, 3])
+    matrix[:3, :3] = 9 * np.outer(u, u) / (u @ u)
+    return matrix
+
+
+CAUSES = {
+    "ok": lambda **k: funmv(1.0, A, b, "exp", **k),
+    "overflow": lambda **k: funmv(900.0, A, b, "exp", **k),
+    "nonfinite_input": lambda **k: funmv(np.nan, A, b, "exp", **k),
+    "max_matvecs": lambda **k: funmv(1e9, A, b, "exp", **k),
+    "spectrum_too_wide": lambda **k: funmv(
+        5.0, as_operator(H + 1e-9 * A, spectrum=(-50.0, 50.0)), b, "exp", method="chebyshev", **k
+    ),
+    "spectrum_too_narrow": lambda **k: funmv(
+        50.0, as_operator(np.tri(N), spectrum=(-1.0, 0.0)), b, "exp", method="chebyshev", **k
+    ),
+    "norm_underestimated": lambda **k: funmv(9.0, lambda x: underestimated() @ x, b, "cos_sinc_sqrt", **k),
+    "plan_mismatch": lambda **k: funmv(1.0, 50 * A, b, "exp", plan=make_plan(A, "exp"), **k),
+    "mass_not_positive": lambda **k: jax.jit(lambda m: funmv(1.0, as_operator(A, mass=m), b, "exp", **k))(b),
+    "not_linear": lambda **k: funmv(1.0, jnp.tanh, b, "exp", **k),
+}
+
+
+@pytest.mark.parametrize("status", jfunmv.Status.words)
+def test_each_status_arises(status):
+    result = CAUSES[status](throw=False)
+    assert result.status == status
+    assert np.isnan(result.value).all() == (status != "ok")
+    if status in ("ok", "overflow", "nonfinite_input"):
+        assert CAUSES[status]().status == status
+    else:
+        with pytest.raises((RuntimeError, ValueError), match=f"{status}: "):
+            jax.block_until_ready(CAUSES[status]())
+
+
 def test_extreme_scales_in_float32():
     decay = single(np.diag(np.arange(N)))
     for t in (-1e12, -1e30):
@@ -162,11 +237,6 @@ def test_the_error_survives_jit_and_vmap():
 def test_a_callable_that_is_not_linear(function):
     with pytest.raises(jfunmv.FunmvError, match="not linear"):
         jfunmv.exp(1e-6, function, b)
-
-
-def test_a_traced_mass_that_is_not_positive():
-    result = jax.jit(lambda m: funmv(1.0, as_operator(A, mass=m), b, "exp", throw=False))(b)
-    assert result.status == "mass_not_positive"
 
 
 def right_or_named(run, expected, causes):

@@ -102,6 +102,22 @@ def test_one_step_is_the_papers_formula(name):
     assert_close([ys, vs], [[Y0, y], [V0, v]])
 
 
+@pytest.mark.parametrize("method", ["chebyshev", slow("auto")])
+def test_integrate_with_chebyshev_follows_the_papers_formula(method):
+    h, (C, S), y, v = 2.0, dense("cos_sinc_sqrt", 2.0, SINGULAR), Y0 / 4, V0 / 4
+
+    def force(t, y):
+        return jnp.sin(3 * t) - jnp.tanh(y)
+
+    result = jfunmv.integrate(SINGULAR, force, y, v, h, 20, filter="garcia-archilla", method=method, report=True)
+    assert result.stats.method == "chebyshev"
+    for k in range(20):
+        v = v + h / 2 * S @ force(k * h, S @ y)
+        y, v = C @ y + h * S @ v, C @ v - h * SINGULAR @ S @ y
+        v = v + h / 2 * S @ force((k + 1) * h, S @ y)
+    assert_close([part[-1] for part in result.value], [y, v], 1e-10)
+
+
 @pytest.mark.parametrize("name", mostly_slow("garcia-archilla"))
 def test_second_order_and_reversible_with_and_without_damping(name):
     @functools.partial(jax.jit, static_argnames="steps")

@@ -214,6 +214,48 @@ def test_a_changed_closure_is_never_stale_and_compiles_nothing(compilations):
     assert not compilations
 
 
+def test_the_fixture_sees_a_compilation(compilations):
+    jax.jit(lambda x: x + 1)(B)
+    assert len(compilations) == 1
+
+
+def with_slope(kind, slope):
+    """The identity, with a rule that gives it another derivative."""
+    if kind == "jvp":
+        function = jax.custom_jvp(lambda x: x)
+        function.defjvp(lambda x, dx: (function(x[0]), slope * dx[0]))
+    else:
+        function = jax.custom_vjp(lambda x: x)
+        function.defvjp(lambda x: (function(x), None), lambda _, g: (slope * g,))
+    return function
+
+
+def test_custom_rules_and_loops_compile_once(compilations):
+    def call(w):
+        def product(x):
+            field = jax.lax.fori_loop(0, 2, lambda _, w: jax.nn.softplus(w), jnp.asarray(w))
+            return jax.lax.cond(x[0] < 1e300, with_slope("vjp", 1.0), jnp.negative, field * with_slope("jvp", 1.0)(x))
+
+        def force(t, y):
+            return -jax.nn.relu(y) + with_slope("vjp", np.ones(N))(y)
+
+        return jfunmv.integrate(product, force, B, 0, 0.1, 2, filter="deuflhard")[0]
+
+    first = call(B)
+    assert compilations
+    compilations.clear()
+    assert_close(call(B), first, 0)
+    assert not np.allclose(call(2 * B), first)
+    assert not compilations
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp"])
+def test_functions_that_differ_only_in_their_rule_are_told_apart(kind):
+    for slope in (2.0, 3.0, np.arange(1.0, N + 1), np.arange(2.0, N + 2)):
+        op = jfunmv.as_operator(with_slope(kind, slope))
+        assert_close(jax.grad(lambda x, op=op: (op @ x).sum())(B), slope * np.ones(N))
+
+
 def test_callables_that_differ_only_inside_a_nested_program_are_told_apart():
     for scale in (2.0, 3.0):
         assert_close(jfunmv.as_operator(jax.jit(lambda x, scale=scale: scale * x)) @ B, scale * B)

@@ -46,6 +46,33 @@ def test_many_times_in_slabs():
     assert_close(C, np.cos(times[:, None] * np.sqrt(x)))
 
 
+@pytest.mark.parametrize("n", [3, slow(700)])
+def test_more_times_than_one_transform_takes(n):
+    x, times, w = np.linspace(0, 4, n), np.linspace(-900, 30, 601), normal(0, 601, n)
+
+    def loss(x, b):
+        C, _ = jfunmv.cos_sin(times, jfunmv.as_operator(lambda u: x * u, spectrum=(0, 4)), b, method="chebyshev")
+        return jnp.vdot(w, C), C
+
+    (in_x, in_b), C = jax.jit(jax.grad(loss, (0, 1), has_aux=True))(x, np.ones(n))
+    angles = times[:, None] * x
+    assert_close(C, np.cos(angles), 1e-11)
+    assert_close(in_b, np.sum(w * np.cos(angles), axis=0), 1e-11)
+    assert_close(in_x, -times @ (w * np.sin(angles)), 1e-9)
+
+
+@pytest.mark.parametrize(("n", "times"), [(5, 200_000), slow(600, 3000)])
+@pytest.mark.parametrize("gradient", [False, slow(True)])
+def test_scratch_for_many_times_stays_near_the_size_of_the_output(n, times, gradient):
+    def loss(A, t):
+        pair = jfunmv.cos_sinc(t, jfunmv.as_operator(A, hermitian=True), np.ones(n))
+        return jnp.vdot(*pair), pair
+
+    program = jax.jit(jax.grad(loss, has_aux=True) if gradient else loss).lower(np.eye(n), np.zeros(times)).compile()
+    memory = program.memory_analysis()
+    assert memory.temp_size_in_bytes < (10 if gradient else 5) * memory.output_size_in_bytes
+
+
 @pytest.mark.parametrize(("method", "limit"), [("chebyshev", 1.1), slow("taylor", 2.5)])
 def test_a_thousand_times_cost_little_more_than_the_largest(method, limit):
     counter, times = Counter(), np.random.default_rng(0).permutation(np.linspace(-20, 20, 1000))
