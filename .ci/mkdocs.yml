@@ -29,7 +29,7 @@ nav:
   - Second-order dynamics: dynamics.md
   - Choosing settings: choosing.md
   - Failure and status: failure.md
-  - saving.md
+  - Saving: saving.md
   - Devices: devices.md
   - Coming from elsewhere: migrating.md
   - How it works: algorithm.md

@@ -7,7 +7,6 @@ import sys
 
 import pytest
 
-import problems
 from reference import METHODS, slow
 
 
@@ -15,7 +14,7 @@ from reference import METHODS, slow
 @pytest.mark.parametrize("problem", ["stencil", "graph"])
 def test_values_and_gradients_with_the_default_flags(problem, method):
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
-    environment["PYTHONPATH"] = str(pathlib.Path(problems.__file__).parent)
+    environment["PYTHONPATH"] = os.pathsep.join(sys.path)
     command = [sys.executable, "-W", "error", pathlib.Path(__file__).with_name("optimised.py"), problem, method]
     run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=500)
     assert run.returncode == 0, run.stderr

@@ -46,7 +46,7 @@ class Bound(eqx.Module):
 
     def product(self, x: Block) -> Block:
         y, mass = self._without_mass().apply(x), self._mass()
-        return y if mass is None else y / mass
+        return y if mass is None else y * (1 / mass)
 
     def balanced(self) -> Balanced:
         return balance(self._without_mass(), self._mass())
