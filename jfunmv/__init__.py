@@ -1,6 +1,7 @@
 """Trigonometric, hyperbolic and exponential functions of large matrices, applied to vectors, in JAX."""
 
 from jfunmv._actions.failure import FunmvError
+from jfunmv._actions.plan import Plan
 from jfunmv._actions.result import Method, Result, Stats, Status
 from jfunmv._actions.verbs import (
     cos_sin,
@@ -13,10 +14,9 @@ from jfunmv._actions.verbs import (
     funmv,
     make_plan,
 )
-from jfunmv._integrators.integrate import integrate
-from jfunmv._integrators.wave import wave
+from jfunmv._dynamics.integrate import integrate
+from jfunmv._dynamics.wave import wave
 from jfunmv._operators.operator import Operator, as_operator
-from jfunmv._planning.plan import Plan
 
 __version__ = "0.1.0"
 

@@ -1,3 +1,4 @@
+import gc
 import importlib.metadata
 import os
 import pathlib
@@ -13,6 +14,7 @@ os.environ.update(JAX_PLATFORMS="cpu", MPLBACKEND="Agg", OPENBLAS_NUM_THREADS="1
 
 import jax  # noqa: E402
 
+import measure  # noqa: E402
 import problems  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
@@ -38,10 +40,13 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(autouse=True)
 def _room_for_compiled_code():
-    """Each compiled program holds many memory mappings, and XLA crashes at Linux's limit of 65,530."""
-    mappings = pathlib.Path("/proc/self/maps")
-    if mappings.exists() and mappings.read_bytes().count(b"\n") > 45_000:
+    """The tests' own jitted programs hold many memory mappings, and XLA crashes at Linux's limit of 65,530."""
+    if measure.mappings() > 45_000:
         jax.clear_caches()
+        gc.unfreeze()
+    # What earlier tests traced is millions of objects, which the collector would walk again and again.
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture
@@ -56,8 +61,9 @@ def real_matrix(request):
 
 
 @pytest.fixture
-def compilations():
-    """A list that gains an item whenever XLA compiles."""
+def compilations(monkeypatch):
+    """A list that gains an item whenever XLA compiles. Meanwhile earlier tests cannot cause programs to be dropped."""
+    monkeypatch.setattr("jfunmv._core.programs.BUDGET", float("inf"))
     seen = []
 
     def listen(event, duration, **_):

@@ -1,7 +1,8 @@
-"""Values and gradients of one kernel, on a stencil and on an irregular matrix. test_optimised.py runs this."""
+"""Checks that need XLA's default flags. test_optimised.py runs this."""
 
 import sys
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -51,6 +52,20 @@ def on_a_graph(method):
     assert_close(np.asarray(spoilt[..., 0], float) / huge, exact, 2e-5)
 
 
+def fusions(job):
+    """Compile time follows their number. The ceilings lie a twentieth above the counts on both tested releases."""
+
+    def loss(op, y0):
+        return jfunmv.wave(100.0, op, y0, 0)[0].sum()
+
+    function, ceiling = {"value": (loss, 390), "gradient": (eqx.filter_grad(loss), 760)}[job]
+    program = (
+        jax.jit(lambda *x: function(*x)).lower(jfunmv.as_operator(problems.laplacian(99)), np.ones(99**2)).compile()
+    )
+    count = program.as_text().count(" fusion(")
+    assert 0 < count <= ceiling, count
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
-    {"stencil": on_a_stencil, "graph": on_a_graph}[sys.argv[1]](sys.argv[2])
+    {"stencil": on_a_stencil, "graph": on_a_graph, "fusions": fusions}[sys.argv[1]](sys.argv[2])

@@ -102,7 +102,7 @@ def other_operators():
     """Pairs with the same magnitudes in each row and the same diagonal, of which the first has the wider spectrum."""
     ones, rng = np.ones((16, 16)), np.random.default_rng(5)
     yield bipartite(ones), bipartite(rng.choice([-1.0, 1.0], ones.shape))
-    yield bipartite(ones + 0j), bipartite(np.exp(2j * np.pi * rng.random(ones.shape)))
+    yield bipartite(ones), bipartite(np.exp(2j * np.pi * rng.random(ones.shape)))
     # Every node has 3 neighbours, but only the first graph has two colours, and so the eigenvalue −3.
     cube = np.array([[float((i ^ j).bit_count() == 1) for j in range(8)] for i in range(8)])
     yield -np.kron(np.eye(4), cube), -np.kron(np.eye(8), np.ones((4, 4)) - np.eye(4))
@@ -111,6 +111,7 @@ def other_operators():
 @pytest.mark.parametrize("form", ["dense", slow("callable")])
 def test_a_plans_inner_bounds_serve_only_its_own_operator(form):
     def wrap(A):
+        A = A + 0j  # so that all share one program
         return jfunmv.as_operator(A if form == "dense" else lambda x: A @ x, hermitian=True, like=A[0])
 
     b = normal(0, 32)
@@ -121,6 +122,7 @@ def test_a_plans_inner_bounds_serve_only_its_own_operator(form):
         assert_close(foreign.value, expm(t * other) @ b, 1e-11)
 
 
+@pytest.mark.exhaustive
 def test_a_plan_notices_one_changed_entry_among_many():
     diagonal = np.float32(np.r_[np.linspace(0, 1, 199_999), 1.5])
     op = jfunmv.as_operator(scipy.sparse.diags_array(diagonal), hermitian=True)
@@ -130,6 +132,7 @@ def test_a_plan_notices_one_changed_entry_among_many():
     assert jfunmv.funmv(40.0, lower, b, "exp", plan=plan, throw=False).status == "plan_mismatch"
 
 
+@pytest.mark.exhaustive
 def test_a_plan_knows_its_operator_in_another_layout():
     # Only Ritz values can show that nothing cancels, since b decays far faster than the slowest mode.
     A, b = -np.diag(np.arange(1.0, N + 1)), np.eye(N)[-1]

@@ -47,7 +47,8 @@ def test_check_grads_to_second_order(option, complex_, method, form):
         return action(option, method, t, build[form](jnp.asarray(A)), jnp.asarray(b), throw=False)
 
     arguments = t, jnp.asarray(A), jnp.asarray(normal(3, 4, complex_=complex_))
-    jax.test_util.check_grads(f, arguments, order=2, modes=("fwd", "rev"), eps=1e-5, atol=1e-6, rtol=1e-6)
+    with jax.disable_jit():  # each kernel is then compiled once, and not in every program that holds it
+        jax.test_util.check_grads(f, arguments, order=2, modes=("fwd", "rev"), eps=1e-5, atol=1e-6, rtol=1e-6)
 
 
 @functools.cache

@@ -37,17 +37,20 @@ def test_wave_inversion(figure):
         assert wave_inversion.main(side=20, iterations=60, figure=figure) > 10
 
 
+@pytest.mark.exhaustive
 def test_graph_neural_ode(figure):
     with jax.enable_x64(False):
         assert graph_neural_ode.main(nodes=10, iterations=400, figure=figure) > 10
 
 
+@pytest.mark.exhaustive
 def test_physics_informed(figure):
     with jax.enable_x64(False):
         linear, learnt = physics_informed.main(points=11, iterations=400, figure=figure)
     assert learnt < linear / 10
 
 
+@pytest.mark.exhaustive
 def test_quantum_control(figure):
     assert quantum_control.main(qubits=2, slices=12, iterations=100, figure=figure) > 0.999
 
@@ -76,6 +79,7 @@ def test_the_modes_of_a_real_structure(real_matrix, request):
     assert frequency < 0.01
 
 
+@pytest.mark.exhaustive
 def test_communicability(figure):
     assert communicability.main(nodes=300, figure=figure) < 1e-12
 

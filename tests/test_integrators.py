@@ -51,6 +51,15 @@ def test_wave_is_differentiable_in_everything(method):
     assert_close([t_bar, scale_bar, force_bar @ Y0], complex_steps, 1e-11)
 
 
+def test_a_forced_wave_has_higher_derivatives_in_time():
+    def position(t):
+        return jfunmv.wave(t, SINGULAR, Y0, V0, force=FORCE, method="taylor")[0]
+
+    acceleration = jax.jit(jax.jacfwd(jax.jacfwd(position)))
+    for t in (0.0, 1e-4, 6.0):
+        assert_close(acceleration(t), FORCE - SINGULAR @ block_solution(t, SINGULAR)[:N], 1e-11)
+
+
 def test_wave_conserves_energy_to_rounding():
     L = problems.laplacian(20)
     y0, v0 = normal(0, 2, 400)
@@ -200,6 +209,7 @@ def test_integrate_is_differentiable_in_everything():
     assert_close(jax.jit(jax.grad(loss))(x), differences, 1e-7)
 
 
+@pytest.mark.exhaustive
 def test_the_gradient_of_a_long_run_takes_square_root_memory():
     op, y0 = jfunmv.as_operator(problems.tridiagonal(5000, -1.0, 2.0)), jnp.ones(5000)
 

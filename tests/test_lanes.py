@@ -38,8 +38,7 @@ def gradient_of_batch(loss):
         ("cos_sin", "taylor", ()),
         ("cos_sin", "chebyshev", ()),
         slow("cos_sinc", "taylor", (3,)),
-        slow("cos_sinc", "chebyshev", (3,)),
-        slow("cos_sin", "auto", ()),
+        slow("cos_sinc", "auto", (3,)),
     ],
 )
 def test_the_gradient_of_a_batch_of_unlike_times_is_a_loops(option, method, times_per_lane):
@@ -56,7 +55,8 @@ def test_the_gradient_of_a_batch_of_unlike_times_is_a_loops(option, method, time
     assert_close(np.vdot(together(H, ts, bs)[0], E), exact, 1e-9)
 
 
-@pytest.mark.parametrize("method", ["taylor", slow("auto")])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", ["taylor", "auto"])
 def test_failed_and_finished_lanes_add_no_products_to_a_gradient(method):
     counter = Counter()
     gradient, bs = gradient_of_batch(loss_of("cos_sin", method, counter)), normal(0, LANES, N)
@@ -76,6 +76,17 @@ def test_a_lane_with_one_long_ray_does_not_march_again_for_anothers_many():
         for lanes in ((one_ray, one_ray), (many_rays, many_rays), (one_ray, many_rays))
     )
     assert mixed <= 1.5 * (long + short)
+
+
+@pytest.mark.exhaustive
+def test_a_failed_lane_does_not_take_its_many_times_one_by_one():
+    # Each would cost a sort of all the others, which would take hours.
+    times = np.linspace(0, 1, 400_000)
+    sound, failed = jax.jit(jax.vmap(lambda rate: jfunmv.exp(times, rate[None, None], np.ones(1))))(
+        np.array([2, np.nan])
+    )
+    assert_close(sound[:, 0], np.exp(2 * times))
+    assert np.isnan(failed).all()
 
 
 @pytest.mark.exhaustive

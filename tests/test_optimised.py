@@ -10,11 +10,20 @@ import pytest
 from reference import METHODS, slow
 
 
-@pytest.mark.parametrize("method", [*METHODS, slow("auto")])
-@pytest.mark.parametrize("problem", ["stencil", "graph"])
-def test_values_and_gradients_with_the_default_flags(problem, method):
+def run_optimised(*arguments):
     environment = {name: value for name, value in os.environ.items() if name != "XLA_FLAGS"}
     environment["PYTHONPATH"] = os.pathsep.join(sys.path)
-    command = [sys.executable, "-W", "error", pathlib.Path(__file__).with_name("optimised.py"), problem, method]
+    command = [sys.executable, "-W", "error", pathlib.Path(__file__).with_name("optimised.py"), *arguments]
     run = subprocess.run(command, env=environment, capture_output=True, text=True, timeout=500)
     assert run.returncode == 0, run.stderr
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("problem", ["stencil", "graph"])
+def test_values_and_gradients_with_the_default_flags(problem, method):
+    run_optimised(problem, method)
+
+
+@pytest.mark.parametrize("job", ["value", slow("gradient")])
+def test_the_default_programs_stay_small(job):
+    run_optimised("fusions", job)

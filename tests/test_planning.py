@@ -11,8 +11,8 @@ import jfunmv
 import paper
 import problems
 from jfunmv._core.arrays import probe
-from jfunmv._kernels.checkpoints import reverse_loop
-from jfunmv._planning import normest, theta
+from jfunmv._kernels.taylor import normest, theta
+from jfunmv._kernels.taylor.checkpoints import reverse_loop
 from measure import Counter
 from reference import METHODS, N, assert_close, dense, hermitian, normal, slow, stacked
 

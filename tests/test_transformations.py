@@ -73,7 +73,7 @@ def test_scratch_for_many_times_stays_near_the_size_of_the_output(n, times, grad
     assert memory.temp_size_in_bytes < (10 if gradient else 5) * memory.output_size_in_bytes
 
 
-@pytest.mark.parametrize(("method", "limit"), [("chebyshev", 1.1), slow("taylor", 2.5)])
+@pytest.mark.parametrize(("method", "limit"), [slow("chebyshev", 1.1), slow("taylor", 2.5)])
 def test_a_thousand_times_cost_little_more_than_the_largest(method, limit):
     counter, times = Counter(), np.random.default_rng(0).permutation(np.linspace(-20, 20, 1000))
 
@@ -117,6 +117,7 @@ def test_nested_vmaps_over_everything():
     assert_close(paired, expected[range(3), 0, range(3)])
 
 
+@pytest.mark.exhaustive
 def test_hessian_of_a_vmap_over_matrices():
     matrices = normal(0, 2, N, N)
 

@@ -153,6 +153,7 @@ def test_a_velocity_that_fits_where_the_acceleration_does_not():
         assert_close(np.asarray(v, float) * float(t) / amount, -np.array([1, 2]) * np.sin([1, 2]), 1e-5)
 
 
+@pytest.mark.exhaustive
 def test_a_plan_in_extreme_units():
     A, t = single(np.ldexp(H, -110)), single(np.ldexp(3.0, 110))
     plan, other = (jfunmv.make_plan(matrix, "cos_sin") for matrix in (A, single(H)))
@@ -190,6 +191,7 @@ def test_the_guard_sees_a_light_mass(method):
         assert result.status == "spectrum_too_narrow"
 
 
+@pytest.mark.exhaustive
 def test_a_whip_is_not_mistaken_for_divergence():
     mass = np.geomspace(1e14, 1, 30)
     stretch = np.eye(30) - np.eye(30, k=-1)

@@ -11,6 +11,7 @@ import re
 import jax
 
 import accuracy
+import compilation
 import derivatives
 import dynamics
 import kernels
@@ -26,6 +27,7 @@ SECTIONS = {
     "auto": kernels.choice_of_method,
     "gradients": derivatives.gradients,
     "diffrax": dynamics.beside_diffrax,
+    "compilation": compilation.beside_diffrax,
     "memory": dynamics.long_runs,
     "stencils": scale.large_stencils,
     "losses": scale.losses,

@@ -1,6 +1,7 @@
 """Timing, memory, counting and tables."""
 
 import dataclasses
+import pathlib
 import time
 from collections.abc import Callable
 from typing import Any
@@ -63,6 +64,12 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
     result = jax.block_until_ready(program(*arguments))
     first_call = time.perf_counter() - start
     return Compiled(lambda: program(*arguments), result, first_call, program.memory_analysis().temp_size_in_bytes)
+
+
+def mappings() -> int:
+    """The process's memory mappings on Linux, and 0 elsewhere."""
+    listing = pathlib.Path("/proc/self/maps")
+    return listing.read_bytes().count(b"\n") if listing.exists() else 0
 
 
 class Counter:

@@ -14,10 +14,11 @@ from jaxtyping import Array, PyTree
 
 from jfunmv._actions.result import Method, Result
 from jfunmv._autodiff.transposition import refusing_transposition
-from jfunmv._core.arrays import MAX_COUNT, is_traced, ordinary_promotion, real_dtype
+from jfunmv._core.arrays import MAX_COUNT, is_traced, on_host, ordinary_promotion, real_dtype
 from jfunmv._core.codes import FIRST_ERROR, Code
-from jfunmv._core.settings import HIGHEST_CAP, Settings
-from jfunmv._planning.interval import MAX_DEGREE
+from jfunmv._core.programs import kept_jit
+from jfunmv._kernels.settings import HIGHEST_CAP, Settings
+from jfunmv._solve.choose import GENERAL, KERNELS
 
 _MESSAGES = {
     Code.SPECTRUM_TOO_WIDE: (
@@ -72,8 +73,8 @@ def _raise_for(codes: Any, bounds: Any, methods: Any, *, cap: int) -> None:
 def _over_the_cap(bound: int, method: str, cap: int) -> str:
     if bound > HIGHEST_CAP:
         remedy = f"take several shorter times in turn, since you can raise max_matvecs only to {HIGHEST_CAP:,}"
-    elif method == "chebyshev" and bound > MAX_DEGREE:
-        remedy = f'use method="taylor", since Chebyshev\'s degree is limited to {MAX_DEGREE:,}'
+    elif bound > KERNELS[method].most_products:
+        remedy = f'use method="{GENERAL}", since "{method}" is limited to {KERNELS[method].most_products:,}'
     else:
         remedy = f"raise max_matvecs to {bound:,}"
     return (
@@ -135,7 +136,7 @@ mlir.register_lowering(_gate_p, _lower_gate)
 batching.fancy_primitive_batchers[_gate_p] = _gate_all_lanes
 
 
-@functools.partial(jax.jit, static_argnums=1)
+@kept_jit(mappings=30, static_argnums=1)
 def _gated(result: Result, cap: int) -> Result:
     gate = _gate_p.bind(*_report(result), cap=cap)
     # Whatever part of the result a program uses, the check stays in it.
@@ -144,17 +145,13 @@ def _gated(result: Result, cap: int) -> Result:
 
 
 def _report(result: Result) -> tuple[Any, Any, Any]:
-    return result.status._code, result._bound, result.stats.method._code
+    return result.status._code, result._notes.bound, result.stats.method._code
 
 
 def deliver(result: Result, settings: Settings, throw: bool) -> Result:
     """Raise if asked to and finite input failed: now if the status is known, else when the program runs."""
     if throw and is_traced(result.status):
         result = _gated(result, settings.max_matvecs)
-    elif throw and _on_host(result.status._code).max(initial=Code.OK) >= FIRST_ERROR:
-        _raise_for(*map(_on_host, _report(result)), cap=settings.max_matvecs)
-    return dataclasses.replace(result, value=refusing_transposition(result.value), _bound=None)
-
-
-def _on_host(x: Array) -> np.ndarray:
-    return np.asarray(x.addressable_data(0) if x.is_fully_replicated else x)
+    elif throw and on_host(result.status._code).max(initial=Code.OK) >= FIRST_ERROR:
+        _raise_for(*map(on_host, _report(result)), cap=settings.max_matvecs)
+    return dataclasses.replace(result, value=refusing_transposition(result.value), _notes=None)

@@ -1,7 +1,7 @@
 """What a call reports."""
 
 import dataclasses
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from jfunmv._core.arrays import is_traced
 from jfunmv._core.codes import Code
 from jfunmv._core.messages import choices, describe
+from jfunmv._solve.choose import KERNELS
 
 
 class _Word(eqx.Module):
@@ -66,7 +67,7 @@ class Method(_Word):
         True
     """
 
-    words = ("taylor", "chebyshev")
+    words = tuple(KERNELS)
 
 
 class Stats(eqx.Module):
@@ -96,6 +97,11 @@ class Stats(eqx.Module):
         return f"Stats({', '.join(f'{field.name}={getattr(self, field.name)}' for field in dataclasses.fields(self))})"
 
 
+class Notes(NamedTuple):
+    bound: Int[Array, ""]  # on the products per column, for an error's text
+    unfinished: Bool[Array, ""]  # a kernel that was not compiled is needed
+
+
 class Result(eqx.Module):
     """A value with its report. It is a pytree; for a 1-D t every leaf has a leading axis.
 
@@ -113,7 +119,7 @@ class Result(eqx.Module):
     value: PyTree[Array]
     status: Status
     stats: Stats
-    _bound: Int[Array, ""] | None = None  # on the products per column, for an error's text; None once delivered
+    _notes: Any = None  # `Notes` until the result is delivered
 
     @property
     def ok(self) -> Bool[Array, ""]:

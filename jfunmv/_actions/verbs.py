@@ -3,22 +3,21 @@
 import functools
 from typing import Any, Unpack
 
-import jax
-from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
 from jfunmv._actions.failure import deliver
 from jfunmv._actions.keywords import Keywords, PlanKeywords, function_of, reject_unknown, settle
+from jfunmv._actions.plan import Plan, contents_of, plan_for
 from jfunmv._actions.result import Result
-from jfunmv._actions.run import act, at_each_time, bare_report, fitted, in_sequence, launch
-from jfunmv._core.arrays import ordinary_promotion
-from jfunmv._core.settings import Settings
-from jfunmv._core.sharding import spec_of, specs_like, with_auto_axes
-from jfunmv._operators.binding import Bound
+from jfunmv._actions.run import act, at_each_time, bare_report, fitted, in_sequence, launch, run_program
+from jfunmv._core.programs import kept_jit
+from jfunmv._core.sharding import spec_of, specs_like
+from jfunmv._kernels.settings import Settings
+from jfunmv._operators.binding import Binding
 from jfunmv._operators.conversion import as_times
 from jfunmv._operators.operator import as_operator
-from jfunmv._planning.plan import Plan, build_plan, prepare
+from jfunmv._solve.plan import prepare
 
 Pair = tuple[PyTree[Array], PyTree[Array]]
 
@@ -50,30 +49,34 @@ def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack
         ok chebyshev -1.000
     """
     function, t = function_of(option), as_times(t)
-    bound, B = as_operator(A)._bind(B, t)
-    settings, plan, throw = settle(function, bound, keywords)
-    return deliver(_funmv(settings, t, bound, B, plan), settings, throw)
+    binding, B = as_operator(A)._bind(B, t)
+    settings, plan, throw = settle(function, binding, keywords)
+    return deliver(run_program(_funmv, settings, t, binding, B, plan), settings, throw)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _funmv(settings: Settings, t: Array, bound: Bound, B: PyTree, plan: Plan | None) -> Result:
+@kept_jit(mappings=100, static_argnums=0)
+def _funmv(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan | None) -> Result:
     specs = specs_like(B, spec_of(t))
-    specs = (specs, specs) if settings.function.outputs == 2 else specs
-    return launch(functools.partial(_action, settings), specs, spec_of(t), t, bound, B, plan)
+    specs = _as_returned([specs] * len(settings.function.outputs))
+    return launch(functools.partial(_action, settings), specs, spec_of(t), t, binding, B, plan)
 
 
-def _action(settings: Settings, t: Array, bound: Bound, B: PyTree, plan: Plan | None) -> Result:
-    balanced, block = bound.balanced(), bound.flatten(B)
-    prepared, spent = prepare(plan, balanced)
+def _action(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan | None) -> Result:
+    balanced, block = binding.balanced(), binding.flatten(B)
+    prepared, spent = prepare(settings, contents_of(plan), balanced)
 
     def at(t: Array) -> Result:
         result = act(settings, t, balanced, block, prepared)
-        if bound.result_dtype != bound.dtype:
-            result = fitted(result, bound.result_dtype)
-        values = tuple(map(bound.unflatten, result.value))
-        return in_sequence(bare_report(0, spent), result, values if len(values) == 2 else values[0])
+        if binding.result_dtype != binding.dtype:
+            result = fitted(result, binding.result_dtype)
+        values = _as_returned([binding.unflatten(block) for block in result.value])
+        return in_sequence(bare_report(0, spent), result, values)
 
-    return at_each_time(at, bound.cast(t))
+    return at_each_time(at, binding.cast(t))
+
+
+def _as_returned(outputs: list[PyTree]) -> PyTree:
+    return tuple(outputs) if len(outputs) > 1 else outputs[0]
 
 
 def make_plan(A: Any, option: str | int, **keywords: Unpack[PlanKeywords]) -> Plan:
@@ -92,14 +95,9 @@ def make_plan(A: Any, option: str | int, **keywords: Unpack[PlanKeywords]) -> Pl
     """
     reject_unknown(keywords, PlanKeywords)
     function, op = function_of(option), as_operator(A)
-    bound, _ = op._bind(op._example())
-    return _make_plan(settle(function, bound, keywords)[0], bound)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-@ordinary_promotion()
-def _make_plan(settings: Settings, bound: Bound) -> Plan:
-    return with_auto_axes(lambda bound: build_plan(settings, bound.balanced()), PartitionSpec(), bound)
+    binding, _ = op._bind(op._example())
+    settings, _, _ = settle(function, binding, keywords)
+    return plan_for(settings, binding)
 
 
 def cos_sin(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> Pair:

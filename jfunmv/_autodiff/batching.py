@@ -4,8 +4,9 @@ Any other vmap is recorded as a lane and applied to the compiled function. In ea
 primitive is bound again: a loop inlined here could no longer be differentiated in reverse.
 """
 
+import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax.extend.core import Primitive
@@ -16,8 +17,23 @@ from jfunmv._autodiff.operands import Operands, Spec, present
 Axis = int | None
 
 
+class _Axes(NamedTuple):
+    """Where times or columns lie in the first results of a primitive, counted from the end, past any lanes.
+
+    The value's later results are shared by a sweep. A derivative has only the first: its outputs, or B's cotangent.
+    """
+
+    outputs: int
+    codes: int
+    delivered: Axis
+
+
+_TIMES, _COLUMNS = _Axes(outputs=-5, codes=-2, delivered=-1), _Axes(outputs=-2, codes=-1, delivered=None)
+_TIMES_OF_T, _COLUMNS_OF_B = -1, -2
+
+
 def batch(
-    primitive: Primitive, is_value: bool, axis_data: Any, flat: Sequence[Array], axes: Sequence[Axis], *, spec: Spec
+    primitive: Primitive, axis_data: Any, flat: Sequence[Array], axes: Sequence[Axis], *, spec: Spec
 ) -> tuple[list[Array], list[Axis]]:
     mapped = {i for i, axis in enumerate(axes) if axis is not None}
     if not mapped:
@@ -27,17 +43,13 @@ def batch(
     place = Operands.split(spec, range(len(flat)))
     with_columns = set(present([place.variables[-1], place.cotangent, *(parts[-1] for parts in place.directions)]))
 
-    # Axes count from the end, past any lanes. Of the value's results, the first two are the outputs
-    # and the codes, and the last is the times delivered; the rest are shared by a sweep.
     if mapped == {place.t} and spec.wanted is None:
-        results = primitive.bind(_fold(flat[0], axes[0], -1, size), *flat[1:], spec=spec)
-        unfold = {0: -5, 1: -2, len(results) - 1: -1} if is_value else {0: -5}
-        inner = _unmapped_shape(flat[0], axes[0])[-1]
+        results, folded = primitive.bind(_fold(flat[0], axes[0], _TIMES_OF_T, size), *flat[1:], spec=spec), _TIMES
+        inner = _unmapped_shape(flat[0], axes[0])[_TIMES_OF_T]
     elif mapped <= with_columns and not any((spec.wanted or ())[:-1]):
-        operands = [_fold(x, axes[i], -2, size) if i in with_columns else x for i, x in enumerate(flat)]
-        results = primitive.bind(*operands, spec=spec)
-        unfold = {0: -2, 1: -1} if is_value else {0: -2}
-        inner = _unmapped_shape(flat[place.variables[-1]], axes[place.variables[-1]])[-2]
+        operands = [_fold(x, axes[i], _COLUMNS_OF_B, size) if i in with_columns else x for i, x in enumerate(flat)]
+        results, folded = primitive.bind(*operands, spec=spec), _COLUMNS
+        inner = _unmapped_shape(flat[place.variables[-1]], axes[place.variables[-1]])[_COLUMNS_OF_B]
     else:
         point = len(place.point)
         operands = [x if i < point and i not in mapped else _to_front(x, axes[i], size) for i, x in enumerate(flat)]
@@ -46,7 +58,8 @@ def batch(
         )
         return results, [0] * len(results)
 
-    result_axes = [x.ndim + unfold[i] if i in unfold else None for i, x in enumerate(results)]
+    from_end = itertools.chain(folded, itertools.repeat(None))
+    result_axes = [None if axis is None else x.ndim + axis for x, axis in zip(results, from_end, strict=False)]
     return [
         x if axis is None else x.reshape(*x.shape[:axis], size, inner, *x.shape[axis + 1 :])
         for x, axis in zip(results, result_axes, strict=True)

@@ -10,11 +10,10 @@ import jax
 from jaxtyping import Array
 
 from jfunmv._core.arrays import ordinary_promotion
-from jfunmv._core.codes import Code
-from jfunmv._core.settings import Settings
-from jfunmv._driver.derivatives import Direction, pull_back, push_forward
-from jfunmv._driver.outcome import Outcome, blank_outcome
-from jfunmv._driver.solve import solve
+from jfunmv._kernels.settings import Settings
+from jfunmv._solve.derivatives import Direction, pull_back, push_forward
+from jfunmv._solve.outcome import Outcome, blank_outcome
+from jfunmv._solve.solve import solve
 
 Mask = tuple[bool, ...]
 # One entry per variable, with None for a part that is zero.
@@ -27,8 +26,8 @@ class Spec:
 
     settings: Settings
     operator: Any  # the structure of the Linear
-    aid: Any  # the structure of the plan, or of the bounds that delivered the value
-    rates: int = 0
+    plan_or_bounds: Any  # the structure of the plan, or of the value's provenance
+    t_order: int = 0
     certify: bool = False
     # Each vmap that could not be folded away, outermost first: which of the point's arrays have its
     # axis. Directions, cotangents and results have them all. They lead, in this order.
@@ -49,20 +48,22 @@ class Operands(NamedTuple):
 
     t: Any
     variables: list[Any]
-    aid: list[Any]
+    plan_or_bounds: list[Any]
     directions: list[Parts]
     cotangent: Any  # None in forward mode
 
     @classmethod
     def split(cls, spec: Spec, flat: Sequence[Any]) -> Self:
         rest = iter(flat)
-        t, variables, aid = (list(itertools.islice(rest, n)) for n in (1, spec.variables, spec.aid.num_leaves))
+        t, variables, plan_or_bounds = (
+            list(itertools.islice(rest, n)) for n in (1, spec.variables, spec.plan_or_bounds.num_leaves)
+        )
         directions = [spread(mask, rest) for mask in spec.directions]
-        return cls(t[0], variables, aid, directions, next(rest, None))
+        return cls(t[0], variables, plan_or_bounds, directions, next(rest, None))
 
     @property
     def point(self) -> list[Any]:
-        return [self.t, *self.variables, *self.aid]
+        return [self.t, *self.variables, *self.plan_or_bounds]
 
 
 def spread(mask: Mask, present: Any) -> Parts:
@@ -80,7 +81,7 @@ def present(parts: Parts) -> list[Any]:
 
 def _unflatten(spec: Spec, operands: Operands) -> tuple[Array, Any, Array, Any]:
     *operator, B = operands.variables
-    return operands.t, spec.operator.unflatten(operator), B, spec.aid.unflatten(operands.aid)
+    return operands.t, spec.operator.unflatten(operator), B, spec.plan_or_bounds.unflatten(operands.plan_or_bounds)
 
 
 def _over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
@@ -98,29 +99,24 @@ def _over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     return mapped
 
 
-def _with_delivery(outcome: Outcome) -> tuple[Outcome, Array]:
-    return outcome, (outcome.codes == Code.OK).any(axis=1)
+@_over_lanes
+def value(*flat: Array, spec: Spec) -> Outcome:
+    return solve(spec.settings, *_unflatten(spec, Operands.split(spec, flat)), spec.t_order, spec.certify)
 
 
 @_over_lanes
-def value(*flat: Array, spec: Spec) -> tuple[Outcome, Array]:
-    """Return the outcome, and the times at which some column was delivered."""
-    return _with_delivery(solve(spec.settings, *_unflatten(spec, Operands.split(spec, flat)), spec.rates, spec.certify))
-
-
-@_over_lanes
-def blank_value(*flat: Array, spec: Spec) -> tuple[Outcome, Array]:
+def blank_value(*flat: Array, spec: Spec) -> Outcome:
     """Has the shapes of `value`, and is quick to trace."""
     t, op, B, _ = _unflatten(spec, Operands.split(spec, flat))
-    return _with_delivery(blank_outcome(spec.settings, t, op, B, spec.rates))
+    return blank_outcome(spec.settings, t, op, B, spec.t_order)
 
 
 @_over_lanes
 def derivative(*flat: Array, spec: Spec) -> list[Array]:
     operands = Operands.split(spec, flat)
     directions = [Direction(tuple(parts[:-1]), parts[-1]) for parts in operands.directions]
-    t, op, B, bounds = _unflatten(spec, operands)
+    t, op, B, provenance = _unflatten(spec, operands)
     if spec.wanted is None:
-        return [push_forward(spec.settings, t, op, B, bounds, directions, spec.rates)]
-    parameters, B_bar = pull_back(spec.settings, t, op, B, bounds, directions, operands.cotangent, spec.wanted[:-1])
+        return [push_forward(spec.settings, t, op, B, provenance, directions, spec.t_order)]
+    parameters, B_bar = pull_back(spec.settings, t, op, B, provenance, directions, operands.cotangent, spec.wanted[:-1])
     return [*parameters, B_bar] if spec.wanted[-1] else parameters

@@ -36,29 +36,32 @@ from jfunmv._autodiff import operands as compiled
 from jfunmv._autodiff.batching import batch
 from jfunmv._autodiff.operands import Operands, Parts, Spec, mask_of, present, spread
 from jfunmv._core.arrays import Block, Times, ordinary_promotion
-from jfunmv._core.settings import Settings
-from jfunmv._driver.outcome import Outcome
+from jfunmv._core.programs import charge
+from jfunmv._kernels.settings import Settings
 from jfunmv._operators.callables import Program
 from jfunmv._operators.linear import Linear
-from jfunmv._planning.plan import Prepared
+from jfunmv._solve.outcome import Outcome
+from jfunmv._solve.plan import Prepared
+
+_MAPPINGS_PER_KERNEL = 500
 
 value_p, derivative_p = Primitive("jfunmv_value"), Primitive("jfunmv_derivative")
 
 
 def evaluate(settings: Settings, t: Times, op: Linear, B: Block, plan: Prepared | None) -> Outcome:
     """`solve`, with rules for differentiation and batching."""
-    (arrays, structure), (aid, aid_structure) = jax.tree.flatten(op), jax.tree.flatten(plan)
-    return _bind_value(Spec(settings, structure, aid_structure), [t, *arrays, B, *aid])[0]
+    (arrays, structure), (plan_or_bounds, plan_structure) = jax.tree.flatten(op), jax.tree.flatten(plan)
+    return _bind_value(Spec(settings, structure, plan_structure), [t, *arrays, B, *plan_or_bounds])
 
 
-def _shapes_of_value(spec: Spec, flat: Sequence[Any]) -> tuple[Outcome, Any]:
+def _shapes_of_value(spec: Spec, flat: Sequence[Any]) -> Outcome:
     return jax.eval_shape(
         functools.partial(compiled.blank_value, spec=spec),
         *(jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in flat),
     )
 
 
-def _bind_value(spec: Spec, flat: Sequence[Any]) -> tuple[Outcome, Array]:
+def _bind_value(spec: Spec, flat: Sequence[Any]) -> Outcome:
     return jax.tree.unflatten(jax.tree.structure(_shapes_of_value(spec, flat)), value_p.bind(*flat, spec=spec))
 
 
@@ -99,21 +102,22 @@ def _value_jvp(flat: Sequence[Any], flat_tangents: Sequence[Any], *, spec: Spec)
     at = Operands.split(spec, flat)
     dt, direction = _moves(spec, at, Operands.split(spec, flat_tangents))
     moved = any(mask_of(direction))
-    outcome, delivered = _bind_value(spec.but(rates=spec.rates + (dt is not None), certify=spec.certify or moved), flat)
+    outcome = _bind_value(spec.but(t_order=spec.t_order + (dt is not None), certify=spec.certify or moved), flat)
     terms = []
     if dt is not None:
         terms.append(outcome.outputs[..., 1:, :, :, :] * dt)
         outcome = outcome._replace(outputs=outcome.outputs[..., :-1, :, :, :])
     if moved:
-        bounds, structure = jax.tree.flatten(outcome.bounds)
+        bounds, structure = jax.tree.flatten(outcome.provenance)
         lanes = tuple((True, *mask[1 : 1 + spec.variables], *[True] * len(bounds)) for mask in spec.lanes)
         # A time that failed must not set the length of the derivative's loops.
         t = _in_every_lane(spec, at, 0, at.t)
-        t = jnp.where(delivered, t, jnp.zeros_like(t))  # type: ignore[arg-type]
+        t = jnp.where(outcome.delivered, t, jnp.zeros_like(t))  # type: ignore[arg-type]
         terms += _bind_derivative(
-            spec.but(aid=structure, lanes=lanes, certify=False), Operands(t, at.variables, bounds, [direction], None)
+            spec.but(plan_or_bounds=structure, lanes=lanes, certify=False),
+            Operands(t, at.variables, bounds, [direction], None),
         )
-    results = jax.tree.leaves((outcome, delivered))
+    results = jax.tree.leaves(outcome)
     tangents = [_zero(x) for x in results]
     return results, [functools.reduce(operator.add, terms), *tangents[1:]] if terms else tangents
 
@@ -130,10 +134,10 @@ def _derivative_jvp(flat: Sequence[Any], flat_tangents: Sequence[Any], *, spec: 
     if _nonzero([tangents.cotangent])[0] is not None:
         terms.append(_bind_derivative(spec, at._replace(cotangent=tangents.cotangent)))
     if dt is not None and spec.wanted is None:
-        terms.append([_bind_derivative(spec.but(rates=spec.rates + 1), at)[0][..., 1:, :, :, :] * dt])
+        terms.append([_bind_derivative(spec.but(t_order=spec.t_order + 1), at)[0][..., 1:, :, :, :] * dt])
     elif dt is not None:
         further_on = jnp.pad(at.cotangent * dt, [(0, 0)] * (at.cotangent.ndim - 4) + [(1, 0)] + [(0, 0)] * 3)
-        terms.append(_bind_derivative(spec.but(rates=spec.rates + 1), at._replace(cotangent=further_on)))
+        terms.append(_bind_derivative(spec.but(t_order=spec.t_order + 1), at._replace(cotangent=further_on)))
     results = derivative_p.bind(*flat, spec=spec)
     sums = [functools.reduce(operator.add, parts) for parts in zip(*terms, strict=True)]
     return results, sums or [_zero(x) for x in results]
@@ -180,7 +184,9 @@ def _derivative_avals(*avals: Any, spec: Spec) -> tuple[list[Any], frozenset[Any
     lanes = _lane_sizes(spec, at)
     t, *variables = (x.shape[sum(mask[i] for mask in spec.lanes) :] for i, x in enumerate([at.t, *at.variables]))
     if spec.wanted is None:
-        results = [((*t, spec.rates + 1, spec.settings.function.outputs, *variables[-1]), at.variables[-1].dtype)]
+        results = [
+            ((*t, spec.t_order + 1, len(spec.settings.function.outputs), *variables[-1]), at.variables[-1].dtype)
+        ]
     else:
         results = [(s, x.dtype) for s, x, wanted in zip(variables, at.variables, spec.wanted, strict=True) if wanted]
     return [jax.core.ShapedArray((*lanes, *shape), dtype) for shape, dtype in results], _effects(spec, avals)
@@ -190,14 +196,20 @@ def _define(
     primitive: Primitive, function: Callable[..., Any], avals: Callable[..., Any], jvp: Callable[..., Any]
 ) -> None:
     def flat_function(*flat: Array, spec: Spec) -> list[Array]:
-        return jax.tree.leaves(function(*flat, spec=spec))
+        with jax.disable_jit(False):  # step by step the loops would take minutes, and show nothing of a callable
+            return jax.tree.leaves(function(*flat, spec=spec))
+
+    def lower(context: mlir.LoweringRuleContext, *flat: Any, spec: Spec) -> Any:
+        # This is where every transformation of a call becomes a program.
+        charge(_MAPPINGS_PER_KERNEL * (1 if spec.settings.first_only else len(spec.settings.methods)))
+        return mlir.lower_fun(flat_function, multiple_results=True)(context, *flat, spec=spec)
 
     primitive.multiple_results = True
     primitive.def_impl(flat_function)
     primitive.def_effectful_abstract_eval(avals)
-    mlir.register_lowering(primitive, mlir.lower_fun(flat_function, multiple_results=True))
+    mlir.register_lowering(primitive, lower)
     ad.primitive_jvps[primitive] = ordinary_promotion()(jvp)
-    batching.fancy_primitive_batchers[primitive] = functools.partial(batch, primitive, primitive is value_p)
+    batching.fancy_primitive_batchers[primitive] = functools.partial(batch, primitive)
 
 
 _define(value_p, compiled.value, _value_avals, _value_jvp)

@@ -1,7 +1,9 @@
 """Small array and loop tools."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+import functools
+import operator
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -16,8 +18,8 @@ T = TypeVar("T")
 # Columns of B are stored as rows, so that the long axis is the contiguous one.
 Block = Inexact[Array, "columns n"]
 Times = Inexact[Array, " times"]
-# Axis 1 counts derivatives in t from 0; axis 2 is the pair of functions, or exp alone.
-Outputs = Inexact[Array, "times rates functions columns n"]
+# Axis 1 counts derivatives in t from 0; axis 2 is the function's outputs.
+Outputs = Inexact[Array, "times t_orders functions columns n"]
 Product = Callable[[Array], Array]
 
 MAX_COUNT = 2**31 - 1
@@ -50,6 +52,11 @@ def unit_roundoff(dtype: DTypeLike) -> float:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def on_host(x: Array) -> np.ndarray:
+    """Read an array, also one that is replicated over several processes."""
+    return np.asarray(x.addressable_data(0) if x.is_fully_replicated else x)
 
 
 def narrow(x: Array, dtype: DTypeLike) -> Array:
@@ -91,14 +98,14 @@ def powers(x: Array, exponents: np.ndarray) -> Array:
     return result
 
 
-def with_rates(function: Callable[[Array], Array], t: Times, rates: int) -> Array:
-    """Stack, on axis 1, a function of each time and its first `rates` derivatives."""
+def with_t_derivatives(function: Callable[[Array], Array], t: Times, t_order: int) -> Array:
+    """Stack, on axis 1, a function of each time and its first `t_order` derivatives."""
 
     def slope(f: Callable[[Array], Array]) -> Callable[[Array], Array]:
         return lambda t: jax.jvp(f, (t,), (jnp.ones_like(t),))[1]
 
     derivatives = [function]
-    for _ in range(rates):
+    for _ in range(t_order):
         derivatives.append(slope(derivatives[-1]))
     return jnp.stack([derivative(t) for derivative in derivatives], axis=1)
 
@@ -157,6 +164,11 @@ def select(condition: Bool[Array, ""], chosen: T, other: T) -> T:
 
 def add(first: T, second: T) -> T:
     return jax.tree.map(jnp.add, first, second)
+
+
+def total(terms: Iterable[Array]) -> Array:
+    """A sum that is written out, and so fuses with its terms; a reduction does not."""
+    return functools.reduce(operator.add, terms)
 
 
 def zeros_like(tree: T) -> T:

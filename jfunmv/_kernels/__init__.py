@@ -1,1 +1,1 @@
-"""The recurrences. Each has an `apply` and the `adjoint` that reverses it."""
+"""The ways to compute an action, a folder each. `base.py` says what one must offer."""

@@ -21,7 +21,7 @@ from jfunmv._operators.spaces import Space
 from jfunmv._operators.units import Balanced, balance
 
 
-class Bound(eqx.Module):
+class Binding(eqx.Module):
     """An operator with the structure and the dtype of its results."""
 
     core: Matrix | Program
@@ -69,8 +69,8 @@ class Bound(eqx.Module):
 
 def bind(
     source: Matrix | Held, description: Description, B: PyTree, *others: Any, name: str = "B"
-) -> tuple[Bound, PyTree[Array]]:
-    """Return the bound operator and B as arrays. The `others` take part in dtype promotion."""
+) -> tuple[Binding, PyTree[Array]]:
+    """Return the binding, and B as arrays. The `others` take part in dtype promotion."""
     if isinstance(B, JAXSparse) or callable(B) or isinstance(getattr(B, "_description", None), Description):
         raise TypeError(
             f"{name} must be vectors; got a {type(B).__name__}. "
@@ -101,7 +101,7 @@ def bind(
             dtype = _promoted(dtype, core.dtype)
 
     description.require_size(space.size)
-    return Bound(core, dataclasses.replace(description, like=None, like_dtype=None), space, dtype), B
+    return Binding(core, dataclasses.replace(description, like=None, like_dtype=None), space, dtype), B
 
 
 def _require_columns(name: str, shape: tuple[int, ...], n: int) -> None:

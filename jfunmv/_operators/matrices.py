@@ -1,6 +1,7 @@
 """Operators whose entries are known: the interface, and the two layouts that need no packing."""
 
 import abc
+import functools
 from collections.abc import Callable
 from typing import Self
 
@@ -8,9 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int
 
-from jfunmv._core.arrays import Block, Product, contract
+from jfunmv._core.arrays import Block, Product, contract, real_dtype
 
 
 class Matrix(eqx.Module):
@@ -45,6 +46,24 @@ class Matrix(eqx.Module):
     def stored_entries(self) -> list[Array]:
         return [leaf for leaf in jax.tree.leaves(self) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
 
+    def row_sums(self) -> Float[Array, " n"]:
+        """Return |A|·1."""
+        return self.map(jnp.abs).apply(jnp.ones((1, self.size), real_dtype(self.dtype)))[0]
+
+    @abc.abstractmethod
+    def off_diagonal(self) -> list[Array]:
+        """The stored entries, with 0 for those on the diagonal."""
+
+    def off_diagonal_range(self) -> tuple[Array, Array]:
+        """Of a real matrix. It always holds 0."""
+        parts = self.off_diagonal()
+        zero = jnp.zeros((), self.dtype)
+        # Parts of one shape are merged first, so that no copy of all the entries is made.
+        alike = [[x for x in parts if x.shape == shape] for shape in dict.fromkeys(x.shape for x in parts)]
+        smallest = jnp.stack([zero, *(functools.reduce(jnp.minimum, same).min(initial=0) for same in alike)])
+        greatest = jnp.stack([zero, *(functools.reduce(jnp.maximum, same).max(initial=0) for same in alike)])
+        return smallest.min(), greatest.max()
+
     def column_sums(self, weights: Block) -> Block:
         """Return |A|ᵀ·weights."""
         return self.map(jnp.abs).transposed()(weights)
@@ -73,6 +92,12 @@ class Dense(Matrix):
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.entries)
+
+    def row_sums(self) -> Array:
+        return jnp.abs(self.entries).sum(axis=1)
+
+    def off_diagonal(self) -> list[Array]:
+        return [jnp.where(jnp.eye(self.size, dtype=bool), 0, self.entries)]
 
     def map(self, function: Callable[[Array], Array]) -> Self:
         return type(self)(function(self.entries))
@@ -129,6 +154,9 @@ class Coordinates(Sparse):
     def diagonal(self) -> Array:
         on_diagonal = jnp.where(self.rows == self.columns, self.entries, 0)
         return jnp.zeros(self.n, self.dtype).at[self.rows].add(on_diagonal, mode="drop")
+
+    def off_diagonal(self) -> list[Array]:
+        return [jnp.where(self.rows == self.columns, 0, self.entries)]
 
     def map(self, function: Callable[[Array], Array]) -> Self:
         return self.with_values(function(self.entries))

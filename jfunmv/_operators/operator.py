@@ -14,8 +14,9 @@ from jaxtyping import Array, PyTree
 
 from jfunmv._core.arrays import ordinary_promotion
 from jfunmv._core.messages import describe, static_flag
+from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import specs_like, with_auto_axes
-from jfunmv._operators.binding import Bound, bind
+from jfunmv._operators.binding import Binding, bind
 from jfunmv._operators.callables import Held, is_lineax, is_tagged_hermitian
 from jfunmv._operators.conversion import as_inexact, as_matrix, inexact_dtype
 from jfunmv._operators.declarations import Description, as_leaves, declare_mass, declare_spectrum, declare_trace
@@ -98,7 +99,7 @@ class Operator(eqx.Module):
 
         return jax.device_put(self, jax.tree.map(placement, self))
 
-    def _bind(self, B: PyTree, *others: Any, name: str = "B") -> tuple[Bound, PyTree[Array]]:
+    def _bind(self, B: PyTree, *others: Any, name: str = "B") -> tuple[Binding, PyTree[Array]]:
         return bind(self._source, self._description, B, *others, name=name)
 
     def _example(self) -> PyTree[Array]:
@@ -116,13 +117,13 @@ class Operator(eqx.Module):
         return self._source
 
 
-@jax.jit
+@kept_jit(mappings=30)
 @ordinary_promotion()
-def _product(bound: Bound, x: PyTree) -> PyTree:
-    def product(bound: Bound, x: PyTree) -> PyTree:
-        return bound.unflatten(bound.product(bound.flatten(x)))
+def _product(binding: Binding, x: PyTree) -> PyTree:
+    def product(binding: Binding, x: PyTree) -> PyTree:
+        return binding.unflatten(binding.product(binding.flatten(x)))
 
-    return with_auto_axes(product, specs_like(x), bound, x)
+    return with_auto_axes(product, specs_like(x), binding, x)
 
 
 def as_operator(

@@ -2,7 +2,6 @@
 
 import abc
 import functools
-import operator
 from collections.abc import Callable, Iterable, Sequence
 from typing import Self
 
@@ -12,7 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int, UInt32
 
-from jfunmv._core.arrays import Block, Product
+from jfunmv._core.arrays import Block, Product, total
 from jfunmv._operators.matrices import Sparse
 
 PADDING = -1
@@ -77,11 +76,11 @@ class Diagonals(Packed):
 
     def apply(self, x: Block) -> Block:
         if self.size > _SHORT_ROW:
-            return _total(self.entries[0][d] * _shifted(x, offset) for d, offset in enumerate(self.offsets))
+            return total(self.entries[0][d] * _shifted(x, offset) for d, offset in enumerate(self.offsets))
         reach = max(map(abs, self.offsets))
         padded = jnp.pad(x, [(0, 0), (reach, reach)])
         windows = (padded[:, reach + offset : reach + offset + self.size] for offset in self.offsets)
-        return _total(self.entries[0][d] * window for d, window in enumerate(windows))
+        return total(self.entries[0][d] * window for d, window in enumerate(windows))
 
     def apply_rolled(self, x: Block) -> Block:
         return (self.entries[0] * jnp.stack([_shifted(x, offset) for offset in self.offsets], axis=1)).sum(axis=1)
@@ -96,6 +95,12 @@ class Diagonals(Packed):
         if 0 in self.offsets:
             return self.entries[0][self.offsets.index(0)]
         return jnp.zeros_like(self.entries[0][0])
+
+    def row_sums(self) -> Array:
+        return total(jnp.abs(diagonal) for diagonal in self.entries[0])
+
+    def off_diagonal(self) -> list[Array]:
+        return [self.entries[0][d] for d, offset in enumerate(self.offsets) if offset]
 
     def coordinates(self) -> Sequence[tuple[Array, Array]]:
         rows = jnp.arange(self.size, dtype=jnp.int32)[None]
@@ -112,9 +117,8 @@ class RowPattern(eqx.Module):
     overflow_rows: UInt32[Array, " pieces"] | None
 
     def product(self, entries: Sequence[Array], x: Block) -> Block:
-        # Written out, the sum fuses with its gathers; a reduction does not.
         head, *overflow = (
-            _total(part[j] * x.at[:, columns[j]].get(mode="promise_in_bounds") for j in range(len(part)))
+            total(part[j] * x.at[:, columns[j]].get(mode="promise_in_bounds") for j in range(len(part)))
             for part, columns in zip(entries, self.columns, strict=True)
         )
         return self.merge(head, overflow)
@@ -145,6 +149,14 @@ class Rows(Packed):
     def transposed(self) -> Product:
         return functools.partial(self.transposed_pattern.product, self._transposed_entries())
 
+    def row_sums(self) -> Array:
+        head, *overflow = (total(jnp.abs(row) for row in part) for part in self.entries)
+        return self.pattern.merge(head, overflow)
+
+    def off_diagonal(self) -> list[Array]:
+        pairs = zip(self.entries, self.coordinates(), strict=True)
+        return [jnp.where(rows == columns[j], 0, part[j]) for part, (rows, columns) in pairs for j in range(len(part))]
+
     def column_sums(self, weights: Block) -> Block:
         # Taking magnitudes last lets XLA share the gathered entries with `transposed`.
         return self.transposed_pattern.product([jnp.abs(part) for part in self._transposed_entries()], weights)
@@ -155,7 +167,7 @@ class Rows(Packed):
 
     def diagonal(self) -> Array:
         head, *overflow = (
-            _total(jnp.where(rows[0] == columns[j], part[j], 0) for j in range(len(part)))
+            total(jnp.where(rows[0] == columns[j], part[j], 0) for j in range(len(part)))
             for part, (rows, columns) in zip(self.entries, self.coordinates(), strict=True)
         )
         return self.pattern.merge(head, overflow)
@@ -163,10 +175,6 @@ class Rows(Packed):
     def coordinates(self) -> Sequence[tuple[Array, Array]]:
         rows = [jnp.arange(self.size, dtype=jnp.uint32), self.pattern.overflow_rows]
         return [(r[None], c) for r, c in zip(rows, self.pattern.columns, strict=False) if r is not None]
-
-
-def _total(terms: Iterable[Array]) -> Array:
-    return functools.reduce(operator.add, terms)
 
 
 def _shifted(x: Block, offset: int) -> Block:

@@ -5,7 +5,6 @@ structure, so a new closure over new values, Python floats included, compiles no
 """
 
 import dataclasses
-import functools
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any, NamedTuple
 
@@ -16,6 +15,7 @@ from jax import lax
 from jax.extend import core
 from jaxtyping import Array, PyTree
 
+from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import bind_traced
 from jfunmv._operators.structure import step_key
 
@@ -129,7 +129,7 @@ def _run_now(step: _Step, inputs: Sequence[Any]) -> list[Any]:
     return _run_compiled(step, inputs) if any(core.jaxprs_in_params(step.params)) else step(inputs)
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@kept_jit(mappings=30, static_argnums=0)
 def _run_compiled(step: _Step, inputs: Sequence[Any]) -> list[Any]:
     return step(inputs)
 

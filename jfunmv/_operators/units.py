@@ -9,7 +9,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jfunmv._core.arrays import Block, probe
-from jfunmv._core.functions import Function
 from jfunmv._core.scaling import NOTHING, beyond, exponent_of, ldexp, magnitude, max_exponent, power_of_two
 from jfunmv._operators.linear import Linear
 from jfunmv._operators.matrices import Matrix
@@ -42,13 +41,13 @@ def within_range(x: Block, factors: Int[Array, " k"]) -> tuple[Block, Int[Array,
     return ldexp(x, -exponent), exponent
 
 
-def time_exponent(function: Function, exponent: Int[Array, ""]) -> Int[Array, ""]:
-    return exponent // 2 if function.root else exponent
+def time_exponent(exponent: Int[Array, ""], root: bool) -> Int[Array, ""]:
+    return exponent // 2 if root else exponent
 
 
-def working_time(function: Function, t: Array, exponent: Int[Array, ""]) -> Array:
+def working_time(t: Array, exponent: Int[Array, ""], root: bool) -> Array:
     """The time that goes with a balanced operator. A finite one stays finite, to be refused for its cost."""
-    scaled = ldexp(t, time_exponent(function, exponent))
+    scaled = ldexp(t, time_exponent(exponent, root))
     return jnp.where(jnp.isfinite(t) & ~jnp.isfinite(scaled), jnp.finfo(t.dtype).max, scaled)
 
 
@@ -74,7 +73,7 @@ def balance(op: Linear, mass: Float[Array, " n"] | None) -> Balanced:
 
 
 def _size_of(op: Linear) -> Int[Array, ""]:
-    parts = op.core.stored_entries() if isinstance(op.core, Matrix) else [op.apply(probe(op.size, op.dtype))]
-    # A callable that overflows may give NaN.
-    peaks = [jnp.where(jnp.isnan(part), jnp.inf, magnitude(part)).max(initial=0) for part in parts]
-    return exponent_of(jnp.stack(peaks).max())
+    if isinstance(op.core, Matrix):
+        return exponent_of(jnp.stack([magnitude(part).max(initial=0) for part in op.core.stored_entries()]).max())
+    image = op.apply(probe(op.size, op.dtype))
+    return exponent_of(jnp.where(jnp.isnan(image), jnp.inf, magnitude(image)).max())  # overflow may give NaN

@@ -1,0 +1,79 @@
+"""What a first call costs: seconds of compilation beside diffrax, and memory mappings."""
+
+import functools
+import pathlib
+import time
+from collections.abc import Callable
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from tqdm import tqdm
+
+import jfunmv
+from dynamics import TIME, by_diffrax
+from measure import Table, duration, mappings, once, ratio
+from problems import laplacian
+
+_ROUNDS = 3
+
+
+def _compile(function: Callable[..., Any], op: jfunmv.Operator, y0: np.ndarray) -> tuple[float, int]:
+    before, start = mappings(), time.perf_counter()
+    program = jax.jit(lambda op, y0: function(op, y0)).lower(op, y0).compile()
+    figures = time.perf_counter() - start, mappings() - before
+    del program
+    return figures
+
+
+def _call_eagerly(op: jfunmv.Operator, y0: np.ndarray) -> tuple[float, int]:
+    before = mappings()
+    return once(lambda: jfunmv.cos_sinc_sqrt(TIME, op, y0))[1], mappings() - before
+
+
+def _with_gradient(solve: Callable[..., jax.Array]) -> Callable[..., Any]:
+    return eqx.filter_value_and_grad(lambda op, y0: jnp.sum(solve(op, y0) ** 2))
+
+
+def beside_diffrax(folder: pathlib.Path | None) -> Table:
+    table = Table(
+        "Compilation",
+        "Tracing, lowering and compiling under `jax.jit`, with default keywords, for y″ + Ay = 0 on a five-point "
+        f"stencil of about 99 × 99. The peer is diffrax's Tsit5. A time is the least of {_ROUNDS} rounds, in which "
+        "all jobs take turns on a grid of a new size. Mappings are the median that a program keeps, on Linux.",
+        ["job", "first call", "mappings", "beside", "its time", "ratio"],
+    )
+
+    def wave(op: jfunmv.Operator, y0: jax.Array, forced: bool = False) -> jax.Array:
+        return jfunmv.wave(TIME, op, y0, 0, force=y0 if forced else None)[0]
+
+    tsit5 = functools.partial(by_diffrax, diffrax.Tsit5(), 1e-8)
+    jitted = {
+        "Tsit5": tsit5,
+        "its gradient": _with_gradient(tsit5),
+        "`wave`": wave,
+        "its value and gradient in A": _with_gradient(wave),
+        "`wave(force=)`": functools.partial(wave, forced=True),
+    }
+    eager = "an eager `cos_sinc_sqrt` on a further shape"
+    jobs = {name: functools.partial(_compile, function) for name, function in jitted.items()} | {eager: _call_eagerly}
+    _call_eagerly(jfunmv.as_operator(laplacian(98)), np.ones(98**2))
+    rounds = []
+    for side in tqdm(range(99, 99 + _ROUNDS), desc="compilation"):
+        op, y0 = jfunmv.as_operator(laplacian(side)), np.cos(np.arange(side**2))
+        rounds.append([job(op, y0) for job in jobs.values()])
+    seconds = dict(zip(jobs, np.min(rounds, axis=0)[:, 0], strict=True))
+    kept = dict(zip(jobs, np.median(rounds, axis=0)[:, 1], strict=True))
+    peers = {
+        "`wave`": "Tsit5",
+        "its value and gradient in A": "its gradient",
+        "`wave(force=)`": "`wave`",
+        eager: "Tsit5",
+    }
+    for job, peer in peers.items():
+        figures = duration(seconds[peer]), ratio(seconds[job] / seconds[peer])
+        table.add(job, duration(seconds[job]), round(kept[job]), peer, *figures)
+    return table

@@ -1,0 +1,76 @@
+"""The public `Plan`."""
+
+import dataclasses
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.sharding import PartitionSpec
+from jax.typing import ArrayLike
+from jaxtyping import Array, Int
+
+from jfunmv._core.arrays import as_count, complex_dtype, is_complex, ordinary_promotion
+from jfunmv._core.messages import static_count
+from jfunmv._core.programs import kept_jit
+from jfunmv._core.sharding import with_auto_axes
+from jfunmv._kernels.settings import HIGHEST_CAP, Settings
+from jfunmv._operators.binding import Binding
+from jfunmv._operators.conversion import as_times
+from jfunmv._operators.declarations import Frozen, freeze, thaw
+from jfunmv._operators.units import working_time
+from jfunmv._solve import choose
+from jfunmv._solve.plan import Contents, build
+
+
+class Plan(eqx.Module):
+    """Bounds on an operator, reusable for any t and B. `make_plan` makes one.
+
+    It holds the α_p behind the paper's S = α_p/θ_m, a spectral interval, or both. It holds no
+    entries, so it serves any A within its bounds. `matvecs` counts the products that made it.
+    It has no floating leaves, so an optimiser cannot move it.
+
+    Examples:
+        >>> plan = jfunmv.make_plan(jnp.diag(jnp.arange(1.0, 101.0)), "cos_sinc_sqrt")
+        >>> bool(plan.cost(10.0) < plan.cost(100.0))
+        True
+    """
+
+    matvecs: Int[Array, ""]
+    _frozen: Contents
+    _settings: Settings = eqx.field(static=True)
+    _layout: choose.Layout = eqx.field(static=True)
+
+    def cost(self, t: ArrayLike, columns: int = 1) -> Int[Array, "*times"]:
+        """Return an upper bound on `stats.matvecs` for the planned A, before any is spent.
+
+        For a 1-D t each entry bounds the sweep that the times share.
+        """
+        return _cost(self, as_times(t), static_count("columns", columns, 0))
+
+
+def contents_of(plan: Plan | None) -> Contents | None:
+    return None if plan is None else jax.tree.map(thaw, plan._frozen, is_leaf=lambda node: isinstance(node, Frozen))
+
+
+@kept_jit(mappings=400, static_argnums=0)
+@ordinary_promotion()
+def plan_for(settings: Settings, binding: Binding) -> Plan:
+    def plan(binding: Binding) -> Plan:
+        balanced = binding.balanced()
+        contents, products = build(settings, balanced)
+        frozen = jax.tree.map(lambda leaf: freeze(leaf) if eqx.is_inexact_array(leaf) else leaf, contents)
+        return Plan(products, frozen, settings, choose.Layout.of(balanced.op))
+
+    return with_auto_axes(plan, PartitionSpec(), binding)
+
+
+@kept_jit(mappings=100)
+@ordinary_promotion()
+def _cost(plan: Plan, t: Array, columns: int) -> Array:
+    settings, contents = dataclasses.replace(plan._settings, max_matvecs=HIGHEST_CAP), contents_of(plan)
+    assert contents is not None
+    if not t.size:
+        return jnp.zeros(t.shape, jnp.int32)
+    times = t.ravel().astype(complex_dtype(settings.precision) if is_complex(t.dtype) else settings.precision)
+    times = working_time(jnp.where(jnp.isfinite(times), times, 0), contents.exponent, settings.function.root)
+    return jnp.full(t.shape, as_count(choose.cost(settings, contents.bounds, plan._layout, columns, times) * columns))

@@ -1,1 +1,0 @@
-"""Plan, run a kernel, judge the result, and try the other kernel if it must."""

@@ -1,0 +1,126 @@
+"""What a function is: its outputs and its samples, and whatever else is known of it."""
+
+import dataclasses
+import math
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Float, Inexact, Int
+
+from jfunmv._core.arrays import Times, is_complex
+from jfunmv._core.scaling import doublings, minus_doublings
+
+Samples = Inexact[Array, "times outputs nodes"]
+_CHECKED_TERMS = 8
+
+
+class Growth(NamedTuple):
+    """The function is made of exp(τX), where τ is t, or it if `sign` is −1; and of exp(−τX) if it is two-sided."""
+
+    sign: int  # the paper's (−1)^k₀
+    two_sided: bool
+
+    def rates(self, t: Array) -> tuple[Array, Array]:
+        """Return Re τ and Im τ."""
+        return (t.real, t.imag) if self.sign > 0 else (-t.imag, t.real)
+
+    def taken_out(self, angle: Array) -> tuple[Array, Int[Array, "..."]]:
+        """Return a and e such that the function of the angle is 2^e times that of a, to rounding."""
+        if self.sign > 0:
+            count = doublings(angle.real)
+            return minus_doublings(angle, count), jnp.abs(count) if self.two_sided else count
+        count = doublings(angle.imag)
+        if is_complex(angle.dtype):
+            angle = lax.complex(angle.real, minus_doublings(angle.imag, count))
+        return angle, jnp.abs(count)
+
+
+class Output(NamedTuple):
+    """The power series Σ ±(tX)ⁱ/(i + cardinal)!, over i of the given parities, with the sign (−1)^(k₀⌊i/2⌋)."""
+
+    parities: tuple[int, ...]
+    cardinal: int = 0
+
+    def weights(self, sign: int, i: np.ndarray) -> np.ndarray:
+        """The coefficients of the terms (tX)ⁱ/i!."""
+        return sign ** (i // 2) * np.isin(i % 2, self.parities) / np.prod(i[:, None] + 1 + np.arange(self.cardinal), 1)
+
+
+class System(NamedTuple):
+    """A first-order system x′ = Gx, in steps of length h, with a part for each output.
+
+    B starts in the first part and 0 in the others. After p steps a part is p^cardinal times its output.
+    `generator(product, h, x)` is Gx, where product(y) is hAy.
+    """
+
+    generator: Callable[[Callable[[Any], Any], Any, Sequence[Any]], Sequence[Any]]
+    products: int  # in one Gx
+
+
+@dataclasses.dataclass(frozen=True)
+class Function:
+    """One or more functions of tX that are computed together. X is A, or √A if `root` (the paper's σ = 1/2).
+
+    Attributes:
+        sample: sample(t, x, e) is the outputs at each time and each eigenvalue x of A, over 2^e.
+        undo_shift: undo_shift(tμ) is the matrix that takes the outputs for A − μI to those for A.
+    """
+
+    name: str
+    outputs: tuple[Output, ...]
+    growth: Growth
+    sample: Callable[[Times, Float[Array, " nodes"], Int[Array, "times 1"]], Samples] = dataclasses.field(compare=False)
+    root: bool = False
+    system: System | None = dataclasses.field(default=None, compare=False)
+    undo_shift: Callable[[Array], Inexact[Array, "*times outputs outputs"]] | None = dataclasses.field(
+        default=None, compare=False
+    )
+
+    def __post_init__(self) -> None:
+        if not self.outputs or self.growth.sign not in (1, -1):
+            raise ValueError(f"{self.name} must have an output, and a sign of 1 or −1.")
+        if self.root and any(output.parities != (0,) for output in self.outputs):
+            raise ValueError(f"{self.name} has odd powers of √A, which no product with A gives.")
+        if self.shifts and (self.root or any(output.cardinal for output in self.outputs)):
+            raise ValueError(f"No shift of A can be undone for {self.name}, which has a root or a quotient.")
+        if self.has_parity and not self.growth.two_sided:
+            raise ValueError(f"{self.name} is even or odd, so its growth must be two-sided.")
+        if self.system is not None and not self._solves(self.system):
+            raise ValueError(f"The power series of {self.name} do not solve its system.")
+
+    def _solves(self, system: System) -> bool:
+        """Compare the Taylor terms for A = 4 and h = 1."""
+        i, x = np.arange(_CHECKED_TERMS), 2.0 if self.root else 4.0
+        terms: list[Sequence[float]] = [[1.0] + [0.0] * (len(self.outputs) - 1)]
+        for j in i[1:]:
+            terms.append([part / j for part in system.generator(lambda y: 4 * y, 1, terms[-1])])
+        plain = x**i / np.cumprod(np.maximum(i, 1))
+        series = [np.pad(plain * f.weights(self.growth.sign, i), (f.cardinal, 0))[: len(i)] for f in self.outputs]
+        return np.shape(terms) == np.shape(series)[::-1] and np.allclose(np.transpose(terms), series)
+
+    @property
+    def shifts(self) -> bool:
+        return self.undo_shift is not None
+
+    @property
+    def has_parity(self) -> bool:
+        """Whether each output is even or odd in t."""
+        return all(len(output.parities) == 1 for output in self.outputs)
+
+    @property
+    def stride(self) -> int:
+        """The products with A that make one with X²: the paper's 2σ."""
+        return 1 if self.root else 2
+
+    def exponents(self, terms: int) -> np.ndarray:
+        """The powers of X that are the first so many powers of A."""
+        return np.arange(terms) * (2 // self.stride)
+
+    def maclaurin(self, terms: int) -> np.ndarray:
+        """Return c, of shape (outputs, terms), such that output f is Σⱼ c[f, j]·(tX)^exponents[j]."""
+        i = self.exponents(terms)
+        factorials = np.array([math.factorial(k) for k in i.tolist()], float)
+        return np.array([output.weights(self.growth.sign, i) for output in self.outputs]) / factorials

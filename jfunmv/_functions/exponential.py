@@ -1,0 +1,32 @@
+"""exp(tA)."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jfunmv._core.scaling import minus_doublings
+from jfunmv._functions.base import Function, Growth, Output, System
+
+
+def _sample(t: Array, x: Array, exponent: Array) -> Array:
+    return jnp.exp(minus_doublings(t[:, None] * x, exponent))[:, None]
+
+
+def _generator(product: Callable[[Any], Any], h: Any, x: Sequence[Any]) -> list[Any]:
+    return [product(x[0])]
+
+
+def _undo_shift(angle: Array) -> Array:
+    return jnp.exp(angle)[..., None, None]
+
+
+EXP = Function(
+    "exp",
+    (Output((0, 1)),),
+    Growth(+1, two_sided=False),
+    _sample,
+    system=System(_generator, products=1),
+    undo_shift=_undo_shift,
+)

@@ -1,0 +1,125 @@
+"""What a kernel must offer. It never chooses another kernel, and knows nothing of input forms or of errors."""
+
+import abc
+from collections.abc import Callable
+from typing import ClassVar, Generic, NamedTuple, TypeVar
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from jfunmv._core.arrays import Block, Outputs, Times
+from jfunmv._core.codes import Code
+from jfunmv._core.scaling import Scaled
+from jfunmv._functions.base import Function
+from jfunmv._kernels.settings import HIGHEST_CAP, Settings
+from jfunmv._kernels.survey import Survey
+from jfunmv._operators.linear import Linear, Varied
+
+Bounds = TypeVar("Bounds")  # a pytree: what the kernel must know of A before it starts
+Codes = Int[Array, "times columns"]
+
+
+class Call(NamedTuple):
+    settings: Settings
+    t: Times  # 0 in place of any time that cannot be used
+    op: Linear
+    B: Scaled
+    survey: Survey
+    usable: Bool[Array, "times columns"]
+    t_order: int  # the outputs come with so many derivatives in t
+    certify: bool  # derivatives will use the bounds on other vectors than B, so test them beyond what B excites
+
+
+class Planned(NamedTuple, Generic[Bounds]):
+    bounds: Bounds
+    is_own: Bool[Array, ""]  # they came from this very operator
+
+
+class Price(NamedTuple):
+    """What is known before the work starts."""
+
+    products: Float[Array, " times"]  # a bound per column for each time; floats, so that they cannot wrap
+    total: Float[Array, ""]  # the same for all the times together
+    overflows: Bool[Array, " times"]  # ‖f(A)‖·‖b‖ is known to
+    overhead: Float[Array, " times"] | float = 0.0  # rough nanoseconds of other work, per product and time
+
+
+class Work(NamedTuple):
+    products: Int[Array, ""]  # per column, for the outputs
+    wasted: Int[Array, ""]  # per column, for outputs that were abandoned
+    planning: Int[Array, ""]
+    degree: Int[Array, ""]
+    scaling: Int[Array, ""]
+    bound: Int[Array, ""]  # the price that was held against the cap
+
+    @classmethod
+    def none(cls) -> "Work":
+        return cls(*[jnp.int32(0)] * len(cls._fields))
+
+    def after(self, abandoned: "Work") -> "Work":
+        wasted = self.wasted + abandoned.wasted + abandoned.products
+        return self._replace(wasted=wasted, planning=self.planning + abandoned.planning)
+
+
+class Attempt(NamedTuple, Generic[Bounds]):
+    outputs: Scaled
+    codes: Codes
+    work: Work
+    bounds: Bounds  # as used, for derivatives to use again
+    hands_over: Bool[Array, ""]  # another kernel may do better
+    may_drown_derivatives: Bool[Array, ""]  # `drowns` is worth asking
+
+
+class Kernel(abc.ABC, Generic[Bounds]):
+    name: ClassVar[str]
+    most_products: ClassVar[int] = HIGHEST_CAP  # per column, whatever the cap is
+    has_inner_bounds: ClassVar[bool] = False  # which hold only for the operator that gave them
+
+    @abc.abstractmethod
+    def refusal(self, function: Function, has_real_spectrum: bool) -> str | None:
+        """Say what is missing, if the kernel cannot take this function and operator."""
+
+    @abc.abstractmethod
+    def blank_bounds(self, settings: Settings, op: Linear) -> Bounds:
+        """Bounds of the right shapes, which are quick to trace."""
+
+    @abc.abstractmethod
+    def find_bounds(self, settings: Settings, op: Linear, survey: Survey, t: Times | None) -> tuple[Bounds, Array]:
+        """Return bounds for a plan, for these times or for any, and the products spent."""
+
+    @abc.abstractmethod
+    def rescaled(self, settings: Settings, bounds: Bounds, exponent: Int[Array, ""], op: Linear) -> Bounds:
+        """Return the bounds of 2^exponent times their operator, in the dtypes that go with op."""
+
+    @abc.abstractmethod
+    def price(self, settings: Settings, bounds: Bounds, t: Times) -> tuple[Price, Bool[Array, ""]]:
+        """Price a call with the planned operator. Also say whether no B can make it hand over."""
+
+    @abc.abstractmethod
+    def attempt(
+        self, call: Call, planned: Planned[Bounds] | None, outputs: Scaled, runs: Callable[[Price], Array]
+    ) -> Attempt[Bounds]:
+        """Find bounds, run if `runs` says so, and judge the result. If it does not run, `outputs` stay."""
+
+    @abc.abstractmethod
+    def apply(
+        self, settings: Settings, t: Times, op: Linear, B: Scaled, bounds: Bounds, t_order: int, order: int
+    ) -> Scaled:
+        """Return the outputs, accurate for `order` derivatives in A, which JAX takes in forward mode."""
+
+    @abc.abstractmethod
+    def adjoint(
+        self, settings: Settings, t: Times, varied: Varied, B: Scaled, cotangent: Outputs, bounds: Bounds, order: int
+    ) -> tuple[list[Array], Block]:
+        """Return the cotangents of the operator's parameters and of B. `order` counts the former's."""
+
+    def drowns(self, settings: Settings, t: Times, op: Linear, bounds: Bounds, given: Array, result: Array) -> Array:
+        """Whether rounding may exceed a result of this size, from columns of the given size."""
+        return jnp.bool(False)
+
+
+def first_of(*cases: tuple[Array, Code]) -> Codes:
+    codes = jnp.int32(Code.OK)
+    for condition, code in reversed(cases):
+        codes = jnp.where(condition, jnp.int32(code), codes)
+    return codes

@@ -1,0 +1,85 @@
+"""The sweep in reverse: Clenshaw's recurrence in Aᵀ, beside the forward recurrence run backwards."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array
+
+from jfunmv._core.arrays import Block, Outputs, Times, add, contract, total
+from jfunmv._core.scaling import Gradient, Scaled, column_exponents, ldexp, unscaled_outputs
+from jfunmv._functions.base import Function
+from jfunmv._kernels.chebyshev.blocks import FEW_OUTPUTS, Terms, over_blocks, over_slabs, over_steps
+from jfunmv._kernels.chebyshev.coefficients import Expansion
+from jfunmv._kernels.chebyshev.recurrences import Pair, recurrence_for
+from jfunmv._kernels.chebyshev.sweep import last_vectors
+from jfunmv._operators.linear import Varied
+
+
+class _Retreat(NamedTuple):
+    bars: Pair  # the cotangents of the vectors
+    vectors: Pair | None  # only if the operator has parameters
+    gradient: list[Array]
+    entering: Block  # the cotangent of the last step's product
+
+
+def pull_back(
+    function: Function, t: Times, varied: Varied, columns: Scaled, cotangent: Outputs, expansion: Expansion
+) -> tuple[list[Array], Block]:
+    """Return the cotangents of the operator's parameters and of B."""
+    op, recurrence = varied.operator, recurrence_for(function, expansion)
+    transposed, taken_out = op.transposed(), expansion.exponents(function, t)[:, None]
+    exponent = (column_exponents(cotangent) + taken_out).max(axis=0)
+    cotangent = unscaled_outputs(Scaled(cotangent, taken_out - exponent))
+    units, B = Gradient.zero(varied.parameters).making_room(columns, exponent)
+
+    def visit(terms: Terms, retreat: _Retreat) -> _Retreat:
+        source = _sources(terms, expansion, cotangent, B)
+
+        def with_source(j: Array, bars: Pair) -> Pair:
+            return bars._replace(T=bars.T + source(j))
+
+        def step_back(i: Array, retreat: _Retreat) -> _Retreat:
+            # On entry the bars hold the cotangent of Tⱼ, its source included.
+            j, vectors, gradient = terms.length + 1 - i, retreat.vectors, retreat.gradient
+            k, entering = terms.k + j, recurrence.entering(retreat.bars)
+            if vectors is not None:
+                vectors = recurrence.undo(op.apply, k, vectors)
+                gradient = add(
+                    gradient, varied.cotangent(vectors.T, jnp.where(k > 1, recurrence.gain(k), 0) * entering)
+                )
+            return _Retreat(
+                with_source(j - 1, recurrence.transpose(transposed, k, retreat.bars)), vectors, gradient, entering
+            )
+
+        return over_steps(terms.length, step_back, retreat._replace(bars=with_source(terms.length, retreat.bars)))
+
+    zero = jnp.zeros_like(B)
+    first = _Retreat(
+        Pair(zero, zero), last_vectors(recurrence, op, B) if varied.parameters else None, units.parts, zero
+    )
+    last = over_blocks(function, t, B, cotangent.shape[1] - 1, expansion, visit, first, backwards=True)
+    # The first step's share, which outweighs the rest at short times, is taken from the exact T₀ = B.
+    gradient = add(last.gradient, varied.cotangent(B, recurrence.gain(jnp.int32(1)) * last.entering))
+    return units._replace(parts=gradient).unscaled(), ldexp(last.bars.T, exponent[:, None])
+
+
+def _sources(terms: Terms, expansion: Expansion, cotangent: Outputs, B: Block) -> Callable[[Array], Block]:
+    """Return what the outputs' cotangent gives to each vector of the block."""
+    if math.prod(cotangent.shape[:3]) <= FEW_OUTPUTS:
+        c = terms.coefficients(0, len(cotangent))
+
+        def written_out(j: Array) -> Block:
+            pairs = zip(c[..., j].ravel(), cotangent.reshape(-1, *B.shape), strict=True)
+            return total(weight * part for weight, part in pairs)
+
+        return written_out
+
+    def add_slab(first: Array | int, c: Array, sources: Array) -> Array:
+        return sources + contract("trfj,trfcn->jcn", c, lax.dynamic_slice_in_dim(cotangent, first, len(c)))
+
+    zeros = jnp.zeros((terms.width + 1, *B.shape), B.dtype)
+    sources = over_slabs(terms, expansion.degrees, B, len(cotangent), add_slab, zeros)
+    return lambda j: sources[j]

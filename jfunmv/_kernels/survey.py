@@ -1,0 +1,108 @@
+"""A first look at an operator: whether it can be used, and what is known of it almost for free."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact, Int
+
+from jfunmv._core.arrays import is_complex, norm1, peak_size, probe, unit_roundoff
+from jfunmv._core.codes import Code
+from jfunmv._core.scaling import NOTHING, exponent_of, magnitude, max_exponent, power_of_two
+from jfunmv._functions.base import Function
+from jfunmv._operators.callables import Program
+from jfunmv._operators.linear import Linear
+from jfunmv._operators.matrices import Matrix
+
+SELF_ADJOINT_PRODUCTS = 2
+_ROUNDING = 64  # in units of u: how far two ways to compute one product may differ
+_COARSE_SUM = 1e-2  # a callable may round its sums to half precision
+_ABOVE_NOISE = 8  # standard deviations
+
+
+class Survey(NamedTuple):
+    code: Int[Array, ""]
+    products: int
+    lo: Float[Array, ""]  # Gershgorin's bounds on the real parts of the eigenvalues, or ∓∞
+    hi: Float[Array, ""]
+    shift: Inexact[Array, ""]  # the paper's μ
+
+
+def survey(function: Function, op: Linear, size: Int[Array, ""]) -> Survey:
+    """The vectors that the user has for the operator are of size 2^size."""
+    seen = _survey_matrix(op, op.core) if isinstance(op.core, Matrix) else _survey_callable(function, op, size)
+    shift = seen.shift if op.hints.trace is None else op.hints.trace / op.size
+    code = seen.code
+    if op.inverse_mass is not None:
+        code = jnp.where(jnp.all((op.inverse_mass > 0) & (op.inverse_mass < jnp.inf)), code, Code.MASS_NOT_POSITIVE)
+        code = jnp.where(jnp.isnan(op.inverse_mass).any(), Code.NONFINITE_INPUT, code)
+    for hint in jax.tree.leaves(op.hints):
+        code = jnp.where(jnp.isfinite(hint), code, Code.NONFINITE_INPUT)
+    shift = shift.real.astype(op.dtype) if op.hermitian else shift
+    return seen._replace(code=code.astype(jnp.int32), shift=shift if function.shifts else jnp.zeros_like(shift))
+
+
+def fingerprint(op: Linear) -> Inexact[Array, " n"]:
+    """A product, in which any change to an entry shows, however large the operator is."""
+    return op.weighted(op.apply(op.probe()))[0]
+
+
+def agree(first: Inexact[Array, " n"], second: Inexact[Array, " n"]) -> Bool[Array, ""]:
+    """Compare two products entry by entry, up to the rounding of different layouts and compilations."""
+    if first.shape != second.shape:
+        return jnp.bool(False)
+    return peak_size(first - second) <= _ROUNDING * unit_roundoff(first.dtype) * jnp.abs(first).max()
+
+
+def is_self_adjoint(op: Linear) -> Bool[Array, ""]:
+    """A test in two products that one entry out of place fails."""
+    v = probe(op.size, op.dtype)
+    root = op.weighted(jnp.ones(op.size, op.real_dtype))
+    return agree(fingerprint(op), (op.transposed()((root * v).conj()).conj() / root)[0])
+
+
+def _survey_matrix(op: Linear, matrix: Matrix) -> Survey:
+    diagonal = op.over_mass(matrix.diagonal())
+    row_sums = op.over_mass(matrix.row_sums())
+    radii = row_sums - jnp.abs(diagonal)
+    ends = jnp.stack([(diagonal.real - radii).min(), (diagonal.real + radii).max()])
+    # A Laplacian's bound is 0 up to rounding, and the square root is sensitive to its sign.
+    lo, hi = jnp.where(jnp.abs(ends) <= 8 * unit_roundoff(op.dtype) * jnp.abs(ends).max(), 0, ends)
+    code = jnp.where(peak_size(row_sums) < jnp.inf, Code.OK, Code.NONFINITE_INPUT)
+    return Survey(code, 0, lo, hi, diagonal.mean())
+
+
+def _survey_callable(function: Function, op: Linear, size: Int[Array, ""]) -> Survey:
+    v, w = probe(op.size, op.dtype), probe(op.size, op.dtype, seed=1)
+    factor = 1j if is_complex(op.dtype) else 1
+    # Without the mass, which would hide the heavy rows.
+    apply = dataclasses.replace(op, inverse_mass=None).apply
+    av, doubled, aw, mixed = jax.lax.map(apply, jnp.stack([v, -2 * v, w, v + factor * w]))[:, 0]
+    total = norm1(av) + norm1(aw)
+    scale = power_of_two(_within_reach(size + 1, exponent_of(magnitude(av).max()), op), op.dtype)
+    at_size = apply(scale * v)[0] / scale
+    # A power of two scales exactly in floating point, so those tests are sharp. Sums round, perhaps coarsely.
+    homogeneous = norm1(doubled + 2 * av) + norm1(at_size - av) <= 16 * unit_roundoff(op.dtype) * total
+    additive = norm1(mixed - av - factor * aw) <= _COARSE_SUM * total
+    finite = jnp.isfinite(total)
+    code = jnp.where(finite, jnp.where(homogeneous & additive, Code.OK, Code.NOT_LINEAR), Code.NONFINITE_INPUT)
+
+    # Unshifted, a strong decay would lose its digits. Hutchinson's estimate of the trace
+    # stands in for a declared one where it rises above its own noise.
+    av = op.over_mass(av)
+    mean = (v[0] * av).sum() / (v * v).sum()
+    noise = norm1(av - mean * v[0]) / op.size**1.5
+    shift = jnp.where((not function.growth.two_sided) & (jnp.abs(mean) > _ABOVE_NOISE * noise), mean, 0)
+    unbounded = jnp.full((), jnp.inf, op.real_dtype)
+    return Survey(code, 5, -unbounded, unbounded, shift)
+
+
+def _within_reach(size: Int[Array, ""], gain: Int[Array, ""], op: Linear) -> Int[Array, ""]:
+    """The exponent nearest to `size` at which a callable's argument and result stay far inside the range."""
+    reach = max_exponent(op.dtype) // 2
+    assert isinstance(op.core, Program)
+    stretch = op.core.stretch_exponent
+    wanted = jnp.where(size < NOTHING // 2, 0, size - stretch)
+    steps = jnp.stack([0, stretch, jnp.where(gain == NOTHING, 0, gain - stretch)])
+    return jnp.clip(wanted, jnp.minimum(-reach - steps.min(), 0), jnp.maximum(reach - steps.max(), 0))

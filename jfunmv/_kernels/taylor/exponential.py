@@ -1,0 +1,39 @@
+"""The sister of the paper's algorithm for exp: Al-Mohy and Higham, SIAM J. Sci. Comput. 33(2), 2011."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact, Int
+
+from jfunmv._core.arrays import Block
+from jfunmv._functions.base import Function, Output
+from jfunmv._kernels.taylor.rounds import Rounds
+from jfunmv._kernels.taylor.series import Series
+
+
+def applies_to(function: Function) -> bool:
+    """Whether the one output is the plain series, so that s steps of it give the whole."""
+    return function.outputs == (Output((0, 1)),) and function.growth.sign > 0
+
+
+class Stepping(Rounds[Block]):
+    def __init__(self, function: Function, plain: Series, s: Int[Array, ""], t_mu: Inexact[Array, ""]) -> None:
+        # The shift is undone in every step, so that neither factor overflows alone.
+        self.count, (angle, self.growth) = s, function.growth.taken_out(t_mu / s)
+        self.step = plain._replace(weights=jnp.exp(angle) * plain.weights, degree=plain.degree + 1)
+
+    def start(self, B: Block) -> Block:
+        return B
+
+    def source(self, k: Array, state: Block) -> Block:
+        return state
+
+    def series(self, k: Array) -> Series:
+        return self.step
+
+    def gain(self, k: Array) -> Array:
+        return self.growth
+
+    def update(self, k: Array, state: Block, V: Block) -> Block:
+        return V
+
+    def finish(self, state: Block) -> Array:
+        return state[None]

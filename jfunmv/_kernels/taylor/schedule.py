@@ -1,0 +1,69 @@
+"""The rest of the paper's Code Fragment 3.1: the degree m and the number of steps s, and what they cost."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jfunmv._core.arrays import TIMES_AT_ONCE, Times, as_count, in_slabs, unit_roundoff
+from jfunmv._kernels.settings import Settings
+from jfunmv._kernels.taylor.norms import Norms
+from jfunmv._kernels.taylor.theta import m_max, thetas_for
+
+# Estimates of norms are lower bounds. A series may run this far past its degree to make up for one.
+SPARE_TERMS = 3
+_SHORTEST_MARCH = 1e-3  # in z: so short that a few terms do
+
+
+class Schedule(NamedTuple):
+    degree: Int[Array, ""]  # m
+    steps: Int[Array, ""]  # s
+    p: Int[Array, ""]
+    cost: Float[Array, ""]  # a bound on the products per column; a float, so that it cannot wrap
+
+
+def marching_reach(norms: Norms, reach: Array) -> Array:
+    """Marching needs a step of some length even at t = 0, to read derivatives from."""
+    return jnp.maximum(reach, _SHORTEST_MARCH / (norms.scale + jnp.abs(norms.shift)))
+
+
+def cheapest_split(settings: Settings, norms: Norms, reach: Float[Array, ""], *, marched: bool) -> Schedule:
+    """Return the m and s that minimise m·s for |t| = `reach` by (3.8).
+
+    The paper admits m ≥ p(p − 1) − 1. One more makes α_p bound the last term that is computed,
+    by which a series can tell that its plan was too small.
+    """
+    function, dtype = settings.function, norms.alpha.dtype
+    degrees, p = np.arange(1, m_max(settings) + 1), np.arange(1, len(norms.alpha) + 1)
+    admitted = (degrees[:, None] >= p * (p - 1)) & (norms.alpha < jnp.inf)
+    steps_per_time = norms.alpha / jnp.asarray(thetas_for(settings), dtype)[:, None]  # S, (3.12)
+    steps = jnp.where(admitted, jnp.maximum(jnp.ceil(reach * steps_per_time), 1), jnp.inf)
+    best = jnp.argmin(steps * degrees[:, None].astype(dtype)).astype(jnp.int32)
+    m, s = best // len(p) + 1, steps.ravel()[best]
+
+    assert function.system is not None
+    length = (m + (marched or function.shifts) + SPARE_TERMS).astype(dtype)
+    # (3.6); a march applies the system's generator twice for each degree.
+    cost = length * (2 * function.system.products * s if marched else function.stride * (s + len(function.outputs) - 1))
+    return Schedule(m, as_count(jnp.where(s < jnp.inf, s, 1)), best % len(p) + 1, cost)
+
+
+def costs(settings: Settings, norms: Norms, t: Times, *, marched: bool) -> Float[Array, " times"]:
+    """A bound on the products per column that reach each time."""
+    reaches = marching_reach(norms, jnp.abs(t)) if marched else jnp.abs(t)
+    each = jax.vmap(lambda reach: cheapest_split(settings, norms, reach, marched=marched).cost)
+    return in_slabs(each, reaches, TIMES_AT_ONCE)
+
+
+def shared_cost(settings: Settings, t: Times, each: Float[Array, " times"]) -> Float[Array, ""]:
+    """A bound on the products per column for all the times together, from the bound for each."""
+    if len(t) == 1:
+        return each[0]
+    # Times in line with the longest share a march, or without a parity one each way. Any other may need its own.
+    along = t * jnp.sign(t[jnp.argmax(jnp.abs(t))]).conj()
+    in_line = jnp.abs(along.imag) <= 4 * unit_roundoff(t.dtype) * jnp.abs(t)
+    backwards = in_line & (along.real < 0) & (not settings.function.has_parity)
+    shared = each.max(where=in_line & ~backwards, initial=0) + each.max(where=backwards, initial=0)
+    return shared + each.sum(where=~in_line)

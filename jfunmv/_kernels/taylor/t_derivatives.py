@@ -1,0 +1,57 @@
+"""Derivatives in t of the outputs at one time, from the function's system, at one or two products each.
+
+With Fₖ for the output of cardinal k, the parts of the system are tᵏFₖ, and Leibniz's rule gives their
+derivatives. The system's rows give F₀′ as it is. For k > 0 they give (tᵏFₖ)′ = tᵏ⁻¹Fₖ₋₁, which solved
+for Fₖ′ cancels at short times. There the series of Fₖ is differentiated instead.
+"""
+
+import math
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jfunmv._core.arrays import Block, Times, powers, total, when, with_t_derivatives
+from jfunmv._functions.base import Function
+from jfunmv._kernels.taylor import series
+from jfunmv._kernels.taylor.norms import Norms
+from jfunmv._kernels.taylor.series import Progress, Series
+from jfunmv._operators.linear import Linear
+
+_SHORT_TIME_TERMS = 12  # of a series in X², enough for |t|·‖X‖ ≤ 1 and its derivatives
+
+
+def with_derivatives(
+    function: Function, t: Times, op: Linear, B: Block, norms: Norms, value: Array, t_order: int
+) -> Array:
+    """Stack the outputs and their first `t_order` derivatives."""
+    assert function.system is not None
+    derivatives, short = [value], jnp.abs(t[0]) * norms.scale <= 1
+
+    def part(f: int, r: int) -> Block:
+        k = function.outputs[f].cardinal
+        return total(
+            math.comb(r, j) * math.perm(k, j) * t[0] ** (k - j) * derivatives[r - j][f] for j in range(min(r, k) + 1)
+        )
+
+    def of_quotient(f: int, r: int) -> Block:
+        solved = (derivatives[r][f - 1] - (r + function.outputs[f].cardinal) * derivatives[r][f]) / jnp.where(
+            short, 1, t[0]
+        )
+        return when(short, lambda _: _from_series(function, f, t, op, B, norms, r + 1), solved)
+
+    for r in range(t_order):
+        rows = function.system.generator(op.apply, 1, [part(f, r) for f in range(len(value))])
+        derivatives.append(
+            jnp.stack([of_quotient(f, r) if out.cardinal else rows[f] for f, out in enumerate(function.outputs)])
+        )
+    return jnp.stack(derivatives)
+
+
+def _from_series(function: Function, f: int, t: Times, op: Linear, B: Block, norms: Norms, t_order: int) -> Block:
+    degree = _SHORT_TIME_TERMS + t_order
+    count = function.stride * degree + 1
+    weights = with_t_derivatives(lambda t: powers(t * norms.scale, function.exponents(count)), t, t_order)[0, -1]
+    weights *= jnp.asarray(function.maclaurin(count)[f], t.dtype)
+    scales = jnp.full(count, (1 / norms.scale) ** (2 // function.stride))
+    terms = Series(scales, weights, function.stride, jnp.int32(degree))
+    return series.evaluate(terms, op.apply, B, Progress.start(len(B))).total

@@ -1,1 +1,0 @@
-"""Bounds on A, and the degree and scaling that follow from them."""

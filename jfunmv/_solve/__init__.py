@@ -1,0 +1,1 @@
+"""Choose the kernels, try them in turn, and differentiate with the one that delivered."""

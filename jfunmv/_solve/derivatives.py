@@ -1,0 +1,137 @@
+"""Derivatives in A and B of any order, with the kernel and the bounds that delivered the value."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from jfunmv._core.arrays import Block, Outputs, Times, peak_size, when, zeros_like
+from jfunmv._core.scaling import normalised, unscaled_outputs
+from jfunmv._kernels.base import Kernel
+from jfunmv._kernels.settings import Settings
+from jfunmv._operators.linear import Linear, Varied
+from jfunmv._solve.choose import kernels_of
+from jfunmv._solve.outcome import Provenance
+
+
+class Direction(NamedTuple):
+    """A tangent or cotangent of the operator's arrays and of B, with None for a part that is zero."""
+
+    operator: tuple[Array | None, ...]
+    B: Block | None
+
+    @property
+    def moves_operator(self) -> bool:
+        return any(part is not None for part in self.operator)
+
+
+def push_forward(
+    settings: Settings,
+    t: Times,
+    op: Linear,
+    B: Block,
+    provenance: Provenance,
+    directions: Sequence[Direction],
+    t_order: int,
+) -> Outputs:
+    """Return DᵏF[v₁, …, vₖ], where F(A, B) is the outputs."""
+    order = sum(direction.moves_operator for direction in directions)
+    first_order, fresh = len(directions) == 1, directions[0].B
+    if first_order and not order:  # F is linear in B
+        assert fresh is not None
+        B, directions = fresh, ()
+
+    def run(kernel: Kernel, t: Times, bounds: Any) -> Outputs:
+        def outputs(op: Linear, B: Block) -> Outputs:
+            return unscaled_outputs(kernel.apply(settings, t, op, normalised(B), bounds, t_order, order))
+
+        return _along(directions, outputs)(op, B)
+
+    def drowns(kernel: Kernel, bounds: Any, tangent: Outputs) -> Array:
+        if fresh is None or not first_order:
+            return jnp.bool(not first_order)
+        return kernel.drowns(settings, t, op, bounds, peak_size(fresh), peak_size(tangent[:, 0], axis=(1, 3)))
+
+    zeros = jnp.zeros((len(t), t_order + 1, len(settings.function.outputs), *B.shape), B.dtype)
+    return _dispatch(settings, t, provenance, run, drowns, zeros) if zeros.size else zeros
+
+
+def pull_back(
+    settings: Settings,
+    t: Times,
+    op: Linear,
+    B: Block,
+    provenance: Provenance,
+    directions: Sequence[Direction],
+    cotangent: Outputs,
+    wanted: tuple[bool, ...],
+) -> tuple[list[Array], Block]:
+    """Return the gradient of ⟨cotangent, DᵏF[v₁, …, vₖ]⟩ in the wanted arrays of A, and in B."""
+    order = sum(direction.moves_operator for direction in directions) + any(wanted)
+
+    def run(kernel: Kernel, t: Times, bounds: Any) -> tuple[list[Array], Block]:
+        def gradient(op: Linear, B: Block) -> tuple[list[Array], Block]:
+            return kernel.adjoint(settings, t, Varied.of(op, wanted), normalised(B), cotangent, bounds, order)
+
+        return _along(directions, gradient)(op, B)
+
+    def drowns(kernel: Kernel, bounds: Any, gradient: tuple[list[Array], Block]) -> Array:
+        if directions:
+            return jnp.bool(True)
+        _, B_bar = gradient
+        return kernel.drowns(settings, t, op, bounds, peak_size(cotangent, axis=(1, 2, 4)), peak_size(B_bar))
+
+    zeros = zeros_like((Varied.of(op, wanted).parameters, B))
+    if not cotangent.size:
+        return zeros
+    parameters, B_bar = _dispatch(settings, t, provenance, run, drowns, zeros)
+    # A failed call sends NaN back and takes few steps or none: the NaN must reach every entry.
+    taint = (0 * cotangent.real).sum(axis=(0, 1, 2, 4))
+    return [part + taint.sum().astype(part.dtype) for part in parameters], B_bar + taint[:, None]
+
+
+def _along(directions: Sequence[Direction], function: Callable[[Linear, Block], Any]) -> Callable[[Linear, Block], Any]:
+    """Differentiate in forward mode, which JAX can do through any loop, once per direction."""
+    if not directions:
+        return function
+    inner, direction = _along(directions[1:], function), directions[0]
+
+    def derivative(op: Linear, B: Block) -> Any:
+        varied = Varied.of(op, tuple(part is not None for part in direction.operator))
+        tangents = [part for part in direction.operator if part is not None]
+        if direction.B is None:
+            return jax.jvp(lambda p: inner(varied.build(p), B), (varied.parameters,), (tangents,))[1]
+        return jax.jvp(lambda p, B: inner(varied.build(p), B), (varied.parameters, B), (tangents, direction.B))[1]
+
+    return derivative
+
+
+def _dispatch(
+    settings: Settings,
+    t: Times,
+    provenance: Provenance,
+    run: Callable[..., Any],
+    drowns: Callable[..., Array],
+    zeros: Any,
+) -> Any:
+    """Run the kernel that delivered, and the next if it stands by and rounding has drowned the result.
+
+    Only a first derivative can be judged by its size. Any other counts as drowned wherever it might be.
+    """
+    kernels = kernels_of(settings)
+    if len(kernels) == 1:
+        return run(kernels[0], t, provenance.bounds[0])
+
+    def in_turn(place: int, result: Any, drowned: Array) -> Any:
+        kernel, bounds, delivered = kernels[place], provenance.bounds[place], provenance.place == place
+        # Under vmap a lane that has not chosen the kernel still takes part: t = 0 keeps it brief.
+        chosen = delivered | drowned
+        result = when(chosen, lambda _: run(kernel, jnp.where(chosen, t, 0), bounds), result)
+        if place + 1 == len(kernels):
+            return result
+        drowned = when(delivered & provenance.next_stands_by, lambda _: drowns(kernel, bounds, result), jnp.bool(False))
+        return in_turn(place + 1, result, drowned)
+
+    return in_turn(0, zeros, jnp.bool(False))

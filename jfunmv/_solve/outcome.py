@@ -1,0 +1,41 @@
+"""What `solve` returns."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Int
+
+from jfunmv._core.arrays import Block, Times
+from jfunmv._kernels.base import Codes, Work
+from jfunmv._kernels.settings import Settings
+from jfunmv._operators.linear import Linear
+from jfunmv._solve.choose import kernels_of
+
+
+class Provenance(NamedTuple):
+    """The kernel and the bounds that delivered the value. Its derivatives use the same."""
+
+    place: Int[Array, ""]  # in `Settings.methods`
+    next_stands_by: Bool[Array, ""]  # with tested bounds, for a derivative that rounding would drown
+    bounds: tuple[Any, ...]  # each kernel's
+
+
+class Outcome(NamedTuple):
+    outputs: Any  # `Scaled` until `solve` returns them
+    codes: Codes
+    delivered: Bool[Array, " times"]  # some column was
+    work: Work
+    provenance: Provenance
+    unfinished: Bool[Array, ""]  # the last kernel that was compiled handed over
+
+
+def blank_outcome(settings: Settings, t: Times, op: Linear, B: Block, t_order: int) -> Outcome:
+    no, bounds = jnp.bool(False), tuple(kernel.blank_bounds(settings, op) for kernel in kernels_of(settings))
+    return Outcome(
+        jnp.zeros((len(t), t_order + 1, len(settings.function.outputs), *B.shape), B.dtype),
+        jnp.zeros((len(t), len(B)), jnp.int32),
+        jnp.zeros(len(t), bool),
+        Work.none(),
+        Provenance(jnp.int32(0), no, bounds),
+        no,
+    )

@@ -1,0 +1,78 @@
+"""The work that depends on neither t nor B."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Bool, Inexact, Int
+
+from jfunmv._core.arrays import Times
+from jfunmv._core.scaling import ldexp
+from jfunmv._kernels.settings import Settings
+from jfunmv._kernels.survey import Survey, agree, fingerprint, survey
+from jfunmv._operators.linear import Linear
+from jfunmv._operators.units import Balanced, working_time
+from jfunmv._solve.choose import kernels_of
+
+
+class Contents(NamedTuple):
+    """What a user's plan holds."""
+
+    bounds: tuple[Any, ...]  # each kernel's
+    fingerprint: Inexact[Array, " n"] | None  # beside inner bounds
+    exponent: Int[Array, ""]  # of the units
+
+
+class Prepared(NamedTuple):
+    """A plan as one call sees it, in the units of that call's operator."""
+
+    bounds: tuple[Any, ...]
+    is_own: Bool[Array, ""]  # the bounds came from this very operator
+    survey: Survey | None = None  # set where many calls share the operator, which then skip their checks of it
+
+
+def build(settings: Settings, balanced: Balanced) -> tuple[Contents, Int[Array, ""]]:
+    """Also return the products spent."""
+    op = lax.stop_gradient(balanced.op)
+    bounds, products = _find_bounds(settings, op, survey(settings.function, op, jnp.int32(0)), None)
+    has_inner_bounds = any(kernel.has_inner_bounds for kernel in kernels_of(settings))
+    contents = Contents(bounds, fingerprint(op) if has_inner_bounds else None, balanced.exponent)
+    return contents, products + _products_to_prepare(contents, balanced)
+
+
+def prepare(settings: Settings, contents: Contents | None, balanced: Balanced) -> tuple[Prepared | None, int]:
+    """Fit a user's plan to the operator of a call. Also return all products that were spent before the call."""
+    if contents is None:
+        return None, balanced.products
+    op, change = lax.stop_gradient(balanced.op), contents.exponent - balanced.exponent
+    pairs = zip(kernels_of(settings), contents.bounds, strict=True)
+    bounds = tuple(kernel.rescaled(settings, own, change, op) for kernel, own in pairs)
+    is_own = (
+        jnp.bool(False) if contents.fingerprint is None else agree(ldexp(contents.fingerprint, change), fingerprint(op))
+    )
+    return Prepared(bounds, is_own), _products_to_prepare(contents, balanced)
+
+
+def prepare_for_many(
+    settings: Settings, contents: Contents | None, balanced: Balanced, t: Times, size: Int[Array, ""]
+) -> tuple[Prepared, Any]:
+    """A plan for many calls with this operator, these times and vectors of size 2^size; and the products spent."""
+    op, t = lax.stop_gradient((balanced.op, working_time(t, balanced.exponent, settings.function.root)))
+    surveyed, (prepared, products) = survey(settings.function, op, size), prepare(settings, contents, balanced)
+    spent: Any = surveyed.products
+    if prepared is None:
+        bounds, spent = _find_bounds(settings, op, surveyed, t)
+        prepared = Prepared(bounds, jnp.bool(True))
+    return prepared._replace(survey=surveyed._replace(products=0)), products + spent
+
+
+def _find_bounds(settings: Settings, op: Linear, surveyed: Survey, t: Times | None) -> tuple[tuple[Any, ...], Array]:
+    bounds, spent = zip(
+        *(kernel.find_bounds(settings, op, surveyed, t) for kernel in kernels_of(settings)), strict=True
+    )
+    return bounds, sum(spent, start=jnp.int32(surveyed.products))
+
+
+def _products_to_prepare(contents: Contents, balanced: Balanced) -> int:
+    """A pass over a matrix's entries is not counted as one."""
+    return balanced.products * (1 + (contents.fingerprint is not None))
