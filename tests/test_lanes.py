@@ -8,6 +8,10 @@ import numpy as np
 import pytest
 
 import jfunmv
+from jfunmv._functions.exponential import EXP
+from jfunmv._kernels.settings import Settings
+from jfunmv._kernels.taylor import marching
+from jfunmv._kernels.taylor.norms import Norms
 from measure import Counter
 from reference import N, assert_close, frechet, hermitian, normal, slow, stacked
 
@@ -78,15 +82,11 @@ def test_a_lane_with_one_long_ray_does_not_march_again_for_anothers_many():
     assert mixed <= 1.5 * (long + short)
 
 
-@pytest.mark.exhaustive
 def test_a_failed_lane_does_not_take_its_many_times_one_by_one():
-    # Each would cost a sort of all the others, which would take hours.
-    times = np.linspace(0, 1, 400_000)
-    sound, failed = jax.jit(jax.vmap(lambda rate: jfunmv.exp(times, rate[None, None], np.ones(1))))(
-        np.array([2, np.nan])
-    )
-    assert_close(sound[:, 0], np.exp(2 * times))
-    assert np.isnan(failed).all()
+    settings = Settings(EXP, np.dtype(float), 2.0**-53, ("taylor",), None, 5, 10**7)
+    norms = Norms(jnp.nan, jnp.full(4, jnp.nan), jnp.int32(0))
+    marches, _ = jax.jit(lambda t: marching._over_rays(settings, t, norms, lambda ray, n: n + 1, 0))(np.zeros(50))
+    assert marches == 1
 
 
 @pytest.mark.exhaustive
