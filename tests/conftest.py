@@ -62,13 +62,13 @@ def real_matrix(request):
 
 @pytest.fixture
 def compilations(monkeypatch):
-    """A list that gains an item whenever XLA compiles. Meanwhile earlier tests cannot cause programs to be dropped."""
+    """A list that gains the name of each program that XLA compiles. Meanwhile jfunmv drops none of its own."""
     monkeypatch.setattr("jfunmv._core.programs.BUDGET", float("inf"))
     seen = []
 
-    def listen(event, duration, **_):
+    def listen(event, duration, fun_name=None, **_):
         if event.endswith("backend_compile_duration"):
-            seen.append(event)
+            seen.append(fun_name)
 
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield seen

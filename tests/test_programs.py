@@ -20,7 +20,8 @@ def test_an_eager_call_compiles_the_fallback_only_when_it_is_needed(compilations
     assert jfunmv.funmv(5.0, honest, b, "cos_sinc").stats.method == "chebyshev"
     compilations.clear()
     result = jfunmv.funmv(5.0, false, b, "cos_sinc")
-    assert (str(result.stats.method), len(compilations)) == ("taylor", 1)
+    assert result.stats.method == "taylor"
+    assert compilations.count("jit(attempt)") == 1
     assert_close(np.stack(result.value), dense("cos_sinc", 5.0, false @ np.eye(7)) @ b)
 
 

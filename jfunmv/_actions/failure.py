@@ -145,7 +145,7 @@ def _gated(result: Result, cap: int) -> Result:
 
 
 def _report(result: Result) -> tuple[Any, Any, Any]:
-    return result.status._code, result._notes.bound, result.stats.method._code
+    return result.status._code, result._bound, result.stats.method._code
 
 
 def deliver(result: Result, settings: Settings, throw: bool) -> Result:
@@ -154,4 +154,4 @@ def deliver(result: Result, settings: Settings, throw: bool) -> Result:
         result = _gated(result, settings.max_matvecs)
     elif throw and on_host(result.status._code).max(initial=Code.OK) >= FIRST_ERROR:
         _raise_for(*map(on_host, _report(result)), cap=settings.max_matvecs)
-    return dataclasses.replace(result, value=refusing_transposition(result.value), _notes=None)
+    return dataclasses.replace(result, value=refusing_transposition(result.value), _bound=None)

@@ -14,7 +14,8 @@ from jfunmv._functions.exponential import EXP
 from jfunmv._functions.trigonometric import PAPERS_OPTIONS
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._operators.binding import Binding
-from jfunmv._solve.choose import methods_for
+from jfunmv._operators.matrices import Matrix
+from jfunmv._solve.choose import falls_back_plainly, methods_for
 
 OPTIONS = (*PAPERS_OPTIONS, EXP)
 _NAMED_TOLERANCES = {"half": 2.0**-10, "single": 2.0**-24, "double": 2.0**-53}
@@ -72,7 +73,9 @@ def settle(function: Function, binding: Binding, keywords: Mapping[str, Any]) ->
         raise ValueError(f"m_max must be at most {_HIGHEST_M_MAX}; got {m_max}. None takes what rounding allows.")
     methods = methods_for(keywords.get("method", "auto"), function, binding.description.has_real_spectrum)
     p_max = static_count("p_max", keywords.get("p_max", _DEFAULT_P_MAX), 1)
-    return Settings(function, precision, tol, methods, m_max, p_max, cap), None, throw
+    is_tuned = (m_max, p_max, cap) != (None, _DEFAULT_P_MAX, _DEFAULT_CAP)
+    plain = falls_back_plainly(methods, isinstance(binding.core, Matrix), is_tuned)
+    return Settings(function, precision, tol, methods, m_max, p_max, cap, plain=plain), None, throw
 
 
 def _require_fitting(plan: Any, function: Function, precision: np.dtype, keywords: Mapping[str, Any]) -> None:

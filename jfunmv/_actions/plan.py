@@ -13,6 +13,7 @@ from jfunmv._core.arrays import as_count, complex_dtype, is_complex, ordinary_pr
 from jfunmv._core.messages import static_count
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import with_auto_axes
+from jfunmv._kernels.base import Layout
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.conversion import as_times
@@ -38,7 +39,7 @@ class Plan(eqx.Module):
     matvecs: Int[Array, ""]
     _frozen: Contents
     _settings: Settings = eqx.field(static=True)
-    _layout: choose.Layout = eqx.field(static=True)
+    _layout: Layout = eqx.field(static=True)
 
     def cost(self, t: ArrayLike, columns: int = 1) -> Int[Array, "*times"]:
         """Return an upper bound on `stats.matvecs` for the planned A, before any is spent.
@@ -55,11 +56,13 @@ def contents_of(plan: Plan | None) -> Contents | None:
 @kept_jit(mappings=400, static_argnums=0)
 @ordinary_promotion()
 def plan_for(settings: Settings, binding: Binding) -> Plan:
+    settings = dataclasses.replace(settings, plain=False)  # another operator may use the bounds, so calls check them
+
     def plan(binding: Binding) -> Plan:
         balanced = binding.balanced()
         contents, products = build(settings, balanced)
         frozen = jax.tree.map(lambda leaf: freeze(leaf) if eqx.is_inexact_array(leaf) else leaf, contents)
-        return Plan(products, frozen, settings, choose.Layout.of(balanced.op))
+        return Plan(products, frozen, settings, Layout.of(balanced.op))
 
     return with_auto_axes(plan, PartitionSpec(), binding)
 

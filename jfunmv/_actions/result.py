@@ -1,7 +1,7 @@
 """What a call reports."""
 
 import dataclasses
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -97,11 +97,6 @@ class Stats(eqx.Module):
         return f"Stats({', '.join(f'{field.name}={getattr(self, field.name)}' for field in dataclasses.fields(self))})"
 
 
-class Notes(NamedTuple):
-    bound: Int[Array, ""]  # on the products per column, for an error's text
-    unfinished: Bool[Array, ""]  # a kernel that was not compiled is needed
-
-
 class Result(eqx.Module):
     """A value with its report. It is a pytree; for a 1-D t every leaf has a leading axis.
 
@@ -119,7 +114,7 @@ class Result(eqx.Module):
     value: PyTree[Array]
     status: Status
     stats: Stats
-    _notes: Any = None  # `Notes` until the result is delivered
+    _bound: Any = None  # on the products per column, for an error's text. None once the result is delivered
 
     @property
     def ok(self) -> Bool[Array, ""]:

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,60 +12,76 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, Inexact, PyTree
 
 from jfunmv._actions.failure import one_or_nan, scaled
-from jfunmv._actions.result import Method, Notes, Result, Stats, Status
+from jfunmv._actions.result import Method, Result, Stats, Status
 from jfunmv._autodiff.primitives import evaluate
-from jfunmv._core.arrays import MAX_COUNT, Block, is_traced, on_host, ordinary_promotion
+from jfunmv._core.arrays import MAX_COUNT, Block, Times, is_complex, ordinary_promotion, peak_size
 from jfunmv._core.codes import Code
-from jfunmv._core.programs import is_eager
 from jfunmv._core.scaling import magnitude
 from jfunmv._core.sharding import with_auto_axes
+from jfunmv._core.stages import can_run_in_stages
 from jfunmv._kernels.settings import Settings
+from jfunmv._operators.linear import Linear
 from jfunmv._operators.units import Balanced, working_time
+from jfunmv._solve.outcome import Outcome
 from jfunmv._solve.plan import Prepared
+
+
+class Task(NamedTuple):
+    """What `evaluate` takes."""
+
+    t: Times  # in working units
+    op: Linear
+    B: Block
+    plan: Prepared | None
+
+    @classmethod
+    def of(cls, settings: Settings, t: Array, balanced: Balanced, B: Block, plan: Prepared | None) -> "Task":
+        return cls(working_time(t.ravel(), balanced.exponent, settings.function.root), balanced.op, B, plan)
 
 
 @functools.partial(jax.jit, static_argnums=0)
 def act(settings: Settings, t: Inexact[Array, ""], balanced: Balanced, B: Block, plan: Prepared | None) -> Result:
-    """The value is a tuple with one block for each output. Columns that failed are NaN."""
-    t = working_time(t, balanced.exponent, settings.function.root)
-    outcome = evaluate(settings, t[None], balanced.op, B, plan)
-    codes, work = outcome.codes, outcome.work
-    code = codes.max(initial=Code.OK)
-    if settings.from_plan:
-        code = jnp.where(
-            (code >= Code.SPECTRUM_TOO_WIDE) & (code < Code.PLAN_MISMATCH), jnp.int32(Code.PLAN_MISMATCH), code
-        )
+    outcome = evaluate(settings, *Task.of(settings, t, balanced, B, plan))
+    return at_each_time(settings, lambda _, result: result, t, outcome)
+
+
+def at_each_time(settings: Settings, finish: Callable[[Array, Result], Result], t: Array, outcome: Outcome) -> Result:
+    """Map finish(t, result) over t. The value of that result has a block for each output, with NaN where it failed."""
+    work, columns = outcome.work, outcome.codes.shape[1]
+    words = jnp.array([Method.words.index(name) for name in settings.methods], jnp.int32)
     stats = Stats(
-        _times(work.products, len(B)),
-        saturating_sum(work.planning, _times(work.wasted, len(B))),
-        Method(jnp.array([Method.words.index(name) for name in settings.methods], jnp.int32)[outcome.provenance.place]),
+        _times(work.products, columns),
+        saturating_sum(work.planning, _times(work.wasted, columns)),
+        Method(words[outcome.provenance.place]),
         work.degree,
         work.scaling,
     )
-    values = scaled(tuple(outcome.outputs[0, 0]), one_or_nan(codes[0, :, None] == Code.OK))
-    return Result(values, Status(code), stats, Notes(work.bound, outcome.unfinished))
+
+    def at(t: Array, outputs: Array, codes: Array) -> Result:
+        code = codes.max(initial=Code.OK)
+        if settings.from_plan:
+            blames_bounds = (code >= Code.SPECTRUM_TOO_WIDE) & (code < Code.PLAN_MISMATCH)
+            code = jnp.where(blames_bounds, jnp.int32(Code.PLAN_MISMATCH), code)
+        values = scaled(tuple(outputs[0]), one_or_nan(codes[:, None] == Code.OK))
+        return finish(t, Result(values, Status(code), stats, work.bound))
+
+    return jax.vmap(at)(t, outcome.outputs, outcome.codes) if t.ndim else at(t, outcome.outputs[0], outcome.codes[0])
 
 
 def fitted(result: Result, dtype: np.dtype) -> Result:
     """Report columns that have overflowed since the kernel, or that will when they are cast to the dtype."""
-    largest = functools.reduce(jnp.maximum, (jnp.where(jnp.isnan(x), jnp.inf, magnitude(x)) for x in result.value))
-    fits = largest.max(axis=-1, keepdims=True) <= float(jnp.finfo(dtype).max)
+    sizes = (peak_size(magnitude(x) if is_complex(x.dtype) else x) for x in result.value)
+    fits = functools.reduce(jnp.maximum, sizes)[:, None] <= float(jnp.finfo(dtype).max)
     code = jnp.where(result.ok & ~fits.all(), jnp.int32(Code.OVERFLOW), result.status._code)
     return dataclasses.replace(result, value=scaled(result.value, one_or_nan(fits)), status=Status(code))
 
 
-def run_program(program: Callable[..., Result], settings: Settings, *arguments: PyTree) -> Result:
-    """Call program(settings, *arguments). An eager call compiles a later kernel only once it needs one."""
-    if len(settings.methods) > 1 and not is_traced(arguments) and is_eager():
-        result = program(dataclasses.replace(settings, first_only=True), *arguments)
-        unfinished = result._notes.unfinished
-        if not on_host(unfinished.any() if unfinished.ndim else unfinished):
-            return result
-    return program(settings, *arguments)
-
-
-def at_each_time(function: Callable[[Array], Result], t: Array) -> Result:
-    return jax.vmap(function)(t) if t.ndim else function(t)
+def run_stages(body: Callable[..., Result], program: Callable[..., Result], settings: Settings, *given: Any) -> Result:
+    """Run body(settings, *given) stage by stage if the call is eager, and otherwise as the one program."""
+    if not can_run_in_stages(given):
+        return program(settings, *given)
+    with ordinary_promotion():
+        return body(settings, *given)
 
 
 def launch(body: Callable[..., Result], value_specs: PyTree, leading: tuple[Any, ...], *arguments: PyTree) -> Result:
@@ -80,7 +96,7 @@ def in_sequence(first: Result, second: Result, value: Any = None) -> Result:
     a, b = first.stats, second.stats
     counts = saturating_sum(a.matvecs, b.matvecs), saturating_sum(a.plan_matvecs, b.plan_matvecs)
     stats = Stats(*counts, b.method, b.degree, b.scaling)
-    return Result(value, Status(code), stats, jax.tree.map(jnp.maximum, first._notes, second._notes))
+    return Result(value, Status(code), stats, jnp.maximum(first._bound, second._bound))
 
 
 def bare_report(matvecs: Any = 0, plan_matvecs: Any = 0) -> Result:
@@ -90,7 +106,7 @@ def bare_report(matvecs: Any = 0, plan_matvecs: Any = 0) -> Result:
         None,
         Status(zero),
         Stats(zero + matvecs, zero + plan_matvecs, Method(zero), zero, zero),
-        Notes(zero, jnp.bool(False)),
+        zero,
     )
 
 

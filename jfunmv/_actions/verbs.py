@@ -3,6 +3,7 @@
 import functools
 from typing import Any, Unpack
 
+import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
@@ -10,13 +11,16 @@ from jfunmv._actions.failure import deliver
 from jfunmv._actions.keywords import Keywords, PlanKeywords, function_of, reject_unknown, settle
 from jfunmv._actions.plan import Plan, contents_of, plan_for
 from jfunmv._actions.result import Result
-from jfunmv._actions.run import act, at_each_time, bare_report, fitted, in_sequence, launch, run_program
+from jfunmv._actions.run import Task, at_each_time, bare_report, fitted, in_sequence, launch, run_stages
+from jfunmv._autodiff.primitives import evaluate
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import spec_of, specs_like
+from jfunmv._core.stages import stage
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.conversion import as_times
 from jfunmv._operators.operator import as_operator
+from jfunmv._solve.outcome import Outcome
 from jfunmv._solve.plan import prepare
 
 Pair = tuple[PyTree[Array], PyTree[Array]]
@@ -51,7 +55,7 @@ def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack
     function, t = function_of(option), as_times(t)
     binding, B = as_operator(A)._bind(B, t)
     settings, plan, throw = settle(function, binding, keywords)
-    return deliver(run_program(_funmv, settings, t, binding, B, plan), settings, throw)
+    return deliver(run_stages(_action, _funmv, settings, t, binding, B, plan), settings, throw)
 
 
 @kept_jit(mappings=100, static_argnums=0)
@@ -62,17 +66,26 @@ def _funmv(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan
 
 
 def _action(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan | None) -> Result:
-    balanced, block = binding.balanced(), binding.flatten(B)
-    prepared, spent = prepare(settings, contents_of(plan), balanced)
+    task, spent = _enter(settings, t, binding, B, plan)
+    return _leave(settings, t, binding, evaluate(settings, *task), spent)
 
-    def at(t: Array) -> Result:
-        result = act(settings, t, balanced, block, prepared)
+
+@stage(static_argnums=0)
+def _enter(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan | None) -> tuple[Task, Any]:
+    balanced = binding.balanced()
+    prepared, spent = prepare(settings, contents_of(plan), balanced)
+    return Task.of(settings, binding.cast(t), balanced, binding.flatten(B), prepared), jnp.int32(spent)
+
+
+@stage(static_argnums=0)
+def _leave(settings: Settings, t: Array, binding: Binding, outcome: Outcome, spent: Array) -> Result:
+    def finish(_: Array, result: Result) -> Result:
         if binding.result_dtype != binding.dtype:
             result = fitted(result, binding.result_dtype)
         values = _as_returned([binding.unflatten(block) for block in result.value])
         return in_sequence(bare_report(0, spent), result, values)
 
-    return at_each_time(at, binding.cast(t))
+    return at_each_time(settings, finish, t, outcome)
 
 
 def _as_returned(outputs: list[PyTree]) -> PyTree:

@@ -1,18 +1,22 @@
 """The flat operands of the two primitives, and the functions of them that get compiled."""
 
+import contextlib
 import dataclasses
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
 from jaxtyping import Array
 
-from jfunmv._core.arrays import ordinary_promotion
+from jfunmv._core.arrays import Block, Times, ordinary_promotion
+from jfunmv._core.stages import as_one_program
 from jfunmv._kernels.settings import Settings
+from jfunmv._operators.linear import Linear
 from jfunmv._solve.derivatives import Direction, pull_back, push_forward
 from jfunmv._solve.outcome import Outcome, blank_outcome
+from jfunmv._solve.plan import Prepared
 from jfunmv._solve.solve import solve
 
 Mask = tuple[bool, ...]
@@ -84,6 +88,13 @@ def _unflatten(spec: Spec, operands: Operands) -> tuple[Array, Any, Array, Any]:
     return operands.t, spec.operator.unflatten(operator), B, spec.plan_or_bounds.unflatten(operands.plan_or_bounds)
 
 
+@contextlib.contextmanager
+def _fixed_configuration() -> Iterator[None]:
+    # A callable's custom derivative rules are traced only here.
+    with ordinary_promotion(), jax.default_matmul_precision("highest"):
+        yield
+
+
 def _over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
     @functools.partial(jax.jit, static_argnames="spec")
     @functools.wraps(function)
@@ -92,8 +103,7 @@ def _over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
         for mask in reversed(spec.lanes):
             axes = [0 if has_axis else None for has_axis in mask] + [0] * (len(flat) - len(mask))
             inner = jax.vmap(inner, in_axes=tuple(axes))
-        # A callable's custom derivative rules are traced only here.
-        with ordinary_promotion(), jax.default_matmul_precision("highest"):
+        with _fixed_configuration():
             return inner(*flat)
 
     return mapped
@@ -102,6 +112,11 @@ def _over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
 @_over_lanes
 def value(*flat: Array, spec: Spec) -> Outcome:
     return solve(spec.settings, *_unflatten(spec, Operands.split(spec, flat)), spec.t_order, spec.certify)
+
+
+def value_in_stages(settings: Settings, t: Times, op: Linear, B: Block, plan: Prepared | None) -> Outcome:
+    with _fixed_configuration(), as_one_program():
+        return solve(settings, t, op, B, plan, 0, False)
 
 
 @_over_lanes

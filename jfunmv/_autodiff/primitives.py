@@ -35,7 +35,7 @@ from jaxtyping import Array
 from jfunmv._autodiff import operands as compiled
 from jfunmv._autodiff.batching import batch
 from jfunmv._autodiff.operands import Operands, Parts, Spec, mask_of, present, spread
-from jfunmv._core.arrays import Block, Times, ordinary_promotion
+from jfunmv._core.arrays import Block, Times, is_traced, ordinary_promotion
 from jfunmv._core.programs import charge
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.callables import Program
@@ -50,6 +50,8 @@ value_p, derivative_p = Primitive("jfunmv_value"), Primitive("jfunmv_derivative"
 
 def evaluate(settings: Settings, t: Times, op: Linear, B: Block, plan: Prepared | None) -> Outcome:
     """`solve`, with rules for differentiation and batching."""
+    if not is_traced(t):  # it comes from a stage
+        return compiled.value_in_stages(settings, t, op, B, plan)
     (arrays, structure), (plan_or_bounds, plan_structure) = jax.tree.flatten(op), jax.tree.flatten(plan)
     return _bind_value(Spec(settings, structure, plan_structure), [t, *arrays, B, *plan_or_bounds])
 
@@ -201,7 +203,7 @@ def _define(
 
     def lower(context: mlir.LoweringRuleContext, *flat: Any, spec: Spec) -> Any:
         # This is where every transformation of a call becomes a program.
-        charge(_MAPPINGS_PER_KERNEL * (1 if spec.settings.first_only else len(spec.settings.methods)))
+        charge(_MAPPINGS_PER_KERNEL * len(spec.settings.methods))
         return mlir.lower_fun(flat_function, multiple_results=True)(context, *flat, spec=spec)
 
     primitive.multiple_results = True

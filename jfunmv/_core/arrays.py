@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.typing import DTypeLike
+from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact
 
 T = TypeVar("T")
@@ -66,8 +66,7 @@ def narrow(x: Array, dtype: DTypeLike) -> Array:
 
 def as_count(x: Array) -> Array:
     """Convert to int32, saturating. NaN becomes 0, so that no loop runs on it."""
-    exact = jnp.clip(jnp.nan_to_num(x), 0, MAX_COUNT - 127).astype(jnp.int32)
-    return jnp.where(x >= float(MAX_COUNT), MAX_COUNT, exact)
+    return jnp.where(x >= float(MAX_COUNT), MAX_COUNT, jnp.where(x > 0, x, 0).astype(jnp.int32))
 
 
 def norm1(x: Array) -> Array:
@@ -76,7 +75,13 @@ def norm1(x: Array) -> Array:
 
 def peak_size(x: Array, axis: int | tuple[int, ...] = -1) -> Array:
     """The ∞-norm, with ∞ for NaN, which XLA's maximum over a long axis would pass over."""
-    return jnp.where(jnp.isnan(x), jnp.inf, jnp.abs(x)).max(axis=axis)
+    sizes = jnp.abs(x) if is_complex(x.dtype) else x
+    return jnp.where(all_finite(sizes, axis), jnp.abs(sizes).max(axis=axis), jnp.inf)
+
+
+def all_finite(x: Array, axis: int | tuple[int, ...] = -1) -> Array:
+    """A sum of zeros is the cheapest pass that no NaN or ∞ can slip through."""
+    return (0 * x).sum(axis=axis) == 0
 
 
 def squared(x: Array) -> Array:
@@ -110,16 +115,17 @@ def with_t_derivatives(function: Callable[[Array], Array], t: Times, t_order: in
     return jnp.stack([derivative(t) for derivative in derivatives], axis=1)
 
 
-def probe(size: int, dtype: DTypeLike, seed: int = 0) -> Inexact[Array, "1 n"]:
+def probe(size: int, dtype: DTypeLike, seed: ArrayLike = 0) -> Inexact[Array, "seeds n"]:
     """A fixed vector without structure, with entries of size 1/2 to 3/2 and either sign.
 
     It hashes the index, so it needs no key and each device makes its own part.
     """
-    bits = lax.iota(jnp.uint32, size) + np.uint32(0x9E3779B9 * (seed + 1) % 2**32)
+    offsets = 0x9E3779B9 * (np.asarray(seed, np.int64).reshape(-1, 1) + 1) % 2**32
+    bits = lax.broadcasted_iota(jnp.uint32, (len(offsets), size), 1) + offsets.astype(np.uint32)
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
     uniform = (bits >> 8).astype(real_dtype(dtype)) * 2.0**-23 - 1
-    return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5).astype(dtype)[None]
+    return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5).astype(dtype)
 
 
 def when(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
@@ -148,14 +154,26 @@ def computed_once(function: Product, x: Array) -> Array:
     )
 
 
-def in_slabs(function: Callable[[Array], Array], x: Array, slab: int) -> Array:
+def not_repeated(x: Array) -> Array:
+    """Return a small array, which XLA will work out once and not again in the code of each reader.
+
+    It copies cheap arithmetic into every reader, however long the chain, but not a division.
+    Integers must fit float32.
+    """
+    if is_complex(x.dtype):
+        return x
+    real = x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else np.float32
+    return (x.astype(real) / lax.optimization_barrier(jnp.ones(x.shape, real))).astype(x.dtype)
+
+
+def in_slabs(function: Callable[[Array], T], x: Array, slab: int) -> T:
     """Apply a function that treats each element of x alone, so many at a time, to bound its scratch memory."""
     if len(x) <= slab:
         return function(x)
     slabs = -(-len(x) // slab)
     size = -(-len(x) // slabs)
     results = lax.map(function, jnp.pad(x, (0, slabs * size - len(x))).reshape(slabs, size))
-    return results.reshape(slabs * size, *results.shape[2:])[: len(x)]
+    return jax.tree.map(lambda part: part.reshape(slabs * size, *part.shape[2:])[: len(x)], results)
 
 
 def select(condition: Bool[Array, ""], chosen: T, other: T) -> T:

@@ -54,11 +54,3 @@ def _make_room(limit: float) -> None:
         _mappings = 0
         for jitted in _jitted:
             jitted.clear_cache()
-
-
-def is_eager() -> bool:
-    """Whether a call with concrete arguments runs now, and is not staged into a program of the user's."""
-    return not isinstance(_tiny_program(False), jax.core.Tracer)
-
-
-_tiny_program = jax.jit(lambda x: ~x, inline=True)

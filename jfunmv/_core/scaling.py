@@ -47,8 +47,11 @@ def exponent_of(size: Float[Array, "..."]) -> Int[Array, "..."]:
 
 def power_of_two(exponent: Int[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:
     """0 or ∞ where it does not fit."""
-    real, bias = real_dtype(dtype), max_exponent(dtype)
-    biased = jnp.clip(exponent + bias, 0, 2 * bias + 1).astype(_integer(real))
+    return _from_exponent(jnp.clip(exponent, -max_exponent(dtype), max_exponent(dtype) + 1), real_dtype(dtype))
+
+
+def _from_exponent(exponent: Int[Array, "..."], real: np.dtype) -> Float[Array, "..."]:
+    biased = (exponent + max_exponent(real)).astype(_integer(real))
     return lax.bitcast_convert_type(biased << int(jnp.finfo(real).nmant), real)
 
 
@@ -58,9 +61,10 @@ def _integer(dtype: np.dtype) -> np.dtype:
 
 def ldexp(x: Array, exponent: Int[Array, "..."]) -> Array:
     """x·2^exponent, in two factors, since one would cover only half of the range."""
-    limit = 2 * max_exponent(x.dtype)
+    limit, real = 2 * max_exponent(x.dtype), real_dtype(x.dtype)
     exponent = jnp.clip(exponent, -limit, limit)
-    return x * power_of_two(exponent >> 1, x.dtype) * power_of_two(exponent - (exponent >> 1), x.dtype)
+    half = exponent >> 1
+    return x * _from_exponent(half, real) * _from_exponent(exponent - half, real)
 
 
 def beyond(exponent: Int[Array, "..."], window: int) -> Int[Array, "..."]:
@@ -71,8 +75,9 @@ def beyond(exponent: Int[Array, "..."], window: int) -> Int[Array, "..."]:
 def doublings(log_size: Float[Array, "..."]) -> Int[Array, "..."]:
     """An even power of two to take out of exp(log_size), which is 0 unless that is far from 1."""
     top = max_exponent(log_size.dtype)
-    pairs = jnp.clip(jnp.nan_to_num(lax.stop_gradient(log_size)) / (2 * LOG_2), -2 * top, 2 * top)
-    return 2 * beyond(pairs.astype(jnp.int32), (top + 1) // 16)
+    pairs = jnp.clip(lax.stop_gradient(log_size) * (1 / (2 * LOG_2)), -2 * top, 2 * top)
+    pairs, window = jnp.where(jnp.isnan(pairs), 0, pairs).astype(jnp.int32), (top + 1) // 16
+    return 2 * (pairs - jnp.clip(pairs, -window, window))
 
 
 def minus_doublings(x: Array, count: Int[Array, "..."]) -> Array:

@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jfunmv._core.arrays import complex_dtype, narrow
+from jfunmv._core.arrays import is_complex, squared
 from jfunmv._core.scaling import minus_doublings, power_of_two
 from jfunmv._functions.base import Function, Growth, Output, System
 
 COS, SIN, SINC = Output((0,)), Output((1,)), Output((0,), cardinal=1)
 VERSINC = Output((0,), cardinal=2)  # (1 − cos x)/x²
-_SINCH_TERMS = 11  # enough for |w| < 1 in double precision
+_SINC_TERMS = 11  # enough for |w| < 1 in double precision
 
 
 def _with_sine(name: str, sign: int) -> Function:
@@ -59,36 +59,46 @@ def _rotation(sign: int, angle: Array) -> Array:
 
 
 def _sample_with_sine(sign: int, t: Array, x: Array, exponent: Array) -> Array:
-    cosh, sinh = _cosh_and_sinh(_argument(sign, t, x), exponent)
-    return narrow(jnp.stack([cosh, sinh if sign > 0 else sinh * -1j], axis=1), t.dtype)
+    return jnp.stack(_cos_and_sin(sign, t[:, None] * x, exponent), axis=1)
 
 
-def _sample_with_quotients(sign: int, root: bool, outputs: int, t: Array, x: Array, exponent: Array) -> Array:
-    if root:
-        x = lax.complex(jnp.sqrt(jnp.maximum(x, 0)), jnp.sqrt(jnp.maximum(-x, 0)))
-    w = _argument(sign, t, x)
-    cosh, sinh = _cosh_and_sinh(w, exponent)
-    halved = _sinch(w / 2, _cosh_and_sinh(w / 2, exponent // 2)[1], exponent // 2)
-    return narrow(jnp.stack([cosh, _sinch(w, sinh, exponent), halved * halved / 2][:outputs], axis=1), t.dtype)
+def _sample_with_quotients(sign: Any, root: bool, outputs: int, t: Array, x: Array, exponent: Array) -> Array:
+    if root and is_complex(t.dtype):
+        x = jnp.where(x < 0, 1j, 1).astype(t.dtype) * jnp.sqrt(jnp.abs(x))
+    elif root:  # below 0 the functions turn hyperbolic, or the reverse
+        sign, x = jnp.where(x < 0, -sign, sign).astype(x.dtype), jnp.sqrt(jnp.abs(x))
+    w = t[:, None] * x
+    cos, sin = _cos_and_sin(sign, w, exponent)
+    samples = [cos, _sinc(sign, w, sin, exponent)]
+    if outputs > len(samples):
+        halved = _sinc(sign, w / 2, _cos_and_sin(sign, w / 2, exponent >> 1)[1], exponent >> 1)
+        samples.append(halved * halved / 2)
+    return jnp.stack(samples, axis=1)
 
 
-def _argument(sign: int, t: Array, x: Array) -> Array:
-    """The w whose hyperbolic functions are the wanted ones."""
-    return ((1j if sign < 0 else 1) * t[:, None] * x).astype(complex_dtype(t.dtype))
+def _cos_and_sin(sign: Any, w: Array, exponent: Array) -> tuple[Array, Array]:
+    """Over 2^exponent. Beside a real w the sign may differ from entry to entry."""
+    if not is_complex(w.dtype):
+        (cosh, sinh), unit = _cosh_and_sinh(w, exponent), power_of_two(-exponent, w.dtype)
+        return jnp.where(sign > 0, cosh, unit * jnp.cos(w)), jnp.where(sign > 0, sinh, unit * jnp.sin(w))
+    rate, angle = (w.real, w.imag) if sign > 0 else (-w.imag, w.real)
+    (cosh, sinh), cos, sin = _cosh_and_sinh(rate, exponent), jnp.cos(angle), jnp.sin(angle)
+    odd = lax.complex(sinh * cos, cosh * sin) if sign > 0 else lax.complex(cosh * sin, -sinh * cos)
+    return lax.complex(cosh * cos, sinh * sin), odd
 
 
-def _cosh_and_sinh(w: Array, exponent: Array) -> tuple[Array, Array]:
-    cos, sin = jnp.cos(w.imag), jnp.sin(w.imag)
-    up, down = (jnp.exp(minus_doublings(rate, exponent)) / 2 for rate in (w.real, -w.real))
-    return lax.complex((up + down) * cos, (up - down) * sin), lax.complex((up - down) * cos, (up + down) * sin)
+def _cosh_and_sinh(rate: Array, exponent: Array) -> tuple[Array, Array]:
+    up, down = (jnp.exp(minus_doublings(x, exponent)) / 2 for x in (rate, -rate))
+    return up + down, up - down
 
 
-def _sinch(w: Array, sinh: Array, exponent: Array) -> Array:
-    near_zero = jnp.abs(w) < 1
-    square, head = jnp.where(near_zero, w * w, 0), jnp.zeros_like(w)
-    for j in reversed(range(_SINCH_TERMS)):
+def _sinc(sign: Any, w: Array, sin: Array, exponent: Array) -> Array:
+    near_zero = squared(w) < 1
+    head = jnp.zeros_like(w)
+    square = jnp.where(near_zero, sign * w * w, 0)
+    for j in reversed(range(_SINC_TERMS)):
         head = head * square + 1 / math.factorial(2 * j + 1)
-    return jnp.where(near_zero, head * power_of_two(-exponent, w.dtype), sinh / jnp.where(near_zero, 1, w))
+    return jnp.where(near_zero, head * power_of_two(-exponent, w.dtype), sin / jnp.where(near_zero, 1, w))
 
 
 COS_SIN = _with_sine("cos_sin", -1)

@@ -2,32 +2,58 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jfunmv._core.arrays import Block, Outputs, Times
 from jfunmv._core.codes import Code
 from jfunmv._core.scaling import Scaled
+from jfunmv._core.stages import record, static
 from jfunmv._functions.base import Function
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._kernels.survey import Survey
 from jfunmv._operators.linear import Linear, Varied
+from jfunmv._operators.matrices import Matrix
 
 Bounds = TypeVar("Bounds")  # a pytree: what the kernel must know of A before it starts
 Codes = Int[Array, "times columns"]
 
 
-class Call(NamedTuple):
-    settings: Settings
+class Layout(NamedTuple):
+    """The size of an operator, as numbers and not as shapes."""
+
+    size: float
+    stored: float | None  # the numbers that a product reads; None for a callable, whose products may be of any cost
+
+    @classmethod
+    def of(cls, op: Linear) -> "Layout":
+        stored = float(sum(leaf.size for leaf in jax.tree.leaves(op.core))) if isinstance(op.core, Matrix) else None
+        return cls(float(op.size), stored)
+
+
+@record
+class Request:
+    """A call without its operator and its vectors, for the stages that all n share."""
+
+    settings: Settings = static()
+    t_order: int = static()  # the outputs come with so many derivatives in t
+    certify: bool = static()  # derivatives will use the bounds on other vectors, so test them beyond what B excites
     t: Times  # 0 in place of any time that cannot be used
+    usable: Bool[Array, "times columns"]
+    survey: Survey
+    layout: Layout
+    exponents: Int[Array, " columns"]  # of B
+    peaks: Float[Array, " columns"]  # of its mantissa
+
+
+class Call(NamedTuple):
+    request: Request
     op: Linear
     B: Scaled
-    survey: Survey
-    usable: Bool[Array, "times columns"]
-    t_order: int  # the outputs come with so many derivatives in t
-    certify: bool  # derivatives will use the bounds on other vectors than B, so test them beyond what B excites
 
 
 class Planned(NamedTuple, Generic[Bounds]):
@@ -44,6 +70,10 @@ class Price(NamedTuple):
     overhead: Float[Array, " times"] | float = 0.0  # rough nanoseconds of other work, per product and time
 
 
+# Whether the kernel is to run at this price. It is a pytree, so a stage can take it.
+Runs = Callable[[Request, Price], Bool[Array, ""]]
+
+
 class Work(NamedTuple):
     products: Int[Array, ""]  # per column, for the outputs
     wasted: Int[Array, ""]  # per column, for outputs that were abandoned
@@ -54,7 +84,8 @@ class Work(NamedTuple):
 
     @classmethod
     def none(cls) -> "Work":
-        return cls(*[jnp.int32(0)] * len(cls._fields))
+        zero: Any = np.int32(0)
+        return cls(*[zero] * len(cls._fields))
 
     def after(self, abandoned: "Work") -> "Work":
         wasted = self.wasted + abandoned.wasted + abandoned.products
@@ -62,7 +93,6 @@ class Work(NamedTuple):
 
 
 class Attempt(NamedTuple, Generic[Bounds]):
-    outputs: Scaled
     codes: Codes
     work: Work
     bounds: Bounds  # as used, for derivatives to use again
@@ -97,9 +127,12 @@ class Kernel(abc.ABC, Generic[Bounds]):
 
     @abc.abstractmethod
     def attempt(
-        self, call: Call, planned: Planned[Bounds] | None, outputs: Scaled, runs: Callable[[Price], Array]
-    ) -> Attempt[Bounds]:
-        """Find bounds, run if `runs` says so, and judge the result. If it does not run, `outputs` stay."""
+        self, call: Call, planned: Planned[Bounds] | None, outputs: Scaled, runs: Runs
+    ) -> tuple[Scaled, Attempt[Bounds]]:
+        """Find bounds, run if `runs` says so, and judge the result. If it does not run, `outputs` stay.
+
+        It may be called eagerly, so it is one or more stages.
+        """
 
     @abc.abstractmethod
     def apply(

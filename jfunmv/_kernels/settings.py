@@ -19,4 +19,4 @@ class Settings:
     p_max: int
     max_matvecs: int
     from_plan: bool = False  # the user gave a plan, which is to blame if a bound fails
-    first_only: bool = False  # stop where the first kernel would hand over, so that no other is compiled
+    plain: bool = False  # the last kernel is rarely needed, so it should be quick to compile rather than to run

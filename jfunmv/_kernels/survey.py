@@ -1,7 +1,7 @@
 """A first look at an operator: whether it can be used, and what is known of it almost for free."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,7 +23,7 @@ _ABOVE_NOISE = 8  # standard deviations
 
 class Survey(NamedTuple):
     code: Int[Array, ""]
-    products: int
+    products: Any
     lo: Float[Array, ""]  # Gershgorin's bounds on the real parts of the eigenvalues, or ∓∞
     hi: Float[Array, ""]
     shift: Inexact[Array, ""]  # the paper's μ

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from jfunmv._core.arrays import Block, Product, add, is_complex, probe, real_dtype, squared
@@ -73,7 +74,7 @@ class Linear(eqx.Module):
     def over_mass(self, x: Array) -> Array:
         return x if self.inverse_mass is None else x * self.inverse_mass
 
-    def probe(self, seed: int = 0) -> Block:
+    def probe(self, seed: ArrayLike = 0) -> Block:
         """A vector without structure, which gives light and heavy masses the same share of its norm."""
         x = probe(self.size, self.dtype, seed)
         return x if self.weights is None else x * lax.rsqrt(self.weights)

@@ -52,7 +52,7 @@ class Matrix(eqx.Module):
 
     @abc.abstractmethod
     def off_diagonal(self) -> list[Array]:
-        """The stored entries, with 0 for those on the diagonal."""
+        """Arrays that hold the least and the greatest entry off the diagonal, and otherwise only such entries or 0."""
 
     def off_diagonal_range(self) -> tuple[Array, Array]:
         """Of a real matrix. It always holds 0."""

@@ -86,6 +86,8 @@ class Diagonals(Packed):
         return (self.entries[0] * jnp.stack([_shifted(x, offset) for offset in self.offsets], axis=1)).sum(axis=1)
 
     def transposed(self) -> Product:
+        if self.size > _SHORT_ROW:
+            return lambda x: total(_shifted(self.entries[0][d] * x, -offset) for d, offset in enumerate(self.offsets))
         entries = jnp.concatenate(
             [_shifted(self.entries[0][d, None], -offset) for d, offset in enumerate(self.offsets)]
         )
@@ -100,7 +102,8 @@ class Diagonals(Packed):
         return total(jnp.abs(diagonal) for diagonal in self.entries[0])
 
     def off_diagonal(self) -> list[Array]:
-        return [self.entries[0][d] for d, offset in enumerate(self.offsets) if offset]
+        extremes = self.entries[0].min(axis=1, initial=0), self.entries[0].max(axis=1, initial=0)
+        return [jnp.where(np.array(self.offsets) == 0, 0, part) for part in extremes]
 
     def coordinates(self) -> Sequence[tuple[Array, Array]]:
         rows = jnp.arange(self.size, dtype=jnp.int32)[None]

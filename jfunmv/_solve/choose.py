@@ -1,21 +1,18 @@
 """Every kernel, and all that "auto" decides. No module outside a kernel's folder names one but this."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from jfunmv._core.arrays import Times
 from jfunmv._core.messages import choices, describe
 from jfunmv._functions.base import Function
-from jfunmv._kernels.base import Kernel, Price
+from jfunmv._kernels.base import Kernel, Layout, Price
 from jfunmv._kernels.chebyshev.kernel import Chebyshev
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.taylor.kernel import Taylor
-from jfunmv._operators.linear import Linear
-from jfunmv._operators.matrices import Matrix
 
 # A kernel's place here is its code in `Method`, so a new one goes last.
 KERNELS: dict[str, Kernel] = {kernel.name: kernel for kernel in (Taylor(), Chebyshev())}
@@ -29,19 +26,6 @@ _FEWEST_PRODUCTS_FOR_ONE, _TIME_FOR_ONE = 3, 24
 _ALWAYS_WORTHWHILE = 2**17  # products times times: their overhead is then a few milliseconds at most
 
 
-class Layout(NamedTuple):
-    """What the choice knows of an operator."""
-
-    size: int
-    stored: int | None  # the numbers that a product reads; None for a callable, whose products may be of any cost
-
-    @classmethod
-    def of(cls, op: Linear) -> "Layout":
-        return cls(
-            op.size, sum(leaf.size for leaf in jax.tree.leaves(op.core)) if isinstance(op.core, Matrix) else None
-        )
-
-
 def methods_for(method: Any, function: Function, has_real_spectrum: bool) -> tuple[str, ...]:
     """The kernels to compile, in the order in which they are tried."""
     if not isinstance(method, str) or method not in ("auto", *KERNELS):
@@ -52,6 +36,11 @@ def methods_for(method: Any, function: Function, has_real_spectrum: bool) -> tup
         other = "" if GENERAL in wanted else f' Or use method="{GENERAL}".'
         raise ValueError(f'method="{wanted[0]}" {refusals[wanted[0]]}{other}')
     return tuple(name for name in wanted if not refusals[name])
+
+
+def falls_back_plainly(methods: tuple[str, ...], has_entries: bool, is_tuned: bool) -> bool:
+    """Whether the last kernel may spend products to be small. A caller who tunes or caps it gets its best."""
+    return Chebyshev.name in methods[:-1] and has_entries and not is_tuned
 
 
 def kernels_of(settings: Settings) -> list[Kernel]:

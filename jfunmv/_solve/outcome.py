@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jfunmv._core.arrays import Block, Times
+from jfunmv._core.arrays import Block, Outputs, Times
 from jfunmv._kernels.base import Codes, Work
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.linear import Linear
@@ -21,12 +21,11 @@ class Provenance(NamedTuple):
 
 
 class Outcome(NamedTuple):
-    outputs: Any  # `Scaled` until `solve` returns them
+    outputs: Outputs
     codes: Codes
     delivered: Bool[Array, " times"]  # some column was
     work: Work
     provenance: Provenance
-    unfinished: Bool[Array, ""]  # the last kernel that was compiled handed over
 
 
 def blank_outcome(settings: Settings, t: Times, op: Linear, B: Block, t_order: int) -> Outcome:
@@ -37,5 +36,4 @@ def blank_outcome(settings: Settings, t: Times, op: Linear, B: Block, t_order: i
         jnp.zeros(len(t), bool),
         Work.none(),
         Provenance(jnp.int32(0), no, bounds),
-        no,
     )

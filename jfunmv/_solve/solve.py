@@ -1,20 +1,44 @@
 """The value: screen the input, and try each kernel until one delivers."""
 
+import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool
 
-from jfunmv._core.arrays import Block, Times, probe, select, when
+from jfunmv._core.arrays import Block, Times, all_finite, probe, select
 from jfunmv._core.codes import Code
 from jfunmv._core.scaling import NOTHING, Scaled, normalised, unscaled_outputs
-from jfunmv._kernels.base import Call, Planned, Price
+from jfunmv._core.stages import only_if, record, stage, static
+from jfunmv._kernels.base import Attempt, Call, Codes, Layout, Planned, Price, Request, Work
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import survey
 from jfunmv._operators.linear import Linear
 from jfunmv._solve import choose
 from jfunmv._solve.outcome import Outcome, Provenance, blank_outcome
 from jfunmv._solve.plan import Prepared
+
+
+class _Standing(NamedTuple):
+    """What the kernels so far have achieved, beside their outputs."""
+
+    codes: Codes
+    work: Work
+    provenance: Provenance
+    unfinished: Bool[Array, ""]
+
+
+@record
+class _Turn:
+    """A kernel's `Runs`. If the call does not need it, it only finds and tests its bounds, to stand by."""
+
+    place: int = static()
+    needed: Bool[Array, ""]
+
+    def __call__(self, request: Request, price: Price) -> Bool[Array, ""]:
+        columns = len(request.exponents)
+        return self.needed & ~choose.passes_on(request.settings, self.place, request.layout, columns, request.t, price)
 
 
 def solve(
@@ -25,33 +49,36 @@ def solve(
     The checks see only what B excites. `certify` also tests doubtful bounds on a vector without
     structure, because derivatives in A and B will use them on other vectors.
     """
-    outcome = blank_outcome(settings, t, op, B, t_order)
-    if not outcome.codes.size:
-        return outcome
-    call, screened = _screen(settings, t, op, B, plan, t_order, certify)
-    outcome = outcome._replace(
-        outputs=Scaled(outcome.outputs, jnp.zeros_like(outcome.codes)),
-        work=outcome.work._replace(planning=jnp.int32(call.survey.products)),
-        unfinished=call.usable.any(),
-    )
-    for place in range(1 if settings.first_only else len(settings.methods)):
+    if not len(t) * len(B):
+        return _nothing(settings, t, op, B, t_order)
+    request, columns, screened, state = _screen(settings, t, op, B, plan, t_order, certify)
+
+    def try_kernel(place: int, request: Request, state: tuple[Scaled, _Standing]) -> tuple[Scaled, _Standing]:
+        outputs, before = state
+        planned = None if plan is None else Planned(plan.bounds[place], plan.is_own)
+        kernel, turn = choose.kernels_of(settings)[place], _Turn(place, before.unfinished)
+        outputs, attempt = kernel.attempt(Call(request, op, columns), planned, outputs, turn)
+        return outputs, _after(request, turn, before, attempt)
+
+    def try_later_kernel(place: int, wanted: Array, state: tuple[Scaled, _Standing]) -> tuple[Scaled, _Standing]:
         # Under vmap a lane that does not want the kernel still takes part: t = 0 keeps it brief.
-        wanted = outcome.unfinished | outcome.provenance.next_stands_by
-        outcome = when(
-            wanted, functools.partial(_try, call._replace(t=jnp.where(wanted, call.t, 0)), plan, place), outcome
-        )
-    codes = jnp.where(call.usable, outcome.codes, screened)
-    outputs = unscaled_outputs(outcome.outputs)
-    if settings.first_only:  # what is about to be discarded must not trip `jax.debug_nans`
-        outputs, codes = jnp.where(outcome.unfinished, 0, outputs), jnp.where(outcome.unfinished, 0, codes)
-    return outcome._replace(outputs=outputs, codes=codes, delivered=(codes == Code.OK).any(axis=1))
+        return try_kernel(place, dataclasses.replace(request, t=jnp.where(wanted, request.t, 0)), state)
+
+    outputs, standing = try_kernel(0, request, state)
+    for place in range(1, len(settings.methods)):
+        wanted = standing.unfinished | standing.provenance.next_stands_by if certify else standing.unfinished
+        outputs, standing = only_if(wanted, functools.partial(try_later_kernel, place, wanted), (outputs, standing))
+    return Outcome(*_finish(*outputs, standing.codes, screened), standing.work, standing.provenance)
 
 
+_nothing = stage(static_argnums=(0, 4))(blank_outcome)
+
+
+@stage(static_argnums=(0, 5, 6))
 def _screen(
     settings: Settings, t: Times, op: Linear, B: Block, plan: Prepared | None, t_order: int, certify: bool
-) -> tuple[Call, Array]:
-    # A sum of zeros is the cheapest pass that no NaN or ∞ can slip through.
-    finite, columns = (0 * B).sum(axis=-1) == 0, normalised(B)
+) -> tuple[Request, Scaled, Codes, tuple[Scaled, _Standing]]:
+    finite, columns = all_finite(B), normalised(B)
     size = columns.exponent.max(where=finite, initial=NOTHING)
     surveyed = survey(settings.function, op, size) if plan is None or plan.survey is None else plan.survey
     codes = jnp.where(jnp.isfinite(t)[:, None] & finite, Code.OK, Code.NONFINITE_INPUT)
@@ -60,35 +87,37 @@ def _screen(
         # A column of zeros would pass every check. Its exponent still makes its outputs 0.
         is_zero = (columns.exponent == NOTHING) & finite
         columns = columns._replace(mantissa=jnp.where(is_zero[:, None], probe(op.size, B.dtype), columns.mantissa))
-    usable = codes == Code.OK
-    return Call(settings, jnp.where(usable.any(axis=1), t, 0), op, columns, surveyed, usable, t_order, certify), codes
+
+    usable, peaks = codes == Code.OK, jnp.abs(columns.mantissa).max(axis=-1)
+    t, blank = jnp.where(usable.any(axis=1), t, 0), blank_outcome(settings, t, op, B, t_order)
+    request = Request(settings, t_order, certify, t, usable, surveyed, Layout.of(op), columns.exponent, peaks)
+    work = blank.work._replace(planning=jnp.int32(surveyed.products))
+    standing = _Standing(blank.codes, work, blank.provenance, usable.any())
+    return request, columns, codes, (Scaled(blank.outputs, jnp.zeros_like(codes)), standing)
 
 
-def _try(call: Call, plan: Prepared | None, place: int, before: Outcome) -> Outcome:
-    """Deliver with this kernel if the call is unfinished. Otherwise only find and test its bounds, to stand by."""
-    settings, needed = call.settings, before.unfinished
-    is_last = place == len(settings.methods) - 1
-
-    def runs(price: Price) -> Array:
-        return needed & ~choose.passes_on(
-            settings, place, choose.Layout.of(call.op), len(call.B.mantissa), call.t, price
-        )
-
-    planned = None if plan is None else Planned(plan.bounds[place], plan.is_own)
-    attempt = choose.kernels_of(settings)[place].attempt(call, planned, before.outputs, runs)
+@stage()
+def _after(request: Request, turn: _Turn, before: _Standing, attempt: Attempt) -> _Standing:
+    place, has_next = turn.place, turn.place + 1 < len(request.settings.methods)
     # What an earlier kernel knew to overflow does so at any cost.
-    codes = jnp.where(
-        (attempt.codes == Code.MAX_MATVECS) & (before.codes == Code.OVERFLOW), before.codes, attempt.codes
+    overflows = (attempt.codes == Code.MAX_MATVECS) & (before.codes == Code.OVERFLOW)
+    bounds = (*before.provenance.bounds[:place], attempt.bounds, *before.provenance.bounds[place + 1 :])
+    delivering = _Standing(
+        jnp.where(overflows, before.codes, attempt.codes) if place else attempt.codes,
+        attempt.work.after(before.work),
+        Provenance(jnp.int32(place), attempt.may_drown_derivatives & has_next, bounds),
+        turn.needed & attempt.hands_over & has_next,
     )
-    work, bounds = attempt.work.after(before.work), list(before.provenance.bounds)
-    bounds[place] = attempt.bounds
-    taken = codes, work, jnp.int32(place), attempt.may_drown_derivatives & (not is_last)
-    if place and call.certify:
-        is_sound = jnp.all(attempt.codes == Code.OK)
-        standing_by = before.codes, before.work._replace(planning=work.planning), before.provenance.place, is_sound
-        taken = select(needed, taken, standing_by)
-    codes, work, deliverer, next_stands_by = taken
-    unfinished = needed & attempt.hands_over & (not is_last)
-    return Outcome(
-        attempt.outputs, codes, before.delivered, work, Provenance(deliverer, next_stands_by, tuple(bounds)), unfinished
+    if not (place and request.certify):
+        return delivering
+    standing_by = before._replace(
+        work=before.work._replace(planning=delivering.work.planning),
+        provenance=Provenance(before.provenance.place, jnp.all(attempt.codes == Code.OK), bounds),
     )
+    return select(turn.needed, delivering, standing_by)
+
+
+@stage(donate_argnums=0)
+def _finish(mantissa: Array, exponent: Array, judged: Codes, screened: Codes) -> tuple[Array, Codes, Array]:
+    codes = jnp.where(screened == Code.OK, judged, screened)
+    return unscaled_outputs(Scaled(mantissa, exponent)), codes, (codes == Code.OK).any(axis=1)

@@ -1,6 +1,6 @@
 """The Chebyshev kernel, for a real spectrum: f(t, A)B ≈ Σ cₖ(t)·Tₖ(Y)B, where Y maps an interval to [−1, 1].
 
 spectrum.py and lanczos.py find the interval, and forecast.py says what it implies. sweep.py and
-adjoint.py run recurrences.py over the terms, which blocks.py and coefficients.py supply. kernel.py
-judges the result.
+adjoint.py run recurrences.py over the terms, which blocks.py and coefficients.py supply. judge.py
+decides which times to sweep, and judges the result.
 """

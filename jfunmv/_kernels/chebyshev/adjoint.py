@@ -1,24 +1,25 @@
 """The sweep in reverse: Clenshaw's recurrence in Aᵀ, beside the forward recurrence run backwards."""
 
-import math
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
-from jfunmv._core.arrays import Block, Outputs, Times, add, contract, total
+from jfunmv._core.arrays import Block, Outputs, add, contract, total
 from jfunmv._core.scaling import Gradient, Scaled, column_exponents, ldexp, unscaled_outputs
 from jfunmv._functions.base import Function
-from jfunmv._kernels.chebyshev.blocks import FEW_OUTPUTS, Terms, over_blocks, over_slabs, over_steps
-from jfunmv._kernels.chebyshev.coefficients import Expansion
+from jfunmv._kernels.chebyshev.blocks import FEW_OUTPUTS, Table, Terms, over_slabs, over_steps
+from jfunmv._kernels.chebyshev.coefficients import Expansion, table_length
 from jfunmv._kernels.chebyshev.recurrences import Pair, recurrence_for
 from jfunmv._kernels.chebyshev.sweep import last_vectors
 from jfunmv._operators.linear import Varied
 
 
 class _Retreat(NamedTuple):
+    left: Int[Array, ""]  # steps, at the start of a block
     bars: Pair  # the cotangents of the vectors
     vectors: Pair | None  # only if the operator has parameters
     gradient: list[Array]
@@ -26,17 +27,18 @@ class _Retreat(NamedTuple):
 
 
 def pull_back(
-    function: Function, t: Times, varied: Varied, columns: Scaled, cotangent: Outputs, expansion: Expansion
+    function: Function, varied: Varied, columns: Scaled, cotangent: Outputs, expansion: Expansion
 ) -> tuple[list[Array], Block]:
     """Return the cotangents of the operator's parameters and of B."""
     op, recurrence = varied.operator, recurrence_for(function, expansion)
-    transposed, taken_out = op.transposed(), expansion.exponents(function, t)[:, None]
+    transposed, taken_out = op.transposed(), expansion.exponents[:, None]
     exponent = (column_exponents(cotangent) + taken_out).max(axis=0)
     cotangent = unscaled_outputs(Scaled(cotangent, taken_out - exponent))
     units, B = Gradient.zero(varied.parameters).making_room(columns, exponent)
 
-    def visit(terms: Terms, retreat: _Retreat) -> _Retreat:
-        source = _sources(terms, expansion, cotangent, B)
+    def through_block(table: Table, retreat: _Retreat) -> _Retreat:
+        terms = Terms(table, (retreat.left - 1) & -table.width)
+        source = _sources(terms, cotangent, B)
 
         def with_source(j: Array, bars: Pair) -> Pair:
             return bars._replace(T=bars.T + source(j))
@@ -44,31 +46,35 @@ def pull_back(
         def step_back(i: Array, retreat: _Retreat) -> _Retreat:
             # On entry the bars hold the cotangent of Tⱼ, its source included.
             j, vectors, gradient = terms.length + 1 - i, retreat.vectors, retreat.gradient
-            k, entering = terms.k + j, recurrence.entering(retreat.bars)
+            gain, entering = recurrence.gain(terms.k + j), recurrence.entering(retreat.bars)
             if vectors is not None:
-                vectors = recurrence.undo(op.apply, k, vectors)
-                gradient = add(
-                    gradient, varied.cotangent(vectors.T, jnp.where(k > 1, recurrence.gain(k), 0) * entering)
-                )
-            return _Retreat(
-                with_source(j - 1, recurrence.transpose(transposed, k, retreat.bars)), vectors, gradient, entering
-            )
+                vectors = recurrence.undo(op.apply, gain, vectors)
+                gradient = add(gradient, varied.cotangent(vectors.T, jnp.where(terms.k + j > 1, gain, 0) * entering))
+            bars = with_source(j - 1, recurrence.transpose(transposed, gain, retreat.bars))
+            return _Retreat(retreat.left, bars, vectors, gradient, entering)
 
-        return over_steps(terms.length, step_back, retreat._replace(bars=with_source(terms.length, retreat.bars)))
+        first = retreat._replace(left=terms.k, bars=with_source(terms.length, retreat.bars))
+        return over_steps(terms.length, step_back, first)
 
-    zero = jnp.zeros_like(B)
-    first = _Retreat(
-        Pair(zero, zero), last_vectors(recurrence, op, B) if varied.parameters else None, units.parts, zero
-    )
-    last = over_blocks(function, t, B, cotangent.shape[1] - 1, expansion, visit, first, backwards=True)
+    def through_table(retreat: _Retreat) -> _Retreat:
+        start = (retreat.left - 1) & -table_length(len(cotangent))
+        table = Table.at(function, cotangent.shape[1] - 1, expansion, start, B)
+        # Under vmap a lane that has finished comes here with a negative start.
+        return lax.while_loop(
+            lambda r: r.left > jnp.maximum(start, 0), functools.partial(through_block, table), retreat
+        )
+
+    zero, vectors = jnp.zeros_like(B), last_vectors(recurrence, op, B) if varied.parameters else None
+    first = _Retreat(expansion.degree, Pair(zero, zero), vectors, units.parts, zero)
+    last = lax.while_loop(lambda retreat: retreat.left > 0, through_table, first)
     # The first step's share, which outweighs the rest at short times, is taken from the exact T₀ = B.
-    gradient = add(last.gradient, varied.cotangent(B, recurrence.gain(jnp.int32(1)) * last.entering))
+    gradient = add(last.gradient, varied.cotangent(B, recurrence.full_gain / 2 * last.entering))
     return units._replace(parts=gradient).unscaled(), ldexp(last.bars.T, exponent[:, None])
 
 
-def _sources(terms: Terms, expansion: Expansion, cotangent: Outputs, B: Block) -> Callable[[Array], Block]:
+def _sources(terms: Terms, cotangent: Outputs, B: Block) -> Callable[[Array], Block]:
     """Return what the outputs' cotangent gives to each vector of the block."""
-    if math.prod(cotangent.shape[:3]) <= FEW_OUTPUTS:
+    if terms.table.outputs <= FEW_OUTPUTS:
         c = terms.coefficients(0, len(cotangent))
 
         def written_out(j: Array) -> Block:
@@ -80,6 +86,6 @@ def _sources(terms: Terms, expansion: Expansion, cotangent: Outputs, B: Block) -
     def add_slab(first: Array | int, c: Array, sources: Array) -> Array:
         return sources + contract("trfj,trfcn->jcn", c, lax.dynamic_slice_in_dim(cotangent, first, len(c)))
 
-    zeros = jnp.zeros((terms.width + 1, *B.shape), B.dtype)
-    sources = over_slabs(terms, expansion.degrees, B, len(cotangent), add_slab, zeros)
+    zeros = jnp.zeros((terms.table.width + 1, *B.shape), B.dtype)
+    sources = over_slabs(terms, len(cotangent), add_slab, zeros)
     return lambda j: sources[j]

@@ -1,16 +1,16 @@
 """The loops over the terms of an expansion and over its times, which a sweep and its adjoint share."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Inexact, Int
 
-from jfunmv._core.arrays import Block, Times
+from jfunmv._core.arrays import Block
+from jfunmv._core.stages import record, static
 from jfunmv._functions.base import Function
-from jfunmv._kernels.chebyshev.coefficients import TIMES_PER_TRANSFORM, Expansion, coefficient_table, fft_lengths
+from jfunmv._kernels.chebyshev.coefficients import TIMES_PER_TRANSFORM, Expansion, coefficient_table, table_length
 
 Carry = TypeVar("Carry")
 
@@ -19,17 +19,61 @@ FEW_OUTPUTS = 6
 _NARROWEST, _WIDEST = 16, 64  # terms between two looks at the guard
 
 
+@record
+class Table:
+    """The coefficients from term `start` on. Where those of all times would outweigh the outputs, none is kept."""
+
+    function: Function = static()
+    t_order: int = static()
+    expansion: Expansion
+    start: Int[Array, ""]
+    values: Inexact[Array, "times t_orders functions more_than_length"] | None
+
+    @classmethod
+    def at(cls, function: Function, t_order: int, expansion: Expansion, start: Array, B: Block) -> "Table":
+        times = len(expansion.t)
+        is_kept = times <= TIMES_PER_TRANSFORM or B.size >= table_length(times)
+        values = coefficient_table(function, t_order, expansion, start) if is_kept else None
+        return cls(function, t_order, expansion, start, values)
+
+    @property
+    def end(self) -> Int[Array, ""]:
+        return jnp.minimum(self.start + table_length(len(self.expansion.t)), self.expansion.degree)
+
+    @property
+    def outputs(self) -> int:
+        return len(self.expansion.t) * (self.t_order + 1) * len(self.function.outputs)
+
+    @property
+    def width(self) -> int:
+        """Of a block: a power of two. Many outputs store a block's vectors, so those take no more room than they do."""
+        if self.values is None:
+            return table_length(len(self.expansion.t))
+        if self.outputs <= FEW_OUTPUTS:
+            return _WIDEST
+        return min(max(_NARROWEST, 1 << self.outputs.bit_length() - 1), _WIDEST)
+
+
 class Terms(NamedTuple):
-    """The terms k + 1, …, k + length of the expansion, in a block with room for `width`.
+    """One block of a table: the terms k + 1, …, k + length."""
 
-    `coefficients(first, times)[..., j]` is the coefficient of term k + j, for so many times from the first.
-    Place 0 holds c₀ in the first block and 0 in others.
-    """
-
+    table: Table
     k: Int[Array, ""]
-    length: Int[Array, ""]
-    width: int
-    coefficients: Callable[[Array | int, int], Array]
+
+    @property
+    def length(self) -> Int[Array, ""]:
+        return jnp.minimum(self.table.width, self.table.expansion.degree - self.k)
+
+    def coefficients(self, first: Any, times: int) -> Array:
+        """For so many times from the first. Place j is for term k + j; place 0 holds c₀ in the first block, else 0."""
+        table, j = self.table, lax.iota(jnp.int32, self.table.width + 1)
+        if table.values is None:
+            few = table.expansion.at(first + jnp.arange(times))
+            c = coefficient_table(table.function, table.t_order, few, table.start)[..., : len(j)]
+        else:
+            c = lax.dynamic_slice_in_dim(table.values, self.k - table.start, len(j), 3, allow_negative_indices=False)
+            c = lax.dynamic_slice_in_dim(c, first, times)
+        return jnp.where(j > 0, jnp.where(j <= self.length, c, 0), jnp.where(self.k == 0, c / 2, 0))
 
 
 def over_steps(count: Array, step: Callable[[Array, Carry], Carry], carry: Carry, *, in_fours: bool = False) -> Carry:
@@ -53,71 +97,10 @@ def over_steps(count: Array, step: Callable[[Array, Carry], Carry], carry: Carry
     return in_groups(2, done, (count - done) >> 1, carry)
 
 
-def over_blocks(
-    function: Function,
-    t: Times,
-    B: Block,
-    t_order: int,
-    expansion: Expansion,
-    visit: Callable[[Terms, Carry], Carry],
-    carry: Carry,
-    *,
-    backwards: bool = False,
-    healthy: Callable[[Carry], Array] = lambda _: jnp.bool(True),
-) -> Carry:
-    """Fold `visit` over the blocks of the expansion."""
-    table_length, width = fft_lengths(len(t))[-1], _block_width(len(t) * (t_order + 1) * len(function.outputs))
-
-    def visit_block(k: Array, length: Array, width: int, read: Callable[..., Array], carry: Carry) -> Carry:
-        j = lax.iota(jnp.int32, width + 1)
-        inside = (j <= length) & (j + (k == 0) > 0)
-        return visit(Terms(k, length, width, lambda *slab: jnp.where(inside, read(*slab), 0)), carry)
-
-    def in_pieces(total: Array, size: int, body: Callable[[Array, Array, Carry], Carry], carry: Carry) -> Carry:
-        def goes_on(loop: tuple[Array, Carry]) -> Array:
-            start, carry = loop
-            return (start >= 0) & (start < total) & healthy(carry)
-
-        def next_piece(loop: tuple[Array, Carry]) -> tuple[Array, Carry]:
-            start, carry = loop
-            return start + (-size if backwards else size), body(start, jnp.minimum(size, total - start), carry)
-
-        _, carry = lax.while_loop(goes_on, next_piece, ((total - 1) & -size if backwards else jnp.int32(0), carry))
-        return carry
-
-    def with_table(start: Array, total: Array, carry: Carry) -> Carry:
-        table = coefficient_table(function, t, t_order, expansion, start)
-
-        def with_block(offset: Array, length: Array, carry: Carry) -> Carry:
-            block = lax.dynamic_slice_in_dim(table, offset, width + 1, axis=3, allow_negative_indices=False)
-            return visit_block(start + offset, length, width, functools.partial(lax.dynamic_slice_in_dim, block), carry)
-
-        return in_pieces(total, width, with_block, carry)
-
-    def without_table(start: Array, total: Array, carry: Carry) -> Carry:
-        def transform(first: Array, times: int) -> Array:
-            return coefficient_table(function, lax.dynamic_slice_in_dim(t, first, times), t_order, expansion, start)
-
-        return visit_block(start, total, table_length, transform, carry)
-
-    return in_pieces(expansion.degree, table_length, without_table if _outweighs_outputs(t, B) else with_table, carry)
-
-
-def _outweighs_outputs(t: Times, B: Block) -> bool:
-    """Whether a table of all times' coefficients would. Then a table's vectors are stored instead."""
-    return len(t) > TIMES_PER_TRANSFORM and B.size < fft_lengths(len(t))[-1]
-
-
-def _block_width(outputs: int) -> int:
-    """A power of two. Many outputs store a block's vectors, so those take no more room than they do."""
-    return _WIDEST if outputs <= FEW_OUTPUTS else min(max(_NARROWEST, 1 << outputs.bit_length() - 1), _WIDEST)
-
-
-def over_slabs(
-    terms: Terms, degrees: Array, B: Block, slab: int, use: Callable[[Any, Array, Carry], Carry], carry: Carry
-) -> Carry:
+def over_slabs(terms: Terms, slab: int, use: Callable[[Any, Array, Carry], Carry], carry: Carry) -> Carry:
     """Fold `use(first time, coefficients, carry)` over slabs of times. One whose series have all ended is skipped."""
-    times, slab = len(degrees), TIMES_PER_TRANSFORM if _outweighs_outputs(degrees, B) else slab
+    degrees = terms.table.expansion.degrees
+    times, slab = len(degrees), TIMES_PER_TRANSFORM if terms.table.values is None else slab
     if slab >= times:
         return use(0, terms.coefficients(0, times), carry)
     slabs = -(-times // slab)

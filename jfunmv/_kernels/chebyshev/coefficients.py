@@ -1,7 +1,7 @@
 """Chebyshev coefficients of the functions, a table of fixed length at a time.
 
 The degree is a run-time value while shapes are static. So a cosine transform of any size is
-put together from passes of one FFT length, each on nodes that interleave with the others'.
+put together from passes of one short FFT, each on nodes that interleave with the others'.
 """
 
 import math
@@ -9,38 +9,41 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-import scipy.special
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jfunmv._core.arrays import Times, computed_once, contract, in_slabs, largest, narrow, powers, with_t_derivatives
+from jfunmv._core.arrays import Times, as_count, computed_once, in_slabs, is_complex, with_t_derivatives
 from jfunmv._core.scaling import doublings
+from jfunmv._core.stages import stage
 from jfunmv._functions.base import Function
-from jfunmv._kernels.chebyshev.interval import Interval, growth, widened
+from jfunmv._kernels.chebyshev.forecast import Forecast
 
-TIMES_PER_TRANSFORM = 256  # its scratch memory is about 20 kB for each time and function
+TIMES_PER_TRANSFORM = 256  # its scratch memory is about 10 kB for each time and function
 _FEW_TIMES = 16
-_NANOSECONDS_PER_SAMPLE = 60  # with its share of the FFT, as timed on a CPU
+_NANOSECONDS_PER_SAMPLE = 60  # with its share of the transform, as timed on a CPU
 _SHORT_TERMS = 24  # of the power series, enough for z ≤ 1
-_BINOMIALS = scipy.special.comb(np.arange(_SHORT_TERMS)[:, None], np.arange(_SHORT_TERMS))
-# Row i holds the Chebyshev coefficients of yⁱ.
-_MONOMIALS = np.array(
-    [np.pad(np.polynomial.chebyshev.poly2cheb([0] * i + [1]), (0, _SHORT_TERMS - 1 - i)) for i in range(_SHORT_TERMS)]
-)
 
 
 class Expansion(NamedTuple):
-    """Σ cₖTₖ(y) up to k = degree, where x = anchor + span·(1 − y)/2.
+    """Σ cₖ(t)·Tₖ(y) up to k = degree, where x = anchor + span·(1 − y)/2.
 
     The anchor is the end nearer to 0. Nodes and recurrence keep their relative accuracy there.
     """
 
+    t: Times
     extent: Float[Array, " 2"]
     degrees: Int[Array, " times"]  # what each time needs
+    exponents: Int[Array, " times"]  # the power of two that is taken out of each time's coefficients
 
     @classmethod
-    def on(cls, function: Function, interval: Interval, t: Times, degrees: Int[Array, " times"]) -> "Expansion":
-        return cls(widened(function, interval.outer, largest(t)), degrees)
+    def of(cls, ahead: Forecast, t: Times, live: Bool[Array, " times"]) -> "Expansion":
+        """The longest time needs the narrowest margin, which then serves all."""
+        return cls(
+            jnp.where(live, t, 0),
+            ahead.extents[..., 0].min(axis=0, where=live[:, None], initial=jnp.inf),
+            as_count(jnp.where(live, ahead.full_degrees[:, 0], 0)),
+            doublings(jnp.where(live, ahead.peak, 0)),
+        )
 
     @property
     def degree(self) -> Int[Array, ""]:
@@ -52,87 +55,114 @@ class Expansion(NamedTuple):
 
     @property
     def span(self) -> Float[Array, ""]:
-        return jnp.where(self._is_from_below, 1, -1).astype(self.extent.dtype) * (self.extent[0] + self.extent[1])
+        width = self.extent[0] + self.extent[1]
+        return jnp.where(self._is_from_below, width, -width)
 
     @property
     def _is_from_below(self) -> Array:
         return jnp.abs(self.extent[0]) <= jnp.abs(self.extent[1])
 
-    def exponents(self, function: Function, t: Times) -> Int[Array, " times"]:
-        """The power of two that is taken out of each time's coefficients."""
-        return doublings(growth(function, self.extent, t))
+    def at(self, times: Int[Array, " few"]) -> "Expansion":
+        """For those times alone. Its `degree` stays."""
+        return self._replace(t=self.t[times], exponents=self.exponents[times])
 
 
 def nanoseconds_each(degrees: Float[Array, " times"]) -> Float[Array, " times"]:
-    """The rough time for one coefficient of one time, which takes a sample in each pass."""
-    return _NANOSECONDS_PER_SAMPLE * (1 + degrees * (1 / fft_lengths(len(degrees))[-1]))
+    """The rough time for one coefficient of one time, which takes a sample for each table."""
+    return _NANOSECONDS_PER_SAMPLE * (1 + degrees * (1 / table_length(len(degrees))))
 
 
-def fft_lengths(times: int) -> tuple[int, ...]:
-    """Few lengths, since each is compiled. The last is also the length of a table."""
-    return (64, 512, 4096) if times <= _FEW_TIMES else (64, 256, 512)
+def table_length(times: int) -> int:
+    return 4096 if times <= _FEW_TIMES else 512
 
 
+def _fft_length(times: int) -> int:
+    return 128 if times <= _FEW_TIMES else 64
+
+
+@stage(static_argnums=(0, 1))
 def coefficient_table(
-    function: Function, t: Times, t_order: int, expansion: Expansion, start: Int[Array, ""]
-) -> Inexact[Array, "times t_orders functions length+1"]:
-    """Return cₖ for k = start, …, start + length, where start is a multiple of the length."""
-    return in_slabs(lambda t: _table(function, t, t_order, expansion, start), t, TIMES_PER_TRANSFORM)
+    function: Function, t_order: int, expansion: Expansion, start: Int[Array, ""]
+) -> Inexact[Array, "times t_orders functions more_than_length"]:
+    """Return cₖ for k = start, …, start + length and a little beyond, with c₀ doubled. The length divides start."""
+    times = len(expansion.t)
+    if times <= TIMES_PER_TRANSFORM:
+        return _table(function, t_order, expansion, start)
+    return in_slabs(lambda i: _table(function, t_order, expansion.at(i), start), jnp.arange(times), TIMES_PER_TRANSFORM)
 
 
-def _table(function: Function, t: Times, t_order: int, expansion: Expansion, start: Array) -> Array:
-    lengths = fft_lengths(len(t))
-    radius = jnp.abs(expansion.anchor + expansion.span)
-    short = jnp.abs(t) * (jnp.sqrt(radius) if function.root else radius) <= 1
-    from_series = _from_power_series(function, jnp.where(short, t, 0), t_order, expansion, radius)
-    table = jnp.where((short & (start == 0))[:, None, None, None], from_series, 0)
-    table = jnp.pad(table, [(0, 0)] * 3 + [(0, lengths[-1] + 1 - _SHORT_TERMS)])
+def _table(function: Function, t_order: int, expansion: Expansion, start: Array) -> Array:
+    t, size = expansion.t, _fft_length(len(expansion.t))
+    rows, radius = table_length(len(t)) // size + 1, jnp.abs(expansion.anchor + expansion.span)
+    short = jnp.abs(t) * (jnp.abs(t) * radius if function.root else radius) <= 1
+    passes = jnp.where(short.all(), 0, lax.div(expansion.degree, jnp.int32(size)) + 1)
 
-    choice = jnp.sum(expansion.degree >= np.array(lengths[:-1], np.int32))
-    for i, length in enumerate(lengths):
-        passes = jnp.where((choice == i) & ~short.all(), lax.div(expansion.degree, jnp.int32(length)) + 1, 0)
+    def add_pass(p: Array, table: Array) -> Array:
+        return table + _share_of_pass(function, t_order, expansion, ~short, start, (rows, size), p, passes)
 
-        def add_pass(p: Array, table: Array, length: int = length, passes: Array = passes) -> Array:
-            part = _transform_pass(function, t, t_order, expansion, start, length, p, passes)
-            part = jnp.where(short[:, None, None, None], 0, part)
-            return lax.dynamic_update_slice_in_dim(table, table[..., : length + 1] + part, 0, axis=3)
-
-        table = lax.fori_loop(jnp.int32(0), passes, add_pass, table)
-    return table
+    head = _from_power_series(function, t_order, expansion, short & (start == 0))
+    table = jnp.pad(head[..., None, :], [(0, 0)] * 3 + [(0, rows - 1), (0, size - _SHORT_TERMS)])
+    return lax.fori_loop(jnp.int32(0), passes, add_pass, table).reshape(*table.shape[:3], rows * size)
 
 
-def _transform_pass(
-    function: Function, t: Times, t_order: int, expansion: Expansion, start: Array, length: int, p: Array, passes: Array
-) -> Array:
-    """The share in cₖ of the nodes y = cos φ with φ = 2π(q + offset)/length, q = 0, …, length − 1."""
-    real = expansion.span.dtype
-    offset = (p.astype(real) + 0.5) / (2 * passes).astype(real)
-    half_angles = (jnp.asarray(np.fft.fftfreq(length, 1 / length), real) + offset) * (math.pi / length)
-    nodes = expansion.anchor + expansion.span * jnp.sin(half_angles) ** 2
-    exponents = expansion.exponents(function, t)[:, None]
-    spectrum = jnp.fft.fft(with_t_derivatives(lambda t: function.sample(t, nodes, exponents), t, t_order))
-    spectrum = jnp.concatenate([spectrum, spectrum[..., :1]], axis=-1)
+def _share_of_pass(
+    function: Function,
+    t_order: int,
+    expansion: Expansion,
+    wanted: Bool[Array, " times"],
+    start: Array,
+    shape: tuple[int, int],
+    p: Array,
+    passes: Array,
+) -> Inexact[Array, "times t_orders functions rows size"]:
+    """The share in cₖ of the nodes y = cos φ with φ = 2π(q + offset)/size, for `size` whole numbers q.
 
-    k = start + lax.iota(jnp.int32, length + 1)
-    phases = k.astype(real) * offset * (-2j * math.pi / length)
-    turns = jnp.exp(phases) if len(t) <= _FEW_TIMES else computed_once(jnp.exp, phases)
-    weights = turns * (jnp.where(k == 0, 0.5, 1).astype(real) / (passes * length))
-    return narrow(weights * spectrum + weights.conj() * spectrum[..., ::-1], t.dtype)
+    With k = m·size + j, e^(−ikφ) is the FFT's own factor, times one that depends on j and one that depends on m.
+    """
+    (rows, size), real = shape, expansion.extent.dtype
+    # The offset is (2p + 1)/(4·passes). In these units the angles for m are integers, so whole turns drop out exactly.
+    odd, turn = 2 * p + 1, 4 * passes
+    unit, j = 2 * math.pi / turn.astype(real), np.arange(size, dtype=real)
+    m = lax.div(start, jnp.int32(size)) + lax.iota(jnp.int32, rows)
+    half_phis = np.fft.fftfreq(size).astype(real) * math.pi + unit * (odd.astype(real) * (0.5 / size))
+    angles = unit * jnp.concatenate([odd.astype(real) * (j / size), lax.rem(odd * m, turn).astype(real)])
+    sines = computed_once(jnp.sin, jnp.concatenate([half_phis, angles, math.pi / 2 - angles]))
+    half_sines, sin, cos = jnp.split(sines, [size, 2 * size + rows])
+
+    nodes, exponents = expansion.anchor + expansion.span * half_sines**2, expansion.exponents[:, None]
+    samples = with_t_derivatives(lambda t: function.sample(t, nodes, exponents), expansion.t, t_order)
+    samples = jnp.where(wanted[:, None, None, None], samples * (unit * (4 / (math.pi * size))), 0)  # 2 over the nodes
+
+    def transform(samples: Array) -> Array:
+        spectrum = jnp.fft.fft(samples)[..., None, :]
+        real, imaginary = spectrum.real, spectrum.imag
+        real, imaginary = real * cos[:size] + imaginary * sin[:size], imaginary * cos[:size] - real * sin[:size]
+        return real * cos[size:, None] + imaginary * sin[size:, None]
+
+    if is_complex(samples.dtype):
+        return lax.complex(transform(samples.real), transform(samples.imag))
+    return transform(samples)
 
 
-def _from_power_series(function: Function, t: Times, t_order: int, expansion: Expansion, radius: Array) -> Array:
-    """At short times the transform would drown the small coefficients that derivatives rest on."""
-    real, j = radius.dtype, np.arange(_SHORT_TERMS)
-    centre, slope = (expansion.anchor + expansion.span / 2) / radius, -expansion.span / 2 / radius
-    # Row j: the Chebyshev coefficients of (x/radius)ʲ = (centre + slope·y)ʲ.
-    binomial = jnp.asarray(_BINOMIALS, real) * powers(centre, j)[np.maximum(j[:, None] - j, 0)] * powers(slope, j)
-    basis = contract("ji,ik->jk", binomial, jnp.asarray(_MONOMIALS, real))
-    coefficients, scale = (
-        jnp.asarray(function.maclaurin(_SHORT_TERMS), real),
-        jnp.sqrt(radius) if function.root else radius,
-    )
+def _from_power_series(
+    function: Function, t_order: int, expansion: Expansion, wanted: Bool[Array, " times"]
+) -> Inexact[Array, "times t_orders functions terms"]:
+    """Horner's rule on Chebyshev series. At short times the transform would drown the small coefficients."""
+    real, k = expansion.extent.dtype, np.arange(_SHORT_TERMS)
+    doubled = jnp.asarray(2 * function.maclaurin(_SHORT_TERMS).T[::-1], real)
+    centre, slope = expansion.anchor + expansion.span / 2, -expansion.span / 2
 
-    def terms(t: Times) -> Array:
-        return coefficients * powers(t * scale, function.exponents(_SHORT_TERMS))[:, None]
+    def series(t: Times) -> Array:
+        t = jnp.where(wanted, t, 0)[:, None, None]
 
-    return contract("trfj,jk->trfk", with_t_derivatives(terms, t, t_order), basis)
+        def step(i: Array, c: Array) -> Array:
+            # y·Tₖ = (Tₖ₋₁ + Tₖ₊₁)/2, and y·T₀ = T₁.
+            below, above = (lax.pad(c, np.zeros((), c.dtype), [(0, 0, 0), (0, 0, 0), (by, -by, 0)]) for by in (1, -1))
+            c = t * (centre * c + slope * (below / 2 + above * np.where(k == 0, 1, 0.5).astype(real)))
+            constant = lax.dynamic_index_in_dim(doubled, i, allow_negative_indices=False).T
+            return (t * c if function.root else c) + jnp.where(k == 0, constant, 0)
+
+        zeros = jnp.zeros((len(t), len(function.outputs), _SHORT_TERMS), t.dtype)
+        return lax.fori_loop(jnp.int32(0), jnp.where(wanted.any(), jnp.int32(_SHORT_TERMS), 0), step, zeros)
+
+    return jnp.where(wanted[:, None, None, None], with_t_derivatives(series, expansion.t, t_order), 0)

@@ -1,20 +1,23 @@
 """All that an interval implies for each time, worked out together: the degree, and how far the sum may cancel."""
 
+import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jfunmv._core.arrays import TIMES_AT_ONCE, Times, in_slabs, unit_roundoff
+from jfunmv._core.arrays import TIMES_AT_ONCE, Times, in_slabs, is_complex, unit_roundoff
 from jfunmv._functions.base import Function
-from jfunmv._kernels.chebyshev.interval import Extent, Interval, extent_of_x, growth, radius_of, widened
+from jfunmv._kernels.chebyshev.interval import Extent, Interval, extent_of_x, growth, radius_of_x, widened
 from jfunmv._kernels.settings import Settings
 
 # Beyond this degree the coefficients, whose cost is quadratic in it, would take minutes.
 MAX_DEGREE = 2**20
-_ELLIPSES = np.geomspace(5e-5, 30, 56)  # logarithms of the Bernstein parameter
+# Logarithms of the Bernstein parameter. Over axes this short, XLA takes a minimum in one fusion.
+_ELLIPSES = np.geomspace(5e-5, 30, 56).reshape(2, 28, 1)
 _HIDDEN_CANCELLATION = 3  # times 1 + z: so much hides in the rounding error, which grows with z anyway
 _UNLUCKY_OVERLAP = 30  # times √n: a vector without structure rarely has less than its inverse along a mode
 
@@ -22,39 +25,43 @@ PerTime = Float[Array, " times"]
 
 
 class Forecast(NamedTuple):
-    """Sizes are logarithms. A degree bounds that of its time, whichever others share the sweep."""
+    """Sizes are logarithms. A degree bounds that of its time, whichever others share the sweep.
 
-    table: Float[Array, "times 6"]  # one array, since XLA compiles a loop for each
+    The last axis is for the outer and the inner bounds. XLA compiles a loop for each array, so they are few.
+    """
+
+    degrees: Float[Array, "times 2"]
+    full_degrees: Float[Array, "times 2"]  # with the derivatives that were asked for
+    peaks: Float[Array, "times 2"]  # of f
+    log_zs: Float[Array, "times 2"]  # log(1 + z)
+    extents: Float[Array, "times 2 2"]  # with the margin that each time needs
+
+    @classmethod
+    def blank(cls, t: Times) -> "Forecast":
+        zeros: Any = np.zeros((len(t), 2, 2), jnp.finfo(t.dtype).dtype)
+        return cls(zeros[:, 0], zeros[:, 0], zeros[:, 0], zeros[:, 0], zeros)
 
     @property
     def degree(self) -> PerTime:
-        """For the values."""
-        return self.table[:, 0]
+        return self.degrees[:, 0]
 
     @property
     def least_degree(self) -> PerTime:
         """If the inner bounds were the true ones."""
-        return self.table[:, 1]
-
-    @property
-    def full_degree(self) -> PerTime:
-        """For the derivatives that were asked for."""
-        return self.table[:, 2]
+        return self.degrees[:, 1]
 
     @property
     def peak(self) -> PerTime:
-        """Of f on the outer interval."""
-        return self.table[:, 3]
+        return self.peaks[:, 0]
 
     @property
     def inner_peak(self) -> PerTime:
         """‖f(A)‖ is at least so large."""
-        return self.table[:, 4]
+        return self.peaks[:, 1]
 
     @property
     def log_z(self) -> PerTime:
-        """log(1 + z)."""
-        return self.table[:, 5]
+        return self.log_zs[:, 0]
 
     @property
     def cancellation(self) -> PerTime:
@@ -65,68 +72,63 @@ class Forecast(NamedTuple):
     def tolerable(self) -> PerTime:
         return math.log(_HIDDEN_CANCELLATION) + self.log_z
 
-    def drowning(self, n: int) -> PerTime:
+    def drowning(self, n: Array | float) -> PerTime:
         """How far a result may fall below a growing f's peak before rounding drowns it."""
-        return self.tolerable + math.log(_UNLUCKY_OVERLAP * math.sqrt(n))
+        return self.tolerable + (math.log(_UNLUCKY_OVERLAP) + jnp.log(jnp.asarray(n, self.peaks.dtype)) / 2)
 
     def overflows(self, size: Float[Array, ""] | float) -> Bool[Array, " times"]:
-        """Where ‖f(A)‖ overflows, even in a product with a vector of size e^size."""
-        return self.inner_peak + jnp.minimum(size, 0) > math.log(jnp.finfo(self.table.dtype).max) + 1
-
-    @classmethod
-    def blank(cls, t: Times) -> "Forecast":
-        return cls(jnp.zeros((len(t), 6), t.real.dtype))
+        """Where ‖f(A)‖ overflows, even in a product with a vector of size e^size ≤ 1."""
+        return self.inner_peak + size > math.log(jnp.finfo(self.peaks.dtype).max) + 1
 
 
+@functools.partial(jax.jit, static_argnums=(0, 3))
 def forecast(settings: Settings, interval: Interval, t: Times, order: int = 0) -> Forecast:
     """`order` counts derivatives, in t and in A."""
-    return Forecast(in_slabs(lambda t: _table(settings, interval, t, order), t, TIMES_AT_ONCE))
+    return in_slabs(jax.vmap(functools.partial(_at_one_time, settings, interval.extents, order)), t, TIMES_AT_ONCE)
 
 
-def _table(settings: Settings, interval: Interval, t: Times, order: int) -> Array:
-    # Axis 1 is for the three degrees: outer, inner, and outer with derivatives.
-    function, extents = (
-        settings.function,
-        jnp.concatenate([interval.extents, interval.extents[:, :1]], axis=1)[..., None],
-    )
+def _at_one_time(settings: Settings, extents: Extent, order: int, t: Array) -> Forecast:
+    function = settings.function
     peaks, wide = growth(function, extents, t), widened(function, extents, jnp.abs(t))
-    radii = jnp.stack([jnp.broadcast_to(interval.radius, t.shape), radius_of(wide)[2]])
-    log_z, wide_log_z = jnp.log1p(jnp.abs(t) * (jnp.sqrt(radii) if function.root else radii))
+    log_zs = jnp.log1p(jnp.abs(t) * radius_of_x(function, wide))
 
-    # Each order of differentiation multiplies the tail by about z.
-    orders = np.array([0, 0, order], log_z.dtype)[:, None]
-    digits = jnp.where(orders > 0, orders * wide_log_z, 0) - math.log(settings.tol / 4)
+    digits: Any = -math.log(settings.tol / 4)
     # Rounding leaves an error of u times f's peak in any case, so cancellation need not take the tail below that.
-    spare = math.log(settings.tol / unit_roundoff(log_z.dtype))
+    spare = math.log(settings.tol / unit_roundoff(log_zs.dtype))
     if spare > 0:
-        most = jnp.minimum(math.log(_HIDDEN_CANCELLATION) + log_z, spare)
+        most = jnp.minimum(math.log(_HIDDEN_CANCELLATION) + log_zs[0], spare)
         digits += jnp.clip(growth(function, wide, t) - peaks[1], 0, most)
-    # At a short time sin, and each derivative, is smaller than 1 by a term of the series. The degree is even.
-    degrees = 2 * jnp.ceil((_bernstein_degree(function, wide, t, digits) + 1 + orders) / 2)
-    return jnp.concatenate([degrees, peaks[:2], log_z[None]]).T
+
+    def degrees(order: int) -> Array:
+        # Each order of differentiation multiplies the tail by about z.
+        tail = _bernstein_degree(function, wide, t, digits + order * log_zs if order else digits)
+        # At a short time sin, and each derivative, is smaller than 1 by a term of the series. The degree is even.
+        return 2 * jnp.ceil((tail + (1 + order)) / 2)
+
+    for_values = degrees(0)
+    return Forecast(for_values, degrees(order) if order else for_values, peaks, log_zs, wide)
 
 
-def _bernstein_degree(function: Function, extent: Extent, t: Times, digits: Array) -> Array:
+def _bernstein_degree(function: Function, extent: Extent, t: Array, digits: Array) -> Array:
     """Return a degree whose tail is below 4·e^−digits·‖f‖.
 
     If |f| ≤ M on the Bernstein ellipse of parameter e^η, the coefficients beyond K, with their
     aliases, sum to at most 4M·e^(−Kη)/(e^η − 1) (Trefethen, Approximation Theory and
     Approximation Practice, theorem 8.2). The best of a range of ellipses is taken.
     """
-
-    def each_ellipse(values: np.ndarray) -> Array:
-        return jnp.asarray(values, extent.dtype)[:, None, None]
-
+    each_ellipse = functools.partial(np.asarray, dtype=extent.dtype)
     (real, imaginary), width = map(jnp.abs, function.growth.rates(t)), jnp.maximum(extent[0] + extent[1], 0)
     # `excess` is by how much the growth on each ellipse exceeds that on the interval.
     if function.root:
-        down, up, across = extent_of_x(function, jnp.concatenate([extent, width[None]]))
-        bulge = across * each_ellipse(np.sinh(_ELLIPSES / 2))
-        excess = real * _rise(up, bulge) + imaginary * _rise(down, bulge) + jnp.minimum(real * up, imaginary * down)
+        (down, up), bulge = extent_of_x(function, extent), jnp.sqrt(width) * each_ellipse(np.sinh(_ELLIPSES / 2))
+        if is_complex(t.dtype):
+            excess = real * _rise(up, bulge) + imaginary * _rise(down, bulge) + jnp.minimum(real * up, imaginary * down)
+        else:
+            excess = jnp.abs(t) * _rise(up if function.growth.sign > 0 else down, bulge)
     else:
         excess = _rise(real * width / 2, jnp.abs(t) * width / 2 * each_ellipse(np.sinh(_ELLIPSES)))
     degrees = (excess + digits - each_ellipse(np.log(np.expm1(_ELLIPSES)))) * each_ellipse(1 / _ELLIPSES)
-    return jnp.maximum(degrees.min(axis=0), 0)
+    return jnp.maximum(degrees.min(axis=(0, 1)), 0)
 
 
 def _rise(base: Array, side: Array) -> Array:

@@ -12,6 +12,7 @@ from jfunmv._functions.base import Function
 
 # How far an interval reaches below 0 and above it: −lo and hi. One operation then serves both ends.
 Extent = Float[Array, "2 ..."]
+_LOWER = _OUTER = np.array([True, False])
 _NEAR_ZERO = 0.01  # of the radius
 
 
@@ -28,7 +29,7 @@ class Interval(NamedTuple):
     @classmethod
     def within(cls, outer: Extent) -> "Interval":
         """With nothing known inside, each end of the spectrum reaches only the opposite bound."""
-        return cls(jnp.stack([outer, -outer[::-1]], axis=1), jnp.bool(False))
+        return cls(jnp.where(_OUTER, outer[:, None], -outer[::-1, None]), jnp.bool(False))
 
     @property
     def outer(self) -> Extent:
@@ -47,13 +48,17 @@ def radius_of(extent: Extent) -> Array:
     return jnp.maximum(jnp.abs(extent[0]), jnp.abs(extent[1]))
 
 
+def radius_of_x(function: Function, extent: Extent) -> Array:
+    return radius_of(jnp.sqrt(jnp.abs(extent)) if function.root else extent)
+
+
 def extent_of_x(function: Function, extent: Extent) -> Extent:
     """For X = √A: how far its eigenvalues reach along the imaginary axis, and along the real one."""
-    return jnp.sqrt(jnp.maximum(extent, 0)) if function.root else extent
+    return jnp.where(extent > 0, jnp.sqrt(jnp.abs(extent)), 0) if function.root else extent
 
 
-def growth(function: Function, extent: Extent, t: Times) -> Float[Array, "... times"]:
-    """The logarithm of the largest exponential in f(t, x), over the interval. The extent broadcasts with t."""
+def growth(function: Function, extent: Extent, t: Array) -> Array:
+    """The logarithm of the largest exponential in f(t, x), over the interval."""
     (real, imaginary), (below, above) = function.growth.rates(t), extent_of_x(function, extent)
     if function.root:
         return jnp.maximum(jnp.abs(real) * above, jnp.abs(imaginary) * below)
@@ -70,13 +75,14 @@ def guess_definite(function: Function, interval: Interval, t: Times) -> Interval
     """
     if not function.root:
         return interval
-    rates = jnp.abs(jnp.stack(function.growth.rates(t)[::-1])).max(axis=1, initial=0)
+    real, imaginary = function.growth.rates(t)
+    rates = jnp.abs(jnp.where(_LOWER[:, None], imaginary, real)).max(axis=1, initial=0)
     grows = interval.measured & (interval.inner <= 0) & (rates * (rates * interval.outer) > 1)
-    return interval._replace(extents=jnp.where(grows[:, None] & np.array([True, False]), 0, interval.extents))
+    return interval._replace(extents=jnp.where(grows[:, None] & _OUTER, 0, interval.extents))
 
 
-def widened(function: Function, extent: Extent, reach: Array) -> Extent:
-    """Add a margin over which f changes by O(1) at |t| = `reach`, which broadcasts with the extent.
+def widened(function: Function, extent: Float[Array, "2 2"], reach: Float[Array, ""]) -> Extent:
+    """Add a margin over which f changes by O(1) at |t| = `reach`.
 
     It absorbs rounding in the bounds, and gives a single eigenvalue room for derivatives.
     """
@@ -87,5 +93,5 @@ def widened(function: Function, extent: Extent, reach: Array) -> Extent:
         return extent + jnp.minimum(scale / 2, most)
     wide = extent + jnp.minimum(jnp.maximum(jnp.sqrt(jnp.abs(extent)), scale) * scale / 2, most)
     # An end near 0 goes to 0 exactly: a tiny multiple of x would be lost in Ax − lo·x.
-    is_definite = jnp.stack([extent[0] <= 0, (extent[0] > 0) & (extent[1] <= 0)])
+    is_definite = (extent <= 0) & (_LOWER[:, None] | (extent[0] > 0))
     return jnp.where(is_definite & (wide > -_NEAR_ZERO * radius), 0, wide)

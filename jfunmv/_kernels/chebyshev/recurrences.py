@@ -28,14 +28,14 @@ class Recurrence(abc.ABC):
     full_gain: Array
 
     def gain(self, k: Array) -> Array:
-        return jnp.where(k == 1, 0.5, 1).astype(self.expansion.span.dtype) * self.full_gain
+        return jnp.where(k == 1, self.full_gain / 2, self.full_gain)
 
     @abc.abstractmethod
-    def step(self, product: Product, k: Array, state: Pair) -> Pair:
-        """Go from Tₖ₋₁ to Tₖ."""
+    def step(self, product: Product, gain: Array, state: Pair) -> Pair:
+        """Go from Tₖ₋₁ to Tₖ, given γₖ."""
 
     @abc.abstractmethod
-    def undo(self, product: Product, k: Array, state: Pair) -> Pair:
+    def undo(self, product: Product, gain: Array, state: Pair) -> Pair:
         """Go from Tₖ to Tₖ₋₁."""
 
     @abc.abstractmethod
@@ -43,53 +43,52 @@ class Recurrence(abc.ABC):
         """From the cotangent of the pair after a step, return that of its term γₖATₖ₋₁."""
 
     @abc.abstractmethod
-    def transpose(self, transposed: Product, k: Array, bar: Pair) -> Pair:
+    def transpose(self, transposed: Product, gain: Array, bar: Pair) -> Pair:
         """From the cotangent of the pair after step k, return that of the pair before it."""
 
 
 class ThreeTerm(Recurrence):
     """Tₖ = γₖ(A − centre)Tₖ₋₁ − Tₖ₋₂, on the pair (Tₖ, Tₖ₋₁). A step is one pass."""
 
-    def step(self, product: Product, k: Array, state: Pair) -> Pair:
+    def step(self, product: Product, gain: Array, state: Pair) -> Pair:
         T, before = state
-        return Pair(self._term(product, k, T) - before, T)
+        return Pair(self._term(product, gain, T) - before, T)
 
-    def undo(self, product: Product, k: Array, state: Pair) -> Pair:
+    def undo(self, product: Product, gain: Array, state: Pair) -> Pair:
         T, before = state
-        return Pair(before, computed_once(lambda x: self._term(product, k, x) - T, before))
+        return Pair(before, computed_once(lambda x: self._term(product, gain, x) - T, before))
 
     def entering(self, bar: Pair) -> Block:
         return bar.T
 
-    def transpose(self, transposed: Product, k: Array, bar: Pair) -> Pair:
-        return Pair(computed_once(lambda x: self._term(transposed, k, x) + bar.other, bar.T), -bar.T)
+    def transpose(self, transposed: Product, gain: Array, bar: Pair) -> Pair:
+        return Pair(computed_once(lambda x: self._term(transposed, gain, x) + bar.other, bar.T), -bar.T)
 
-    def _term(self, product: Product, k: Array, x: Block) -> Block:
-        gain = self.gain(k)
+    def _term(self, product: Product, gain: Array, x: Block) -> Block:
         return gain * product(x) - gain * (self.expansion.anchor + self.expansion.span / 2) * x
 
 
 class Reinsch(Recurrence):
     """Dₖ = Dₖ₋₁ + γₖ(A − anchor)Tₖ₋₁ and Tₖ = Tₖ₋₁ + Dₖ. A second pass buys accuracy at the anchor."""
 
-    def step(self, product: Product, k: Array, state: Pair) -> Pair:
+    def step(self, product: Product, gain: Array, state: Pair) -> Pair:
         T, D = state
-        D = D + self._term(product, k, T)
+        D = D + self._term(product, gain, T)
         return Pair(T + D, D)
 
-    def undo(self, product: Product, k: Array, state: Pair) -> Pair:
+    def undo(self, product: Product, gain: Array, state: Pair) -> Pair:
         T = state.T - state.other
-        return Pair(T, computed_once(lambda x: state.other - self._term(product, k, x), T))
+        return Pair(T, computed_once(lambda x: state.other - self._term(product, gain, x), T))
 
     def entering(self, bar: Pair) -> Block:
         return bar.T + bar.other
 
-    def transpose(self, transposed: Product, k: Array, bar: Pair) -> Pair:
+    def transpose(self, transposed: Product, gain: Array, bar: Pair) -> Pair:
         D_bar = self.entering(bar)
-        return Pair(computed_once(lambda x: bar.T + self._term(transposed, k, x), D_bar), D_bar)
+        return Pair(computed_once(lambda x: bar.T + self._term(transposed, gain, x), D_bar), D_bar)
 
-    def _term(self, product: Product, k: Array, x: Block) -> Block:
-        return self.gain(k) * (product(x) - self.expansion.anchor * x)
+    def _term(self, product: Product, gain: Array, x: Block) -> Block:
+        return gain * (product(x) - self.expansion.anchor * x)
 
 
 def recurrence_for(function: Function, expansion: Expansion) -> Recurrence:

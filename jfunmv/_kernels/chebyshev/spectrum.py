@@ -1,20 +1,21 @@
 """Find an interval, spending Lanczos steps only where they pay."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+import numpy as np
+from jaxtyping import Array, Bool, Int
 
 from jfunmv._core.arrays import Times, as_count, select, when
+from jfunmv._core.scaling import LOG_2, NOTHING
+from jfunmv._core.stages import only_if, record, repeat, stage, static
 from jfunmv._kernels.chebyshev import lanczos
 from jfunmv._kernels.chebyshev.forecast import MAX_DEGREE, Forecast, forecast
 from jfunmv._kernels.chebyshev.interval import Extent, Interval, guess_definite
-from jfunmv._kernels.chebyshev.lanczos import Lanczos
+from jfunmv._kernels.chebyshev.lanczos import Lanczos, Projection
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import Survey
-from jfunmv._operators.linear import Linear
+from jfunmv._operators.linear import Hints, Linear
 
 _GLANCE = 6  # steps that show whether the cheap bounds are tight
 _FIRST_STEPS = 20  # the fewest that give useful outer bounds
@@ -24,98 +25,128 @@ _MOST_GAIN = 1000  # by which measuring might cut a degree
 _RISK, _PATIENT_RISK = 1e-3, 1e-9
 
 
-class Search(NamedTuple):
+class Found(NamedTuple):
     interval: Interval
     forecast: Any  # a `Forecast`, where the times are known
-    run: Lanczos
-    wanted: Int[Array, ""]  # Lanczos steps in all
-    rounds: Int[Array, ""]
-
-    @property
-    def products(self) -> Int[Array, ""]:
-        return self.run.steps + jnp.where(self.rounds > 1, jnp.int32(lanczos.SYMMETRY_PRODUCTS), 0)
+    products: Int[Array, ""]
 
 
-def search_for_times(
-    settings: Settings,
-    op: Linear,
-    survey: Survey,
-    t: Times,
-    *,
-    size: Float[Array, ""] | float = 0.0,
-    t_order: int = 0,
-    patient: Bool[Array, ""] | bool = False,
-    always_measure: bool = False,
-) -> Search:
-    """The smallest column has the size e^size.
+@record
+class ForTimes:
+    """The aim of a call. A first try takes what the kernel's checks will probably accept.
 
-    The first try takes what the kernel's checks will probably accept. A `patient` one guesses
-    nothing, and goes on until cancellation is ruled out.
+    A `patient` one guesses nothing, and goes on until cancellation is ruled out.
     """
 
-    def assess(interval: Interval, taken: Array) -> tuple[Interval, Forecast, Array]:
-        interval = select(jnp.asarray(patient), interval, guess_definite(settings.function, interval, t))
-        ahead = forecast(settings, interval, t, t_order)
-        steps = _steps_for(settings, interval, ahead, size, taken, jnp.asarray(patient), op.hints.has_both_ends)
-        return (
-            interval,
-            ahead,
-            jnp.where(always_measure | ~(interval.radius < jnp.inf), jnp.maximum(steps, _FIRST_STEPS), steps),
-        )
+    settings: Settings = static()
+    t_order: int = static()
+    always_measures: bool = static()
+    t: Times
+    exponents: Int[Array, " columns"]  # of B
+    patient: Bool[Array, ""]
 
-    return _search(op, survey, assess, Forecast.blank(t), jnp.where(patient, _PATIENT_RISK, _RISK))
+    @property
+    def risk(self) -> Array:
+        return jnp.where(self.patient, _PATIENT_RISK, _RISK)
+
+    def blank(self) -> Forecast:
+        return Forecast.blank(self.t)
+
+    def assess(self, interval: Interval, taken: Array, hints: Hints) -> tuple[Interval, Forecast, Array]:
+        """Return the interval to use, what it implies, and the Lanczos steps to have in all."""
+        interval = select(self.patient, interval, guess_definite(self.settings.function, interval, self.t))
+        ahead = forecast(self.settings, interval, self.t, self.t_order)
+        # No bound can save a time that is far beyond the cap, or that overflows.
+        least = jnp.where(interval.measured, ahead.least_degree, ahead.degree * (1 / _MOST_GAIN))
+        affordable = least <= min(self.settings.max_matvecs, MAX_DEGREE)
+        viable = affordable & ~ahead.overflows(smallest_size(self.exponents, least.dtype))
+        # Where f only decays and the sweep is short, the result usually shows that nothing has cancelled.
+        cancels = (ahead.cancellation > 1 + ahead.log_z / 2) & (self.patient | (taken > 0) | (ahead.peak > 1))
+
+        degree, least = (part.max(where=viable, initial=0) for part in (ahead.degree, least))
+        steps = jnp.int32(0) if hints.has_both_ends else _steps_for_speed(degree, least, taken)
+        for_accuracy = jnp.any(viable & cancels) | (self.patient & (taken == 0))
+        steps = jnp.where(for_accuracy, jnp.maximum(2 * taken, _FIRST_STEPS), steps)
+        must_measure = self.always_measures | ~(interval.radius < jnp.inf)
+        return interval, ahead, jnp.where(must_measure, jnp.maximum(steps, _FIRST_STEPS), steps)
 
 
-def search_for_any_time(op: Linear, survey: Survey) -> Search:
-    def assess(interval: Interval, taken: Array) -> tuple[Interval, None, Array]:
+@record
+class ForAnyTime:
+    """The aim of a plan: bounds that nearly meet."""
+
+    @property
+    def risk(self) -> Array:
+        return jnp.asarray(_RISK)
+
+    def blank(self) -> None:
+        return None
+
+    def assess(self, interval: Interval, taken: Array, hints: Hints) -> tuple[Interval, None, Array]:
         settled = interval.measured & ((interval.outer - interval.inner).max() <= _PLAN_DOUBT * interval.radius)
         return interval, None, jnp.where(settled, 0, jnp.clip(2 * taken, _FIRST_STEPS, _PLAN_STEPS))
 
-    return _search(op, survey, assess, None, jnp.asarray(_RISK))
+
+Aim = ForTimes | ForAnyTime
 
 
-def _search(
-    op: Linear,
-    survey: Survey,
-    assess: Callable[[Interval, Array], tuple[Interval, Any, Array]],
-    blank: Any,
-    risk: Array,
-) -> Search:
-    """Round 0 assesses the declared bounds or Gershgorin's. Round 1 tests symmetry, and each later one measures on."""
-    hints = op.hints
-    cheap = jnp.stack([-(survey.lo if hints.lo is None else hints.lo), survey.hi if hints.hi is None else hints.hi])
-
-    def next_round(search: Search) -> Search:
-        run = when(search.rounds == 1, lambda run: lanczos.test_symmetry(op, run), search.run)
-        # Without symmetry the recurrence proves nothing, but it is the only guide to an unknown end.
-        run = lanczos.extend(op, run, jnp.where(run.is_symmetric | ~(cheap.max() < jnp.inf), search.wanted, 0))
-        extents = when(run.steps > 0, lambda _: lanczos.extents(run, risk.astype(cheap.dtype)), search.interval.extents)
-        interval, ahead, wanted = assess(_combine(cheap, extents, run.is_symmetric), run.steps)
-        may_go_on = (survey.code == 0) & ((search.rounds == 0) | (run.is_symmetric & ~run.is_exhausted))
-        return Search(interval, ahead, run, jnp.where(may_go_on, wanted, 0).astype(jnp.int32), search.rounds + 1)
-
-    start = Search(Interval.within(cheap), blank, Lanczos.blank(op), jnp.int32(0), jnp.int32(0))
-    return lax.while_loop(lambda search: (search.rounds == 0) | (search.run.steps < search.wanted), next_round, start)
+class _Search(NamedTuple):
+    found: Found
+    wanted: Int[Array, ""]  # Lanczos steps in all
+    measures: Bool[Array, ""]
+    goes_on: Bool[Array, ""]
 
 
-def _combine(cheap: Extent, extents: Array, is_symmetric: Array) -> Interval:
-    outer, inner = extents.T
-    measured = Interval(jnp.stack([jnp.minimum(cheap, outer), inner], axis=1), is_symmetric)
-    return select(is_symmetric, measured, Interval.within(jnp.where(cheap < jnp.inf, cheap, outer)))
+def search(op: Linear, survey: Survey, aim: Aim) -> Found:
+    """Assess the declared bounds or Gershgorin's. While that asks for Lanczos steps, take them and assess again."""
+
+    def next_round(loop: tuple[_Search, Lanczos]) -> tuple[_Search, Lanczos]:
+        before, run = loop
+
+        def measure(_: object) -> tuple[Lanczos, Array]:
+            extended = _extend(op, survey, run, before.wanted)
+            return extended, _extents(aim, extended.projection, float(op.size))
+
+        run, extents = only_if(before.measures, measure, (run, before.found.interval.extents))
+        return _assess(aim, survey, op.hints, run.projection, extents), run
+
+    unknown, zero, yes, no = np.full((2, 2), np.inf, op.real_dtype), np.int32(0), np.True_, np.False_
+    start: Any = _Search(Found(Interval(unknown, no), aim.blank(), zero), zero, no, yes), lanczos.blank(op)
+    last, _ = repeat(lambda loop: loop[0].goes_on, next_round, start)
+    return last.found
 
 
-def _steps_for(
-    settings: Settings, interval: Interval, ahead: Forecast, size: Any, taken: Array, patient: Array, declared: bool
-) -> Int[Array, ""]:
-    # No bound can save a time that is far beyond the cap, or that overflows.
-    least = jnp.where(interval.measured, ahead.least_degree, ahead.degree * (1 / _MOST_GAIN))
-    viable = (least <= min(settings.max_matvecs, MAX_DEGREE)) & ~ahead.overflows(size)
+def smallest_size(exponents: Int[Array, " columns"], dtype: np.dtype) -> Array:
+    """The logarithm of the smallest column that is not 0, or 0 if that is less."""
+    return exponents.min(where=exponents > NOTHING, initial=0).astype(dtype) * LOG_2
 
-    # Where f only decays and the sweep is short, the result usually shows that nothing has cancelled.
-    cancels = (ahead.cancellation > 1 + ahead.log_z / 2) & (patient | (taken > 0) | (ahead.peak > 1))
-    degree, least, cancels = jnp.where(viable, jnp.stack([ahead.degree, least, cancels]), 0).max(axis=1, initial=0)
-    for_speed = 0 if declared else _steps_for_speed(degree, least, taken)
-    return jnp.where((cancels > 0) | (patient & (taken == 0)), jnp.maximum(2 * taken, _FIRST_STEPS), for_speed)
+
+def _cheap_extent(survey: Survey, hints: Hints) -> Extent:
+    return jnp.stack([-(survey.lo if hints.lo is None else hints.lo), survey.hi if hints.hi is None else hints.hi])
+
+
+@stage(mappings=80)
+def _extend(op: Linear, survey: Survey, run: Lanczos, steps: Array) -> Lanczos:
+    run = when(~run.projection.has_begun, lambda run: lanczos.begin(op, run), run)
+    # Without symmetry the recurrence proves nothing, but it is the only guide to an unknown end.
+    is_useful = run.projection.is_symmetric | ~(_cheap_extent(survey, op.hints).max() < jnp.inf)
+    return lanczos.extend(op, run, jnp.where(is_useful, steps, 0))
+
+
+@stage()
+def _extents(aim: Aim, projection: Projection, n: float) -> Array:
+    return lanczos.extents(projection, n, aim.risk)
+
+
+@stage()
+def _assess(aim: Aim, survey: Survey, hints: Hints, projection: Projection, extents: Array) -> _Search:
+    cheap, is_symmetric, is_outer = _cheap_extent(survey, hints), projection.is_symmetric, np.array([True, False])
+    measured = Interval(jnp.where(is_outer, jnp.minimum(cheap[:, None], extents), extents), is_symmetric)
+    unmeasured = Interval.within(jnp.where(cheap < jnp.inf, cheap, extents[:, 0]))
+    interval, ahead, wanted = aim.assess(select(is_symmetric, measured, unmeasured), projection.steps, hints)
+    may_go_on = (survey.code == 0) & (~projection.has_begun | (is_symmetric & ~projection.is_exhausted))
+    wanted = jnp.where(may_go_on & (wanted > projection.steps), wanted, 0).astype(jnp.int32)
+    return _Search(Found(interval, ahead, projection.products), wanted, wanted > 0, wanted > 0)
 
 
 def _steps_for_speed(degree: Array, least: Array, taken: Array) -> Int[Array, ""]:

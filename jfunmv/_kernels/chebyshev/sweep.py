@@ -1,16 +1,18 @@
 """The sum Σ cₖ(t)·Tₖ(Y)B. The vectors do not depend on t, so one sweep serves any number of times."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jfunmv._core.arrays import Block, Outputs, Times, contract, squared
+from jfunmv._core.arrays import Block, Outputs, contract, squared
 from jfunmv._core.scaling import Scaled
+from jfunmv._core.stages import repeat, stage
 from jfunmv._functions.base import Function
-from jfunmv._kernels.chebyshev.blocks import FEW_OUTPUTS, Terms, over_blocks, over_slabs, over_steps
+from jfunmv._kernels.chebyshev.blocks import FEW_OUTPUTS, Table, Terms, over_slabs, over_steps
 from jfunmv._kernels.chebyshev.coefficients import Expansion
 from jfunmv._kernels.chebyshev.recurrences import Pair, Recurrence, recurrence_for
 from jfunmv._operators.linear import Linear
@@ -28,7 +30,8 @@ class Guard(NamedTuple):
 
     @classmethod
     def unrun(cls, op: Linear, columns: int) -> "Guard":
-        return cls(jnp.int32(0), jnp.zeros((1 + (op.weights is not None), columns), op.real_dtype))
+        zeros: Any = np.int32(0), np.zeros((1 + (op.weights is not None), columns), op.real_dtype)
+        return cls(*zeros)
 
     @property
     def holds(self) -> Array:
@@ -48,65 +51,103 @@ def _squared_norms(op: Linear, x: Block) -> Array:
 
 class _Sweep(NamedTuple):
     vectors: Pair
-    outputs: Outputs
     guard: Guard
 
 
+class _Stepping(NamedTuple):
+    vectors: Pair
+    gain: Array  # of the next step. Carried, it leaves the steps alike, so that XLA compiles one for all
+    sums: Any  # the outputs, or the vectors that will be added to them
+
+
 def run(
-    function: Function, t: Times, op: Linear, columns: Scaled, expansion: Expansion, t_order: int, order: int
+    function: Function, op: Linear, columns: Scaled, expansion: Expansion, t_order: int, order: int
 ) -> tuple[Scaled, Guard]:
     """It stops once the guard has failed for every column."""
-    B, recurrence = columns.mantissa, recurrence_for(function, expansion)
-    start = _squared_norms(op, B)
-    start = 1 / jnp.where(start > 0, start, 1)
+    zeros, sweep, weights, exponent = _start(function, t_order, op, columns, expansion)
 
-    def add_at_each_step(terms: Terms, vectors: Pair, outputs: Outputs) -> tuple[Pair, Outputs]:
-        c = terms.coefficients(0, len(t))
+    def with_next_table(loop: tuple[Array, Outputs, _Sweep]) -> tuple[Array, Outputs, _Sweep]:
+        _, outputs, sweep = loop
+        table = Table.at(function, t_order, expansion, sweep.guard.products, columns.mantissa)
+        return _through_table(order, outputs, op, table, weights, sweep)
 
-        def term(j: Array | int, vectors: Pair) -> Outputs:
-            return lax.dynamic_index_in_dim(c, j, 3, allow_negative_indices=False)[..., None] * vectors.T
+    _, outputs, sweep = repeat(lambda loop: loop[0], with_next_table, (np.True_, zeros, sweep))
+    return Scaled(outputs, exponent), sweep.guard
 
-        def step(j: Array, carry: tuple[Pair, Outputs]) -> tuple[Pair, Outputs]:
-            vectors, outputs = carry
-            vectors = recurrence.step(op.apply, terms.k + j, vectors)
-            return vectors, outputs + term(j, vectors)
 
-        in_fours = op.is_midsize_stencil and not order  # with tangents of A, XLA may repeat unrolled products
-        return over_steps(terms.length, step, (vectors, outputs + term(0, vectors)), in_fours=in_fours)
+@stage(static_argnums=(0, 1))
+def _start(
+    function: Function, t_order: int, op: Linear, columns: Scaled, expansion: Expansion
+) -> tuple[Outputs, _Sweep, Array, Array]:
+    """Also return 1/‖b‖² for the guard, and the outputs' exponents."""
+    B, squares = columns.mantissa, _squared_norms(op, columns.mantissa)
+    zeros = jnp.zeros((len(expansion.t), t_order + 1, len(function.outputs), *B.shape), B.dtype)
+    sweep = _Sweep(Pair(B, jnp.zeros_like(B)), Guard.unrun(op, len(B)))
+    return zeros, sweep, 1 / jnp.where(squares > 0, squares, 1), expansion.exponents[:, None] + columns.exponent
 
-    def add_in_the_end(terms: Terms, vectors: Pair, outputs: Outputs) -> tuple[Pair, Outputs]:
-        def step(j: Array, carry: tuple[Pair, Array]) -> tuple[Pair, Array]:
-            vectors, kept = carry
-            vectors = recurrence.step(op.apply, terms.k + j, vectors)
-            return vectors, lax.dynamic_update_index_in_dim(kept, vectors.T, j, 0)
 
-        def add_slab(first: Array | int, c: Array, outputs: Outputs) -> Outputs:
-            sums = lax.dynamic_slice_in_dim(outputs, first, len(c)) + contract("trfj,jcn->trfcn", c, kept)
-            return lax.dynamic_update_slice_in_dim(outputs, sums, first, 0)
+@stage(static_argnums=0, donate_argnums=1)
+def _through_table(
+    order: int, outputs: Outputs, op: Linear, table: Table, weights: Array, sweep: _Sweep
+) -> tuple[Array, Outputs, _Sweep]:
+    """First say whether the sweep goes on."""
+    recurrence = recurrence_for(table.function, table.expansion)
+    add = _add_at_each_step if table.outputs <= FEW_OUTPUTS else _add_in_the_end
 
-        vectors, kept = over_steps(
-            terms.length, step, (vectors, jnp.broadcast_to(vectors.T, (terms.width + 1, *B.shape)))
+    def is_short_of(end: Array, sweep: _Sweep) -> Array:
+        return (sweep.guard.products < end) & sweep.guard.holds.any()
+
+    def next_block(loop: tuple[Outputs, _Sweep]) -> tuple[Outputs, _Sweep]:
+        outputs, (vectors, guard) = loop
+        terms = Terms(table, guard.products)
+        vectors, _, outputs = add(
+            recurrence, op, terms, _Stepping(vectors, recurrence.gain(terms.k + 1), outputs), order
         )
-        slab = max(_SLAB_ENTRIES // math.prod(outputs.shape[1:]), _FEWEST_TIMES)
-        return vectors, over_slabs(terms, expansion.degrees, B, slab, add_slab, outputs)
+        squares = jnp.maximum(guard.squares, _squared_norms(op, vectors.T) * weights)
+        return outputs, _Sweep(vectors, Guard(terms.k + terms.length, squares))
 
-    def visit(terms: Terms, sweep: _Sweep) -> _Sweep:
-        add = add_at_each_step if math.prod(sweep.outputs.shape[:3]) <= FEW_OUTPUTS else add_in_the_end
-        vectors, outputs = add(terms, sweep.vectors, sweep.outputs)
-        squares = jnp.maximum(sweep.guard.squares, _squared_norms(op, vectors.T) * start)
-        return _Sweep(vectors, outputs, Guard(terms.k + terms.length, squares))
+    outputs, sweep = lax.while_loop(lambda loop: is_short_of(table.end, loop[1]), next_block, (outputs, sweep))
+    return is_short_of(table.expansion.degree, sweep), outputs, sweep
 
-    zeros = jnp.zeros((len(t), t_order + 1, len(function.outputs), *B.shape), B.dtype)
-    first = _Sweep(Pair(B, jnp.zeros_like(B)), zeros, Guard.unrun(op, len(B)))
-    last = over_blocks(function, t, B, t_order, expansion, visit, first, healthy=lambda sweep: sweep.guard.holds.any())
-    return Scaled(last.outputs, expansion.exponents(function, t)[:, None] + columns.exponent), last.guard
+
+def _add_at_each_step(recurrence: Recurrence, op: Linear, terms: Terms, first: _Stepping, order: int) -> _Stepping:
+    c = terms.coefficients(0, len(first.sums))
+
+    def term(j: Array | int, vectors: Pair) -> Outputs:
+        return lax.dynamic_index_in_dim(c, j, 3, allow_negative_indices=False)[..., None] * vectors.T
+
+    def step(j: Array, before: _Stepping) -> _Stepping:
+        vectors = recurrence.step(op.apply, before.gain, before.vectors)
+        return _Stepping(vectors, recurrence.full_gain, before.sums + term(j, vectors))
+
+    in_fours = op.is_midsize_stencil and not order  # with tangents of A, XLA may repeat unrolled products
+    return over_steps(terms.length, step, first._replace(sums=first.sums + term(0, first.vectors)), in_fours=in_fours)
+
+
+def _add_in_the_end(recurrence: Recurrence, op: Linear, terms: Terms, first: _Stepping, order: int) -> _Stepping:
+    def step(j: Array, before: _Stepping) -> _Stepping:
+        vectors = recurrence.step(op.apply, before.gain, before.vectors)
+        return _Stepping(vectors, recurrence.full_gain, lax.dynamic_update_index_in_dim(before.sums, vectors.T, j, 0))
+
+    def add_slab(time: Array | int, c: Array, outputs: Outputs) -> Outputs:
+        sums = lax.dynamic_slice_in_dim(outputs, time, len(c)) + contract("trfj,jcn->trfcn", c, last.sums)
+        return lax.dynamic_update_slice_in_dim(outputs, sums, time, 0)
+
+    room = jnp.broadcast_to(first.vectors.T, (terms.table.width + 1, *first.vectors.T.shape))
+    last = over_steps(terms.length, step, first._replace(sums=room))
+    slab = max(_SLAB_ENTRIES // math.prod(first.sums.shape[1:]), _FEWEST_TIMES)
+    return last._replace(sums=over_slabs(terms, slab, add_slab, first.sums))
 
 
 def last_vectors(recurrence: Recurrence, op: Linear, B: Block) -> Pair:
-    first = Pair(B, jnp.zeros_like(B))
-    return over_steps(recurrence.expansion.degree, lambda k, vectors: recurrence.step(op.apply, k, vectors), first)
+    def step(_: Array, before: _Stepping) -> _Stepping:
+        return _Stepping(recurrence.step(op.apply, before.gain, before.vectors), recurrence.full_gain, None)
+
+    first = _Stepping(Pair(B, jnp.zeros_like(B)), recurrence.full_gain / 2, None)
+    return over_steps(recurrence.expansion.degree, step, first).vectors
 
 
+@stage(static_argnums=0)
 def trial(function: Function, op: Linear, expansion: Expansion) -> Guard:
     """Test the interval on a vector without structure, as a derivative's vectors would."""
     x = op.probe(_TRIAL_SEED)

@@ -1,15 +1,14 @@
 """The Taylor kernel as the solver sees it: plan, pick a loop, run it, and judge the result."""
 
-from collections.abc import Callable
-
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jfunmv._core.arrays import Block, Outputs, Times, as_count, largest, narrow, peak_size, probe, when
 from jfunmv._core.codes import Code
 from jfunmv._core.scaling import Scaled, ldexp
+from jfunmv._core.stages import stage
 from jfunmv._functions.base import Function
-from jfunmv._kernels.base import Attempt, Call, Kernel, Planned, Price, Work, first_of
+from jfunmv._kernels.base import Attempt, Call, Kernel, Planned, Price, Runs, Work, first_of
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import Survey
 from jfunmv._kernels.taylor import algorithm, exponential, marching, rounds, series
@@ -44,28 +43,30 @@ class Taylor(Kernel[Norms]):
         each = costs(settings, bounds, t, marched=_is_marched(settings.function, t))
         return Price(each, shared_cost(settings, t, each), jnp.zeros(len(t), bool)), jnp.bool(True)
 
+    @stage(mappings=400, static_argnums=0, donate_argnums=3)
     def attempt(
-        self, call: Call, planned: Planned[Norms] | None, outputs: Scaled, runs: Callable[[Price], Array]
-    ) -> Attempt[Norms]:
-        settings, op, columns, zero = call.settings, call.op, len(call.B.mantissa), jnp.int32(0)
+        self, call: Call, planned: Planned[Norms] | None, outputs: Scaled, runs: Runs
+    ) -> tuple[Scaled, Attempt[Norms]]:
+        request, op, B = call
+        settings, columns, zero = request.settings, len(B.mantissa), jnp.int32(0)
         if planned is None:
-            norms, spent = estimate_norms(settings, op, call.survey.shift, largest(call.t), columns)
+            norms, spent = estimate_norms(settings, op, request.survey.shift, largest(request.t), columns)
         else:
             norms, spent = planned.bounds, zero
-        price, _ = self.price(settings, norms, call.t)
-        affordable, running = price.products <= settings.max_matvecs, runs(price)
-        t = jnp.where(affordable, call.t, 0)
+        price, _ = self.price(settings, norms, request.t)
+        affordable, running = price.products <= settings.max_matvecs, runs(request, price)
+        t = jnp.where(affordable, request.t, 0)
 
         unrun = Run(
             zero, zero, zero, Progress.start(columns), jnp.broadcast_to(price.total <= settings.max_matvecs, t.shape)
         )
         outputs, run = when(
             running & affordable.any(),
-            lambda _: _run(settings, jnp.where(running, t, 0), op, call.B, norms, call.t_order, 0),
+            lambda _: _run(settings, jnp.where(running, t, 0), op, B, norms, request.t_order, 0),
             (outputs, unrun),
         )
         converged, overrun = run.progress.converged, run.progress.overrun
-        if call.certify:
+        if request.certify and not settings.plain:
             estimated = (spent > 0) | (planned is not None)
             trial = when(estimated, lambda _: _try_one_step(settings, largest(t), op, norms), Progress.start(1))
             converged, overrun = converged & trial.converged, jnp.maximum(overrun, trial.overrun)
@@ -78,7 +79,7 @@ class Taylor(Kernel[Norms]):
             (running & ~(size < jnp.inf), Code.OVERFLOW),
         )
         work = Work(run.products, zero, spent, run.degree, run.steps, as_count(price.total))
-        return Attempt(outputs, codes, work, norms._replace(overrun=overrun), jnp.bool(False), jnp.bool(False))
+        return outputs, Attempt(codes, work, norms._replace(overrun=overrun), jnp.bool(False), jnp.bool(False))
 
     def apply(
         self, settings: Settings, t: Times, op: Linear, B: Scaled, bounds: Norms, t_order: int, order: int

@@ -3,6 +3,7 @@
 X is (A − μI)^σ. Where the fragment jumps to its end, the α_p that it skips are ∞.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -47,12 +48,12 @@ def estimate_norms(
     settings: Settings, op: Linear, shift: Array, reach: Float[Array, ""] | None = None, columns: int = 1
 ) -> tuple[Norms, Int[Array, ""]]:
     """Return the norms and the products spent. Given |t| as `reach`, take the shortcuts."""
-    stride, p_count = settings.function.stride, highest_p(settings)
-    exponents = np.unique([1, *(stride * np.arange(1, p_count + 2))]).astype(np.int32)
+    if settings.plain:
+        return bound_norms(settings, op, shift)
+    stride, exponents = settings.function.stride, _powers(settings)
     roots = jnp.asarray(stride / (2 * exponents), op.real_dtype)
     apply, transposed = shifted(op.apply, shift, settings), shifted(op.transposed(), shift, settings)
 
-    # bounds[i] is ‖Aᵏ‖₁^(σ/k) for k = exponents[i]: first ‖A‖₁^σ, then the paper's d₂, d₄, ….
     bounds, one_signed, known = jnp.full(len(exponents), jnp.inf, op.real_dtype), jnp.bool(False), 0
     if isinstance(op.core, Matrix):
         norm, one_signed = _norm_from_entries(op, op.core, shift)
@@ -72,10 +73,42 @@ def estimate_norms(
         return _Search(i + 1, search.bounds.at[i].set(jnp.exp(log_norm * roots[i])), search.spent + products)
 
     _, bounds, spent = lax.while_loop(worth_refining, refine, _Search(jnp.int32(known), bounds, jnp.int32(0)))
+    return _from_bounds(stride, shift, bounds), spent
+
+
+def _powers(settings: Settings) -> np.ndarray:
+    """The k for which ‖Aᵏ‖^(σ/k) is wanted: first ‖A‖^σ, then the paper's d₂, d₄, …."""
+    return np.unique([1, *(settings.function.stride * np.arange(1, highest_p(settings) + 2))]).astype(np.int32)
+
+
+def _from_bounds(stride: int, shift: Array, bounds: Float[Array, " powers"]) -> Norms:
     even = bounds[stride - 1 :]
     alpha = jnp.concatenate([bounds[:stride].min(keepdims=True), jnp.maximum(even[1:-1], even[2:])])
     # A − μI is applied as Ax − μx, which leaves rounding error even where it is exactly 0.
-    return Norms(shift, jnp.maximum(alpha, 2 * unit_roundoff(op.dtype) * jnp.abs(shift)), jnp.int32(0)), spent
+    return Norms(shift, jnp.maximum(alpha, 2 * unit_roundoff(shift.dtype) * jnp.abs(shift)), jnp.int32(0))
+
+
+def bound_norms(settings: Settings, op: Linear, shift: Array) -> tuple[Norms, Int[Array, ""]]:
+    """Beyond the paper: ‖Aᵏ‖∞ ≤ ‖|A|ᵏ·1‖∞, which takes one small loop. Also return the products spent.
+
+    These bounds are proved, so no series need check them. They are loose where A's entries cancel.
+    """
+    assert isinstance(op.core, Matrix)
+    stride, powers, real = settings.function.stride, _powers(settings), op.real_dtype
+    sizes, diagonal = op.core.map(jnp.abs), op.over_mass(op.core.diagonal())
+
+    def multiply(x: Array, _: None) -> tuple[Array, Array]:
+        y = op.over_mass(sizes.apply(x))
+        if settings.function.shifts:
+            y += (jnp.abs(diagonal - shift) - jnp.abs(diagonal)) * x
+        # An entry that underflowed would drop out of the bound.
+        growth, floor = jnp.maximum(y.max(), jnp.finfo(real).tiny), math.sqrt(jnp.finfo(real).tiny)
+        return jnp.maximum(y / growth, floor), growth
+
+    _, growths = lax.scan(multiply, jnp.ones((1, op.size), real), length=powers[-1])
+    shares = (np.arange(powers[-1]) < powers[:, None]) * (stride / (2 * powers[:, None]))
+    bounds = jnp.exp((shares.astype(real) * jnp.log(growths)).sum(axis=1))
+    return _from_bounds(stride, shift, bounds), jnp.int32(powers[-1])
 
 
 def _shortcut_limit(settings: Settings, columns: int, spent: Array) -> Array:

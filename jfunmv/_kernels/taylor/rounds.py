@@ -2,6 +2,7 @@
 
 import abc
 import functools
+from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
 import jax
@@ -92,14 +93,14 @@ def reverse(
     """Return the cotangents of the operator's parameters and of B. `forward` recomputes the states."""
     example = rounds.start(B.mantissa)
 
-    def retreat(k: Array, before: Position | None, bars: _Cotangents) -> _Cotangents:
+    def retreat(k: Array, before: Scaled | None, bars: _Cotangents) -> _Cotangents:
         update = jax.linear_transpose(functools.partial(rounds.update, k), example, B.mantissa)
         (state_bar, V_bar), step = update(bars.state.mantissa), rounds.series(k)
         exponent, gradient, progress = bars.state.exponent + rounds.gain(k), bars.gradient, bars.progress
         if before is None:  # a polynomial in A transposes to the same polynomial in Aᵀ
             x_bar, progress, _ = series.evaluate(step, transposed, V_bar, progress)
         else:
-            source = before.state._replace(mantissa=rounds.source(k, before.state.mantissa))
+            source = before._replace(mantissa=rounds.source(k, before.mantissa))
             gradient, x = gradient.making_room(source, exponent)
             terms = series.evaluate(step, product, x, progress, keep_terms=True).terms
             assert terms is not None
@@ -120,12 +121,25 @@ def reverse(
         Scaled(last_bar, given.exponent), Gradient.zero(varied.parameters), Progress.start(len(given.exponent))
     )
     if varied.parameters:
-        bars = reverse_loop(
-            functools.partial(_advance, forward, product), retreat, rounds.count, _first(forward, B), bars
-        )
+        bars = _retreat_over_states(forward, product, B, retreat, bars)
     else:
         bars = lax.fori_loop(
             jnp.int32(0), rounds.count, lambda i, bars: retreat(rounds.count - 1 - i, None, bars), bars
         )
     (B_bar,) = jax.vjp(rounds.start, B.mantissa)[1](bars.state.mantissa)
     return bars.gradient.unscaled(), ldexp(B_bar, bars.state.exponent[:, None])
+
+
+def _retreat_over_states(
+    rounds: Rounds, product: Product, B: Scaled, retreat: Callable[..., _Cotangents], bars: _Cotangents
+) -> _Cotangents:
+    first = _first(rounds, B)
+    # Only a series that may stop early learns from the one before, so only then do checkpoints hold the progress.
+    learns = rounds.series(jnp.int32(0)).tol is not None
+
+    def advance(k: Array, kept: tuple[Scaled, Progress | None]) -> tuple[Scaled, Progress | None]:
+        state, progress = _advance(rounds, product, k, Position(kept[0], kept[1] or first.progress))
+        return state, progress if learns else None
+
+    start = first.state, first.progress if learns else None
+    return reverse_loop(advance, lambda k, kept, bars: retreat(k, kept[0], bars), rounds.count, start, bars)

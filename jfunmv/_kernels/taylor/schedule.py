@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int
 
 from jfunmv._core.arrays import TIMES_AT_ONCE, Times, as_count, in_slabs, unit_roundoff
@@ -36,18 +37,29 @@ def cheapest_split(settings: Settings, norms: Norms, reach: Float[Array, ""], *,
     by which a series can tell that its plan was too small.
     """
     function, dtype = settings.function, norms.alpha.dtype
-    degrees, p = np.arange(1, m_max(settings) + 1), np.arange(1, len(norms.alpha) + 1)
+    m, s, p = (_highest_degree if settings.plain else _best_degree)(settings, norms, reach)
+    assert function.system is not None
+    length = (m + (marched or function.shifts) + (0 if settings.plain else SPARE_TERMS)).astype(dtype)
+    # (3.6); a march applies the system's generator twice for each degree.
+    cost = length * (2 * function.system.products * s if marched else function.stride * (s + len(function.outputs) - 1))
+    return Schedule(m, as_count(jnp.where(s < jnp.inf, s, 1)), p, cost)
+
+
+def _best_degree(settings: Settings, norms: Norms, reach: Array) -> tuple[Array, Array, Array]:
+    """Return m, s and p."""
+    dtype, degrees, p = norms.alpha.dtype, np.arange(1, m_max(settings) + 1), np.arange(1, len(norms.alpha) + 1)
     admitted = (degrees[:, None] >= p * (p - 1)) & (norms.alpha < jnp.inf)
     steps_per_time = norms.alpha / jnp.asarray(thetas_for(settings), dtype)[:, None]  # S, (3.12)
     steps = jnp.where(admitted, jnp.maximum(jnp.ceil(reach * steps_per_time), 1), jnp.inf)
     best = jnp.argmin(steps * degrees[:, None].astype(dtype)).astype(jnp.int32)
-    m, s = best // len(p) + 1, steps.ravel()[best]
+    row, column = lax.div(best, jnp.int32(len(p))), lax.rem(best, jnp.int32(len(p)))
+    return row + 1, steps[row, column], column + 1
 
-    assert function.system is not None
-    length = (m + (marched or function.shifts) + SPARE_TERMS).astype(dtype)
-    # (3.6); a march applies the system's generator twice for each degree.
-    cost = length * (2 * function.system.products * s if marched else function.stride * (s + len(function.outputs) - 1))
-    return Schedule(m, as_count(jnp.where(s < jnp.inf, s, 1)), best % len(p) + 1, cost)
+
+def _highest_degree(settings: Settings, norms: Norms, reach: Array) -> tuple[Array, Array, Array]:
+    """It admits every p, and is the best for all but short times."""
+    s = jnp.maximum(jnp.ceil(reach * norms.alpha.min() * (1 / float(thetas_for(settings)[-1]))), 1)
+    return jnp.int32(m_max(settings)), jnp.where(jnp.isnan(s), jnp.inf, s), jnp.int32(len(norms.alpha))
 
 
 def costs(settings: Settings, norms: Norms, t: Times, *, marched: bool) -> Float[Array, " times"]:

@@ -68,11 +68,12 @@ def planned_series(
     A small term says nothing of its derivative, so derivatives do not stop early. Each one also
     splits Aʲ in two, and α_p need not bound the first p − 1 powers of either part.
     """
+    if order or settings.plain:
+        overrun = 0 if settings.plain else norms.overrun
+        return Series(scales, weights, stride, schedule.degree + overrun + order * schedule.p)
     m = np.arange(1, m_max(settings) + 1)
     log_bounds = 2 * m * np.log(thetas_for(settings)) - scipy.special.gammaln(2 * m + 1)
     last_term = jnp.asarray(np.exp(log_bounds + math.log(_LAST_TERM_SLACK)), norms.alpha.dtype)[schedule.degree - 1]
-    if order:
-        return Series(scales, weights, stride, schedule.degree + norms.overrun + order * schedule.p)
     return Series(scales, weights, stride, schedule.degree, settings.tol, last_term)
 
 
@@ -122,7 +123,8 @@ def evaluate(series: Series, apply: Product, x: Array, progress: Progress, *, ke
     )
     if series.tol is None:
         whole = lax.fori_loop(jnp.int32(0), series.degree, extend, first)
-        return Sum(whole.total, progress._replace(length=series.degree), whole.terms)
+        progress = progress._replace(length=series.degree, total_length=progress.total_length + series.degree)
+        return Sum(whole.total, progress, whole.terms)
 
     tol, size = series.tol, _over_parts(norm1(x), jnp.sum)
 
