@@ -4,7 +4,7 @@ import contextlib
 import functools
 import operator
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -174,6 +174,11 @@ def in_slabs(function: Callable[[Array], T], x: Array, slab: int) -> T:
     size = -(-len(x) // slabs)
     results = lax.map(function, jnp.pad(x, (0, slabs * size - len(x))).reshape(slabs, size))
     return jax.tree.map(lambda part: part.reshape(slabs * size, *part.shape[2:])[: len(x)], results)
+
+
+def constant(value: ArrayLike, dtype: DTypeLike, shape: tuple[int, ...] = ()) -> Array:
+    """A small array to start a loop with. It is NumPy's, so that an eager call dispatches nothing for it."""
+    return cast(Array, np.full(shape, value, dtype))
 
 
 def select(condition: Bool[Array, ""], chosen: T, other: T) -> T:

@@ -2,14 +2,14 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jfunmv._core.arrays import Block, Outputs, Times
+from jfunmv._core.arrays import Block, Outputs, Times, constant
 from jfunmv._core.codes import Code
 from jfunmv._core.scaling import Scaled
 from jfunmv._core.stages import record, static
@@ -43,11 +43,15 @@ class Request:
     t_order: int = static()  # the outputs come with so many derivatives in t
     certify: bool = static()  # derivatives will use the bounds on other vectors, so test them beyond what B excites
     t: Times  # 0 in place of any time that cannot be used
-    usable: Bool[Array, "times columns"]
+    screened: Codes  # OK unless the input is at fault
     survey: Survey
     layout: Layout
     exponents: Int[Array, " columns"]  # of B
     peaks: Float[Array, " columns"]  # of its mantissa
+
+    @property
+    def usable(self) -> Bool[Array, "times columns"]:
+        return self.screened == Code.OK
 
 
 class Call(NamedTuple):
@@ -84,8 +88,7 @@ class Work(NamedTuple):
 
     @classmethod
     def none(cls) -> "Work":
-        zero: Any = np.int32(0)
-        return cls(*[zero] * len(cls._fields))
+        return cls(*[constant(0, np.int32)] * len(cls._fields))
 
     def after(self, abandoned: "Work") -> "Work":
         wasted = self.wasted + abandoned.wasted + abandoned.products

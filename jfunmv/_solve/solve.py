@@ -24,6 +24,7 @@ class _Standing(NamedTuple):
     """What the kernels so far have achieved, beside their outputs."""
 
     codes: Codes
+    delivered: Bool[Array, " times"]
     work: Work
     provenance: Provenance
     unfinished: Bool[Array, ""]
@@ -51,7 +52,7 @@ def solve(
     """
     if not len(t) * len(B):
         return _nothing(settings, t, op, B, t_order)
-    request, columns, screened, state = _screen(settings, t, op, B, plan, t_order, certify)
+    request, columns, state = _screen(settings, t, op, B, plan, t_order, certify)
 
     def try_kernel(place: int, request: Request, state: tuple[Scaled, _Standing]) -> tuple[Scaled, _Standing]:
         outputs, before = state
@@ -68,7 +69,7 @@ def solve(
     for place in range(1, len(settings.methods)):
         wanted = standing.unfinished | standing.provenance.next_stands_by if certify else standing.unfinished
         outputs, standing = only_if(wanted, functools.partial(try_later_kernel, place, wanted), (outputs, standing))
-    return Outcome(*_finish(*outputs, standing.codes, screened), standing.work, standing.provenance)
+    return Outcome(_unscaled(*outputs), standing.codes, standing.delivered, standing.work, standing.provenance)
 
 
 _nothing = stage(static_argnums=(0, 4))(blank_outcome)
@@ -77,7 +78,7 @@ _nothing = stage(static_argnums=(0, 4))(blank_outcome)
 @stage(static_argnums=(0, 5, 6))
 def _screen(
     settings: Settings, t: Times, op: Linear, B: Block, plan: Prepared | None, t_order: int, certify: bool
-) -> tuple[Request, Scaled, Codes, tuple[Scaled, _Standing]]:
+) -> tuple[Request, Scaled, tuple[Scaled, _Standing]]:
     finite, columns = all_finite(B), normalised(B)
     size = columns.exponent.max(where=finite, initial=NOTHING)
     surveyed = survey(settings.function, op, size) if plan is None or plan.survey is None else plan.survey
@@ -90,10 +91,10 @@ def _screen(
 
     usable, peaks = codes == Code.OK, jnp.abs(columns.mantissa).max(axis=-1)
     t, blank = jnp.where(usable.any(axis=1), t, 0), blank_outcome(settings, t, op, B, t_order)
-    request = Request(settings, t_order, certify, t, usable, surveyed, Layout.of(op), columns.exponent, peaks)
+    request = Request(settings, t_order, certify, t, codes, surveyed, Layout.of(op), columns.exponent, peaks)
     work = blank.work._replace(planning=jnp.int32(surveyed.products))
-    standing = _Standing(blank.codes, work, blank.provenance, usable.any())
-    return request, columns, codes, (Scaled(blank.outputs, jnp.zeros_like(codes)), standing)
+    standing = _Standing(codes, blank.delivered, work, blank.provenance, usable.any())
+    return request, columns, (Scaled(blank.outputs, jnp.zeros_like(codes)), standing)
 
 
 @stage()
@@ -101,9 +102,11 @@ def _after(request: Request, turn: _Turn, before: _Standing, attempt: Attempt) -
     place, has_next = turn.place, turn.place + 1 < len(request.settings.methods)
     # What an earlier kernel knew to overflow does so at any cost.
     overflows = (attempt.codes == Code.MAX_MATVECS) & (before.codes == Code.OVERFLOW)
+    codes = jnp.where(request.usable & ~overflows, attempt.codes, before.codes)
     bounds = (*before.provenance.bounds[:place], attempt.bounds, *before.provenance.bounds[place + 1 :])
     delivering = _Standing(
-        jnp.where(overflows, before.codes, attempt.codes) if place else attempt.codes,
+        codes,
+        (codes == Code.OK).any(axis=1),
         attempt.work.after(before.work),
         Provenance(jnp.int32(place), attempt.may_drown_derivatives & has_next, bounds),
         turn.needed & attempt.hands_over & has_next,
@@ -118,6 +121,5 @@ def _after(request: Request, turn: _Turn, before: _Standing, attempt: Attempt) -
 
 
 @stage(donate_argnums=0)
-def _finish(mantissa: Array, exponent: Array, judged: Codes, screened: Codes) -> tuple[Array, Codes, Array]:
-    codes = jnp.where(screened == Code.OK, judged, screened)
-    return unscaled_outputs(Scaled(mantissa, exponent)), codes, (codes == Code.OK).any(axis=1)
+def _unscaled(mantissa: Array, exponent: Array) -> Array:
+    return unscaled_outputs(Scaled(mantissa, exponent))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jfunmv._core.arrays import TIMES_AT_ONCE, Times, in_slabs, is_complex, unit_roundoff
+from jfunmv._core.arrays import TIMES_AT_ONCE, Times, constant, in_slabs, is_complex, real_dtype, unit_roundoff
 from jfunmv._functions.base import Function
 from jfunmv._kernels.chebyshev.interval import Extent, Interval, extent_of_x, growth, radius_of_x, widened
 from jfunmv._kernels.settings import Settings
@@ -38,7 +38,7 @@ class Forecast(NamedTuple):
 
     @classmethod
     def blank(cls, t: Times) -> "Forecast":
-        zeros: Any = np.zeros((len(t), 2, 2), jnp.finfo(t.dtype).dtype)
+        zeros = constant(0, real_dtype(t.dtype), (len(t), 2, 2))
         return cls(zeros[:, 0], zeros[:, 0], zeros[:, 0], zeros[:, 0], zeros)
 
     @property

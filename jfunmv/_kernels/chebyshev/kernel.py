@@ -1,12 +1,10 @@
 """The Chebyshev kernel as the solver sees it: find an interval, sweep, and have the result judged."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jfunmv._core.arrays import Block, Outputs, Times, peak_size, select
+from jfunmv._core.arrays import Block, Outputs, Times, constant, peak_size, select
 from jfunmv._core.scaling import Scaled, ldexp
 from jfunmv._core.stages import only_if, repeat, stage
 from jfunmv._functions.base import Function
@@ -38,8 +36,7 @@ class Chebyshev(Kernel[Interval]):
         )
 
     def blank_bounds(self, settings: Settings, op: Linear) -> Interval:
-        zeros: Any = np.zeros((2, 2), op.real_dtype), np.False_
-        return Interval(*zeros)
+        return Interval(constant(0, op.real_dtype, (2, 2)), constant(False, bool))
 
     def find_bounds(self, settings: Settings, op: Linear, survey: Survey, t: Times | None) -> tuple[Interval, Array]:
         aim = ForAnyTime() if t is None else ForTimes(settings, 0, True, t, jnp.zeros(1, jnp.int32), jnp.bool(False))
@@ -76,9 +73,9 @@ class Chebyshev(Kernel[Interval]):
             outputs, evidence = _sweep(call, decision, discs_hold, outputs)
             return outputs, judge.verdict(op.hints.has_both_ends, request, decision, evidence, before)
 
-        no: Any = np.False_
-        work = Work.none()._replace(planning=np.int32(tests_discs * SELF_ADJOINT_PRODUCTS))
-        codes, bounds = np.zeros(request.usable.shape, np.int32), self.blank_bounds(request.settings, op)
+        no = constant(False, bool)
+        work = Work.none()._replace(planning=constant(tests_discs * SELF_ADJOINT_PRODUCTS, np.int32))
+        codes, bounds = constant(0, np.int32, request.screened.shape), self.blank_bounds(request.settings, op)
         first = outputs, Tries(no, ~no, Attempt(codes, work, bounds, no, no))
         outputs, tries = try_once(first) if planned else repeat(lambda loop: loop[1].again, try_once, first)
         return outputs, tries.last
@@ -133,7 +130,7 @@ def _sweep(
             discs = jnp.stack([-request.survey.lo, request.survey.hi])
             doubtful &= ~(discs_hold & jnp.all(decision.found.interval.outer >= discs))
         trial = only_if(doubtful, lambda _: sweep.trial(function, op, expansion), trial)
-    unread: Any = np.ones(request.usable.shape, op.real_dtype)
+    unread = constant(1, op.real_dtype, request.screened.shape)
     peaks = only_if(decision.reads_outputs, lambda _: _peaks(outputs.mantissa), unread)
     return outputs, Evidence(guard, trial, peaks, outputs.exponent)
 

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jfunmv._core.arrays import Times, as_count, select, when
+from jfunmv._core.arrays import Times, as_count, constant, select, when
 from jfunmv._core.scaling import LOG_2, NOTHING
 from jfunmv._core.stages import only_if, record, repeat, stage, static
 from jfunmv._kernels.chebyshev import lanczos
@@ -110,8 +110,9 @@ def search(op: Linear, survey: Survey, aim: Aim) -> Found:
         run, extents = only_if(before.measures, measure, (run, before.found.interval.extents))
         return _assess(aim, survey, op.hints, run.projection, extents), run
 
-    unknown, zero, yes, no = np.full((2, 2), np.inf, op.real_dtype), np.int32(0), np.True_, np.False_
-    start: Any = _Search(Found(Interval(unknown, no), aim.blank(), zero), zero, no, yes), lanczos.blank(op)
+    zero, no = constant(0, np.int32), constant(False, bool)
+    unknown = Found(Interval(constant(np.inf, op.real_dtype, (2, 2)), no), aim.blank(), zero)
+    start = _Search(unknown, wanted=zero, measures=no, goes_on=~no), lanczos.blank(op)
     last, _ = repeat(lambda loop: loop[0].goes_on, next_round, start)
     return last.found
 

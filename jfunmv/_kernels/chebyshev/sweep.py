@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jfunmv._core.arrays import Block, Outputs, contract, squared
+from jfunmv._core.arrays import Block, Outputs, constant, contract, squared
 from jfunmv._core.scaling import Scaled
 from jfunmv._core.stages import repeat, stage
 from jfunmv._functions.base import Function
@@ -30,8 +30,7 @@ class Guard(NamedTuple):
 
     @classmethod
     def unrun(cls, op: Linear, columns: int) -> "Guard":
-        zeros: Any = np.int32(0), np.zeros((1 + (op.weights is not None), columns), op.real_dtype)
-        return cls(*zeros)
+        return cls(constant(0, np.int32), constant(0, op.real_dtype, (1 + (op.weights is not None), columns)))
 
     @property
     def holds(self) -> Array:
@@ -71,7 +70,7 @@ def run(
         table = Table.at(function, t_order, expansion, sweep.guard.products, columns.mantissa)
         return _through_table(order, outputs, op, table, weights, sweep)
 
-    _, outputs, sweep = repeat(lambda loop: loop[0], with_next_table, (np.True_, zeros, sweep))
+    _, outputs, sweep = repeat(lambda loop: loop[0], with_next_table, (constant(True, bool), zeros, sweep))
     return Scaled(outputs, exponent), sweep.guard
 
 

@@ -15,7 +15,7 @@ from jfunmv._kernels.taylor import algorithm, exponential, marching, rounds, ser
 from jfunmv._kernels.taylor.marching import Run
 from jfunmv._kernels.taylor.normest import normalised_power
 from jfunmv._kernels.taylor.norms import Norms, estimate_norms, highest_p, shifted
-from jfunmv._kernels.taylor.schedule import Schedule, cheapest_split, costs, shared_cost
+from jfunmv._kernels.taylor.schedule import Schedule, cheapest_split, schedules, shared_cost
 from jfunmv._kernels.taylor.series import Progress
 from jfunmv._kernels.taylor.t_derivatives import with_derivatives
 from jfunmv._operators.linear import Linear, Varied
@@ -40,8 +40,7 @@ class Taylor(Kernel[Norms]):
         return bounds._replace(shift=shift, alpha=ldexp(bounds.alpha, time_exponent(exponent, settings.function.root)))
 
     def price(self, settings: Settings, bounds: Norms, t: Times) -> tuple[Price, Bool[Array, ""]]:
-        each = costs(settings, bounds, t, marched=_is_marched(settings.function, t))
-        return Price(each, shared_cost(settings, t, each), jnp.zeros(len(t), bool)), jnp.bool(True)
+        return _price(settings, t, _schedules(settings, bounds, t)), jnp.bool(True)
 
     @stage(mappings=400, static_argnums=0, donate_argnums=3)
     def attempt(
@@ -53,22 +52,25 @@ class Taylor(Kernel[Norms]):
             norms, spent = estimate_norms(settings, op, request.survey.shift, largest(request.t), columns)
         else:
             norms, spent = planned.bounds, zero
-        price, _ = self.price(settings, norms, request.t)
+        each = _schedules(settings, norms, request.t)
+        price = _price(settings, request.t, each)
         affordable, running = price.products <= settings.max_matvecs, runs(request, price)
-        t = jnp.where(affordable, request.t, 0)
+        # Under vmap a lane that does not run still takes part: one step to t = 0 keeps it brief.
+        live = affordable & running
+        t, each = jnp.where(live, request.t, 0), each._replace(steps=jnp.where(live, each.steps, 1))
 
         unrun = Run(
             zero, zero, zero, Progress.start(columns), jnp.broadcast_to(price.total <= settings.max_matvecs, t.shape)
         )
         outputs, run = when(
-            running & affordable.any(),
-            lambda _: _run(settings, jnp.where(running, t, 0), op, B, norms, request.t_order, 0),
+            live.any(),
+            lambda _: _run(settings, t, op, B, norms, each, request.t_order, 0),
             (outputs, unrun),
         )
         converged, overrun = run.progress.converged, run.progress.overrun
         if request.certify and not settings.plain:
-            estimated = (spent > 0) | (planned is not None)
-            trial = when(estimated, lambda _: _try_one_step(settings, largest(t), op, norms), Progress.start(1))
+            estimated, reach = (spent > 0) | (planned is not None), largest(jnp.where(affordable, request.t, 0))
+            trial = when(estimated, lambda _: _try_one_step(settings, reach, op, norms), Progress.start(1))
             converged, overrun = converged & trial.converged, jnp.maximum(overrun, trial.overrun)
             spent += settings.function.stride * trial.total_length
 
@@ -84,7 +86,7 @@ class Taylor(Kernel[Norms]):
     def apply(
         self, settings: Settings, t: Times, op: Linear, B: Scaled, bounds: Norms, t_order: int, order: int
     ) -> Scaled:
-        return _run(settings, t, op, B, bounds, t_order, order)[0]
+        return _run(settings, t, op, B, bounds, _schedules(settings, bounds, t), t_order, order)[0]
 
     def adjoint(
         self, settings: Settings, t: Times, varied: Varied, B: Scaled, cotangent: Outputs, bounds: Norms, order: int
@@ -102,6 +104,14 @@ def _is_marched(function: Function, t: Times) -> bool:
     return len(t) != 1 or not (algorithm.applies_to(function) or exponential.applies_to(function))
 
 
+def _schedules(settings: Settings, norms: Norms, t: Times) -> Schedule:
+    return schedules(settings, norms, t, marched=_is_marched(settings.function, t))
+
+
+def _price(settings: Settings, t: Times, each: Schedule) -> Price:
+    return Price(each.cost, shared_cost(settings, t, each.cost), jnp.zeros(len(t), bool))
+
+
 def _rounds(settings: Settings, norms: Norms, schedule: Schedule, t: Array, order: int) -> rounds.Rounds:
     kind = algorithm.Algorithm if algorithm.applies_to(settings.function) else exponential.Stepping
     plain = series.plain(settings, norms, schedule, t / schedule.steps, order)
@@ -109,15 +119,12 @@ def _rounds(settings: Settings, norms: Norms, schedule: Schedule, t: Array, orde
 
 
 def _run(
-    settings: Settings, t: Times, op: Linear, B: Scaled, norms: Norms, t_order: int, order: int
+    settings: Settings, t: Times, op: Linear, B: Scaled, norms: Norms, each: Schedule, t_order: int, order: int
 ) -> tuple[Scaled, Run]:
     function = settings.function
     if _is_marched(function, t):
         return marching.apply(settings, t, op, B, norms, t_order, order)
-    schedule, product = (
-        cheapest_split(settings, norms, jnp.abs(t[0]), marched=False),
-        shifted(op.apply, norms.shift, settings),
-    )
+    schedule, product = Schedule(*(part[0] for part in each)), shifted(op.apply, norms.shift, settings)
     value, progress = rounds.run(_rounds(settings, norms, schedule, t[0], order), product, B, order)
     start = ldexp(B.mantissa, (B.exponent - value.exponent)[:, None])
     outputs = with_derivatives(function, t, op, start, norms, value.mantissa, t_order)

@@ -62,10 +62,10 @@ def _highest_degree(settings: Settings, norms: Norms, reach: Array) -> tuple[Arr
     return jnp.int32(m_max(settings)), jnp.where(jnp.isnan(s), jnp.inf, s), jnp.int32(len(norms.alpha))
 
 
-def costs(settings: Settings, norms: Norms, t: Times, *, marched: bool) -> Float[Array, " times"]:
-    """A bound on the products per column that reach each time."""
+def schedules(settings: Settings, norms: Norms, t: Times, *, marched: bool) -> Schedule:
+    """One for each time, as if it were alone."""
     reaches = marching_reach(norms, jnp.abs(t)) if marched else jnp.abs(t)
-    each = jax.vmap(lambda reach: cheapest_split(settings, norms, reach, marched=marched).cost)
+    each = jax.vmap(lambda reach: cheapest_split(settings, norms, reach, marched=marched))
     return in_slabs(each, reaches, TIMES_AT_ONCE)
 
 

@@ -14,7 +14,7 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
-from jfunmv._core.arrays import Product, add, computed_once, norm1, peak_size
+from jfunmv._core.arrays import Product, add, computed_once, norm1
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.taylor.norms import Norms
 from jfunmv._kernels.taylor.schedule import SPARE_TERMS, Schedule
@@ -135,10 +135,12 @@ def evaluate(series: Series, apply: Product, x: Array, progress: Progress, *, ke
         length = before.next_check
         partial = lax.fori_loop(before.length, length, extend, before.partial)
         weights = lax.dynamic_slice_in_dim(series.weights, series.stride * (length - 1) + 1, series.stride)
-        last = jnp.abs(weights).max() * peak_size(partial.term)
-        # Line 34, for each column alone. A column that is not finite holds no other back.
-        negligible = _over_parts(~(before.last + last > tol * peak_size(partial.total + series.omitted * x)), jnp.all)
-        as_planned = ~(_over_parts(norm1(partial.term), jnp.sum) > series.last_term * size)
+        term_size = _over_parts(norm1(partial.term), jnp.sum)
+        # A maximum may pass over NaN, which the sum shows. Such a column ends at once, and holds no other back.
+        last = jnp.where(term_size < jnp.inf, jnp.abs(weights).max() * jnp.abs(partial.term).max(axis=-1), jnp.nan)
+        whole = jnp.abs(partial.total + series.omitted * x).max(axis=-1)
+        negligible = _over_parts(~(before.last + last > tol * whole), jnp.all)  # line 34, for each column alone
+        as_planned = ~(term_size > series.last_term * size)
         return _Checked(length, length + 1, last, negligible | (as_planned & (length >= series.degree)), partial)
 
     first_check, unknown = jnp.clip(progress.first_check, 1, series.degree), jnp.full(x.shape[:-1], jnp.inf, size.dtype)
