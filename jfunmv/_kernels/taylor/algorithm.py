@@ -11,7 +11,6 @@ keeps the digits of smooth vectors. And the case tA = 0 of line 2 takes m ≥ 1,
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Inexact, Int
 
 from jfunmv._core.arrays import Block, total
@@ -47,9 +46,11 @@ class Algorithm(Rounds[State]):
     def __init__(self, function: Function, plain: Series, s: Int[Array, ""], t_mu: Inexact[Array, ""]) -> None:
         self.function, self.plain, self.s, self.count = function, plain, s, s + len(function.outputs) - 1
         sign, i = function.growth.sign, function.exponents(len(plain.scales))
-        weights = jnp.asarray(np.array([output.weights(sign, i) for output in function.outputs]), t_mu.dtype)
         # (2.5), and line 56.
-        weights /= jnp.stack([s.astype(t_mu.dtype) ** output.cardinal for output in function.outputs])[:, None]
+        weights = [
+            jnp.asarray(output.weights(sign, i), t_mu.dtype) / s.astype(t_mu.dtype) ** output.cardinal
+            for output in function.outputs
+        ]
 
         # Lines 7 to 16: a shift that makes the result grow is undone inside the loop, where it cannot overflow.
         self.undo_inside = function.shifts & (function.growth.rates(t_mu)[0] != 0)
@@ -59,10 +60,10 @@ class Algorithm(Rounds[State]):
             angle, self.growth = function.growth.taken_out(jnp.where(self.undo_inside, t_mu / s, 0))
             rotation, half = function.undo_shift(jnp.stack([angle, angle / 2]))
             # Lines 33 and 37 to 43, or Code Fragment 4.1: φ₁ and φ₂ go into the series' weights.
-            weights = (rotation[:, :, None] * weights).sum(axis=1)
+            weights = [total(map(jnp.multiply, row, weights)) for row in rotation]
             far_from_one = rotation[0, 0] - power_of_two(-self.growth, angle.dtype)
             cos_minus_one = jnp.where(self.growth > 0, far_from_one, 2 * sign * half[1, 0] ** 2)
-        self.weights = weights.at[0, 0].set(cos_minus_one)
+        self.weights = [jnp.where(i == 0, cos_minus_one, weights[0]), *weights[1:]]
 
     def start(self, B: Block) -> State:
         """Lines 17 to 19."""
@@ -70,18 +71,15 @@ class Algorithm(Rounds[State]):
 
     def source(self, k: Array, state: State) -> Block:
         """Lines 21 to 24."""
-        x = state.T
-        for j, U in enumerate(state.U):
-            x = jnp.where(k == self.s + j, U, x)
-        return x
+        return self._of_round(k, state.T, *state.U)
 
     def series(self, k: Array) -> Series:
         """Line 28. A sine's last term, which lines 39, 41 and 54 apply apart, is one more of the series."""
         stepping = k < self.s
         return self.plain._replace(
-            weights=self.weights[jnp.maximum(k - self.s + 1, 0)],
+            weights=self._of_round(k, *self.weights),
             degree=self.plain.degree + (self.function.shifts & (self.undo_inside | ~stepping)),
-            omitted=stepping.astype(self.weights.dtype),
+            omitted=stepping.astype(self.weights[0].dtype),
         )
 
     def gain(self, k: Array) -> Array:
@@ -106,3 +104,9 @@ class Algorithm(Rounds[State]):
         if self.function.undo_shift is not None:
             outputs = [total(map(jnp.multiply, row, outputs)) for row in self.function.undo_shift(self.angle_outside)]
         return jnp.stack(outputs)
+
+    def _of_round(self, k: Array, stepping: Array, *closing: Array) -> Array:
+        chosen = stepping
+        for j, x in enumerate(closing):
+            chosen = jnp.where(k == self.s + j, x, chosen)
+        return chosen

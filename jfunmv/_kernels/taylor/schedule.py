@@ -1,6 +1,6 @@
 """The rest of the paper's Code Fragment 3.1: the degree m and the number of steps s, and what they cost."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -48,12 +48,14 @@ def cheapest_split(settings: Settings, norms: Norms, reach: Float[Array, ""], *,
 def _best_degree(settings: Settings, norms: Norms, reach: Array) -> tuple[Array, Array, Array]:
     """Return m, s and p."""
     dtype, degrees, p = norms.alpha.dtype, np.arange(1, m_max(settings) + 1), np.arange(1, len(norms.alpha) + 1)
-    admitted = (degrees[:, None] >= p * (p - 1)) & (norms.alpha < jnp.inf)
-    steps_per_time = norms.alpha / jnp.asarray(thetas_for(settings), dtype)[:, None]  # S, (3.12)
-    steps = jnp.where(admitted, jnp.maximum(jnp.ceil(reach * steps_per_time), 1), jnp.inf)
-    best = jnp.argmin(steps * degrees[:, None].astype(dtype)).astype(jnp.int32)
-    row, column = lax.div(best, jnp.int32(len(p))), lax.rem(best, jnp.int32(len(p)))
-    return row + 1, steps[row, column], column + 1
+
+    def steps(p: Any, m: Any) -> Array:
+        per_time = norms.alpha[p - 1] * jnp.asarray(1 / thetas_for(settings), dtype)[m - 1]  # S, (3.12)
+        return jnp.where((m >= p * (p - 1)) & (per_time < jnp.inf), jnp.maximum(jnp.ceil(reach * per_time), 1), jnp.inf)
+
+    best = jnp.argmin(steps(p, degrees[:, None]) * degrees[:, None].astype(dtype)).astype(jnp.int32)
+    m, best_p = lax.div(best, jnp.int32(len(p))) + 1, lax.rem(best, jnp.int32(len(p))) + 1
+    return m, steps(best_p, m), best_p
 
 
 def _highest_degree(settings: Settings, norms: Norms, reach: Array) -> tuple[Array, Array, Array]:
