@@ -86,8 +86,6 @@ class Diagonals(Packed):
         return (self.entries[0] * jnp.stack([_shifted(x, offset) for offset in self.offsets], axis=1)).sum(axis=1)
 
     def transposed(self) -> Product:
-        if self.size > _SHORT_ROW:
-            return lambda x: total(_shifted(self.entries[0][d] * x, -offset) for d, offset in enumerate(self.offsets))
         entries = jnp.concatenate(
             [_shifted(self.entries[0][d, None], -offset) for d, offset in enumerate(self.offsets)]
         )
@@ -100,6 +98,9 @@ class Diagonals(Packed):
 
     def row_sums(self) -> Array:
         return total(jnp.abs(diagonal) for diagonal in self.entries[0])
+
+    def column_sums(self, weights: Block) -> Block:
+        return total(_shifted(jnp.abs(self.entries[0][d]) * weights, -offset) for d, offset in enumerate(self.offsets))
 
     def off_diagonal(self) -> list[Array]:
         extremes = self.entries[0].min(axis=1, initial=0), self.entries[0].max(axis=1, initial=0)
