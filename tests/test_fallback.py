@@ -1,4 +1,4 @@
-"""Behind Chebyshev and a matrix, "auto" holds Taylor in a plain form. It must deliver what the full one does."""
+"""For a sparse Hermitian matrix "auto" holds Taylor in a plain form. It must deliver what the full one does."""
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +17,9 @@ b, SKEW = normal(1, N), normal(0, N, N) - normal(0, N, N).T
 
 
 def falsely_hermitian(A, **declared):
-    return jfunmv.as_operator(A, hermitian=True, **declared)
+    return jfunmv.as_operator(scipy.sparse.csr_array(np.ones_like(A)), hermitian=True).with_values(
+        A.ravel(), **declared
+    )
 
 
 @pytest.mark.parametrize("function", [EXP, COS_SINC_SQRT], ids=lambda function: function.name)
@@ -41,17 +43,24 @@ def test_the_bounds_hold_and_are_exact_for_entries_of_one_sign(function):
 
 
 @pytest.mark.parametrize("option", [name if name in ("exp", "cos_sinc_sqrt") else slow(name) for name in OPTIONS])
-def test_a_false_declaration_costs_little_more_than_taylor_itself(option, subtests):
-    triangular = np.diag(np.linspace(-1, 0.5, N)) + np.eye(N, k=N - 1)
+def test_a_false_declaration_costs_at_most_twice_taylors_own_bound(option, subtests):
+    triangular = np.diag([-1, -0.8, -0.7, 0, 0.1, -0.4]) + np.eye(N, k=N - 1)
     cases = {"skew": (9 * SKEW, 1), "shifted": (9 * SKEW - 40 * np.eye(N), 1), "overscaled": (triangular, 1e8)}
     for name, (A, first_unit) in cases.items():
         with subtests.test(name):
             units = np.r_[first_unit, np.ones(N - 1)]
             op = falsely_hermitian(units[:, None] * A / units, spectrum=(-1.0, 1.0))
-            plain, full = (jfunmv.funmv(3.0, op, b, option, method=method) for method in ("auto", "taylor"))
-            assert plain.stats.method == "taylor"
-            assert_close(stacked(plain.value), dense(option, 3.0, A) @ (b / units) * units, 1e-11)
-            assert plain.stats.matvecs <= 8 * full.stats.matvecs
+            result = jfunmv.funmv(3.0, op, b, option)
+            assert result.stats.method == "taylor"
+            assert_close(stacked(result.value), dense(option, 3.0, A) @ (b / units) * units, 1e-11)
+            assert result.stats.matvecs <= 2 * jfunmv.make_plan(op, option, method="taylor").cost(3.0)
+
+
+@pytest.mark.parametrize("form", [np.asarray, scipy.sparse.csr_array])
+def test_a_true_spectrum_on_a_matrix_whose_entries_cancel(form):
+    A = 2.0**27 * np.array([[1.0, -1.0], [1.0, -1.0]])  # A² = 0
+    result = jfunmv.funmv(3.0, jfunmv.as_operator(form(A), spectrum=(-0.1, 0.1)), np.array([1.0, 0.0]), "exp")
+    assert_close(result.value, np.array([1.0, 0.0]) + 3 * A[:, 0])
 
 
 def test_a_cap_that_taylor_meets_is_met_by_the_fallback():
@@ -63,9 +72,21 @@ def test_a_cap_that_taylor_meets_is_met_by_the_fallback():
     assert_close(capped.value, dense("exp", 40.0, SKEW)[0] @ b)
 
 
+def test_growth_that_b_avoids_or_that_overflows():
+    op = jfunmv.as_operator(scipy.sparse.diags_array(np.arange(N, dtype=float)))
+    first = np.eye(N)[0]
+    for t in (9.0, 400.0):
+        result = jfunmv.funmv(t, op, first + 1e-200 * np.eye(N)[1], "cosh_sinch")
+        assert (str(result.status), str(result.stats.method)) == ("ok", "taylor")
+        assert_close(result.value[0], first + 1e-200 * np.cosh(t) * np.eye(N)[1], 1e-10)
+    overflowing = jfunmv.funmv(1e5, op, b, "cosh_sinch")
+    assert overflowing.status == "overflow"
+    assert overflowing.stats.matvecs < 20_000
+
+
 @pytest.mark.parametrize(("dtype", "times"), [(np.float32, 1.0), slow(np.float64, np.array([1, -0.3, 0]))])
 def test_the_gradient_of_a_batch_in_which_some_lanes_fall_back(dtype, times):
-    pattern, E = falsely_hermitian(scipy.sparse.csr_array(np.ones((N, N), dtype))), normal(2, N, N)
+    pattern, E = falsely_hermitian(dtype(SKEW)), normal(2, N, N)
     matrices, ts = np.stack([SKEW, SKEW @ SKEW.T / 9, 0 * SKEW, SKEW]), np.multiply.outer([4.0, 2.0, 1.0, 0.0], times)
 
     def loss(matrices, b):

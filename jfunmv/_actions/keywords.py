@@ -14,7 +14,7 @@ from jfunmv._functions.exponential import EXP
 from jfunmv._functions.trigonometric import PAPERS_OPTIONS
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.matrices import Matrix
+from jfunmv._operators.matrices import Sparse
 from jfunmv._solve.choose import falls_back_plainly, methods_for
 
 OPTIONS = (*PAPERS_OPTIONS, EXP)
@@ -74,7 +74,7 @@ def settle(function: Function, binding: Binding, keywords: Mapping[str, Any]) ->
     methods = methods_for(keywords.get("method", "auto"), function, binding.description.has_real_spectrum)
     p_max = static_count("p_max", keywords.get("p_max", _DEFAULT_P_MAX), 1)
     is_tuned = (m_max, p_max, cap) != (None, _DEFAULT_P_MAX, _DEFAULT_CAP)
-    plain = falls_back_plainly(methods, isinstance(binding.core, Matrix), is_tuned)
+    plain = falls_back_plainly(methods, isinstance(binding.core, Sparse) and binding.description.hermitian, is_tuned)
     return Settings(function, precision, tol, methods, m_max, p_max, cap, plain=plain), None, throw
 
 

@@ -1,1 +1,1 @@
-"""What every layer shares: the table of functions, the settings and small array tools."""
+"""What every layer shares: small array tools, scaling, stages and codes."""

@@ -38,9 +38,12 @@ def methods_for(method: Any, function: Function, has_real_spectrum: bool) -> tup
     return tuple(name for name in wanted if not refusals[name])
 
 
-def falls_back_plainly(methods: tuple[str, ...], has_entries: bool, is_tuned: bool) -> bool:
-    """Whether the last kernel may spend products to be small. A caller who tunes or caps it gets its best."""
-    return Chebyshev.name in methods[:-1] and has_entries and not is_tuned
+def falls_back_plainly(methods: tuple[str, ...], is_sparse_hermitian: bool, is_tuned: bool) -> bool:
+    """Whether the last kernel may spend products to be small. A caller who tunes or caps it gets its best.
+
+    The plain form loses where entries cancel, as they may by any factor in a dense or a nonnormal matrix.
+    """
+    return Chebyshev.name in methods[:-1] and is_sparse_hermitian and not is_tuned
 
 
 def kernels_of(settings: Settings) -> list[Kernel]:

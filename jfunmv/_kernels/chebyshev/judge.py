@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jfunmv._core.arrays import as_count, not_repeated, select
 from jfunmv._core.codes import Code
-from jfunmv._core.scaling import LOG_2, NOTHING, exponent_of, max_exponent
+from jfunmv._core.scaling import LOG_2, NOTHING, ldexp, max_exponent
 from jfunmv._core.stages import stage
 from jfunmv._kernels.base import Attempt, Price, Request, Runs, Work, first_of
 from jfunmv._kernels.chebyshev.coefficients import Expansion, nanoseconds_each
@@ -113,6 +113,6 @@ def _weigh(request: Request, ahead: Forecast, evidence: Evidence, was_read: Arra
         lost = jnp.where(request.exponents == NOTHING, jnp.nanmin(lost, axis=1, keepdims=True), lost)
     drowned = was_read & (jnp.minimum(lost, peak) > ahead.drowning(request.layout.size)[:, None])
     room = math.log(jnp.finfo(real).max) - request.exponents.astype(real) * LOG_2
-    fits = (evidence.peaks < jnp.inf) & (exponent_of(evidence.peaks / 4) + 2 + evidence.exponents <= max_exponent(real))
+    fits = ldexp(evidence.peaks, evidence.exponents) < jnp.inf
     finite = (~was_read | fits) & ~(drowned & (peak > room))
     return finite, was_read & (ahead.cancellation[:, None] > tolerable) & (~finite | (lost > tolerable)), drowned

@@ -77,15 +77,14 @@ class Chebyshev(Kernel[Interval]):
         work = Work.none()._replace(planning=constant(tests_discs * SELF_ADJOINT_PRODUCTS, np.int32))
         codes, bounds = constant(0, np.int32, request.screened.shape), self.blank_bounds(request.settings, op)
         first = outputs, Tries(no, ~no, Attempt(codes, work, bounds, no, no))
-        outputs, tries = try_once(first) if planned else repeat(lambda loop: loop[1].again, try_once, first)
+        outputs, tries = repeat(lambda loop: loop[1].again, try_once, first) if planned is None else try_once(first)
         return outputs, tries.last
 
     def apply(
         self, settings: Settings, t: Times, op: Linear, B: Scaled, bounds: Interval, t_order: int, order: int
     ) -> Scaled:
-        outputs, _ = sweep.run(
-            settings.function, op, B, _expansion(settings, bounds, t, order + t_order), t_order, order
-        )
+        expansion = _expansion(settings, bounds, t, order + t_order)
+        outputs, _ = sweep.run(settings.function, op, B, expansion, t_order, order)
         return outputs
 
     def adjoint(
