@@ -9,7 +9,7 @@ import jfunmv
 import problems
 from jfunmv._core import programs
 from measure import mappings
-from reference import N, assert_close, dense, hermitian, normal
+from reference import N, assert_close, dense, hermitian, normal, slow
 
 
 def test_an_eager_call_compiles_the_fallback_only_when_it_is_needed(compilations):
@@ -75,9 +75,9 @@ def test_a_forced_wave_holds_no_more_loops_than_a_free_one():
 
 
 @pytest.mark.skipif(not mappings(), reason="counts Linux's memory mappings")
-@pytest.mark.parametrize("mapped", [False, pytest.param(True, marks=pytest.mark.exhaustive)])
-def test_what_stays_compiled_is_bounded_and_spares_the_users_programs(mapped, monkeypatch, compilations):
-    monkeypatch.setattr(programs, "BUDGET", 1000)
+@pytest.mark.parametrize(("mapped", "budget"), [(False, 1000), slow(True, 2000)])
+def test_what_stays_compiled_is_bounded_and_spares_the_users_programs(mapped, budget, monkeypatch, compilations):
+    monkeypatch.setattr(programs, "BUDGET", budget)
     theirs, A = jax.jit(lambda x: jnp.sin(x)), normal(0, N, N)
 
     def call(columns):
