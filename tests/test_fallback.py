@@ -31,6 +31,7 @@ def test_the_bounds_hold_and_are_exact_for_entries_of_one_sign(function):
         op = jfunmv.as_operator(A, mass=mass)._bind(b)[0].balanced().op
         return bound_norms(settings, op, shift)[0].alpha
 
+    assert not bounds(np.zeros((N, N)), np.ones(N), 0.0).any()
     for seed in range(40):
         rng, shift = np.random.default_rng(seed), -0.7 * function.shifts
         A = rng.normal(size=(N, N)) * 10 ** rng.uniform(-4, 4, (N, N)) * (rng.random((N, N)) < 0.4) + np.eye(N)

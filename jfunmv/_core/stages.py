@@ -12,6 +12,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 from jax import lax
+from jax.sharding import NamedSharding
 from jaxtyping import Array, Bool, PyTree
 
 from jfunmv._core.arrays import is_traced, when
@@ -52,11 +53,11 @@ def repeat(goes_on: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], carr
 
 
 def can_run_in_stages(arguments: PyTree) -> bool:
-    """Several devices need one program, so that XLA can lay out what passes between the stages."""
+    """A mesh needs one program, so that XLA can lay out what passes between the stages."""
     if is_traced(arguments) or not _is_eager() or not jax.sharding.get_abstract_mesh().empty:
         return False
-    arrays = (leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array))
-    return all(isinstance(array.sharding, jax.sharding.SingleDeviceSharding) for array in arrays)
+    shardings = (leaf.sharding for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array))
+    return all(sharding.num_devices == 1 and not isinstance(sharding, NamedSharding) for sharding in shardings)
 
 
 @contextlib.contextmanager

@@ -96,18 +96,18 @@ def bound_norms(settings: Settings, op: Linear, shift: Array) -> tuple[Norms, In
     assert isinstance(op.core, Matrix)
     stride, powers, real = settings.function.stride, _powers(settings), op.real_dtype
     sizes, diagonal = op.core.map(jnp.abs), op.over_mass(op.core.diagonal())
+    tiny = float(jnp.finfo(real).tiny)
 
     def multiply(x: Array, _: None) -> tuple[Array, Array]:
         y = op.over_mass(sizes.apply(x))
         if settings.function.shifts:
             y += (jnp.abs(diagonal - shift) - jnp.abs(diagonal)) * x
-        # An entry that underflowed would drop out of the bound.
-        growth, floor = jnp.maximum(y.max(), jnp.finfo(real).tiny), math.sqrt(jnp.finfo(real).tiny)
-        return jnp.maximum(y / growth, floor), growth
+        growth = jnp.maximum(y.max(), tiny)
+        return jnp.maximum(y / growth, math.sqrt(tiny)), growth  # an entry that underflowed would drop out of the bound
 
     _, growths = lax.scan(multiply, jnp.ones((1, op.size), real), length=powers[-1])
     shares = (np.arange(powers[-1]) < powers[:, None]) * (stride / (2 * powers[:, None]))
-    bounds = jnp.exp((shares.astype(real) * jnp.log(growths)).sum(axis=1))
+    bounds = jnp.where(growths[0] > tiny, jnp.exp((shares.astype(real) * jnp.log(growths)).sum(axis=1)), 0)
     return _from_bounds(stride, shift, bounds), jnp.int32(powers[-1])
 
 
