@@ -32,6 +32,7 @@ def test_quickstart():
     assert abs(quickstart.height(1.0, 0.18) - np.exp(-0.16) / 2) < 1e-3
 
 
+@pytest.mark.exhaustive
 def test_wave_inversion(figure):
     with jax.enable_x64(False):
         assert wave_inversion.main(side=20, iterations=60, figure=figure) > 10

@@ -35,8 +35,9 @@ from jaxtyping import Array
 from jfunmv._autodiff import operands as compiled
 from jfunmv._autodiff.batching import batch
 from jfunmv._autodiff.operands import Operands, Parts, Spec, mask_of, present, spread
-from jfunmv._core.arrays import Block, Times, is_traced, ordinary_promotion
+from jfunmv._core.arrays import Block, Times, ordinary_promotion
 from jfunmv._core.programs import charge
+from jfunmv._core.stages import can_run_in_stages
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.callables import Program
 from jfunmv._operators.linear import Linear
@@ -50,7 +51,7 @@ value_p, derivative_p = Primitive("jfunmv_value"), Primitive("jfunmv_derivative"
 
 def evaluate(settings: Settings, t: Times, op: Linear, B: Block, plan: Prepared | None) -> Outcome:
     """`solve`, with rules for differentiation and batching."""
-    if not is_traced(t):  # it comes from a stage
+    if can_run_in_stages((t, op, B, plan)):
         return compiled.value_in_stages(settings, t, op, B, plan)
     (arrays, structure), (plan_or_bounds, plan_structure) = jax.tree.flatten(op), jax.tree.flatten(plan)
     return _bind_value(Spec(settings, structure, plan_structure), [t, *arrays, B, *plan_or_bounds])

@@ -72,4 +72,4 @@ def _is_eager() -> bool:
     return not isinstance(_tiny_program(False), jax.core.Tracer)
 
 
-_tiny_program = jax.jit(lambda x: ~x, inline=True)
+_tiny_program = jax.jit(lax.bitwise_not, inline=True)
