@@ -38,7 +38,7 @@ def main(nodes: int = 200_000, figure: str = "communicability.png") -> float:
     ranks, betas = np.array([1, 10, 100]), np.linspace(0, 0.6, 25)
     chosen = np.argsort(-degrees)[ranks - 1]
     indicators = np.arange(nodes)[:, None] == chosen
-    even, odd = (part[:, chosen, np.arange(len(chosen))] for part in jfunmv.cosh_sinh(betas, A, indicators))
+    even, odd = (part.diagonal(axis1=1, axis2=2) for part in jfunmv.cosh_sinh(betas, A, indicators, observe=chosen))
 
     drawing, axes = panels(2)
     axes[0].loglog(degrees, total, ".", markersize=3, rasterized=True)

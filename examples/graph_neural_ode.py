@@ -30,7 +30,7 @@ def main(nodes: int = 30, iterations: int = 600, figure: str = "graph_neural_ode
     tails = np.tile(np.arange(nodes), 2)
     heads = (tails + np.r_[np.ones(nodes, int), rng.integers(2, nodes // 2, nodes)]) % nodes
     incidence = np.eye(nodes)[tails] - np.eye(nodes)[heads]
-    pattern = jfunmv.as_operator(scipy.sparse.csr_array(incidence.T @ incidence))
+    pattern = jfunmv.as_operator(scipy.sparse.csr_array(incidence.T @ incidence), hermitian=True)
     rows, columns = pattern.indices
     entries_per_edge = incidence[:, rows] * incidence[:, columns]
 

@@ -38,7 +38,7 @@ def main(points: int = 47, iterations: int = 1500, figure: str = "physics_inform
     """Return the relative errors of the linear solution and of the trained model, against diffrax."""
     x, times = jnp.linspace(0, np.pi, points + 2)[1:-1], jnp.linspace(0, 2, 41)
     y0 = 2 * jnp.sin(x) * jnp.exp(-((x - 1.2) ** 2))
-    A = jfunmv.as_operator(minus_second_difference, like=y0)
+    A = jfunmv.as_operator(minus_second_difference, hermitian=True, like=y0)
     modes = jnp.sin(jnp.arange(1, 9)[:, None] * x) / jnp.arange(1, 9)[:, None] ** 2
 
     def solution(network: eqx.nn.MLP, t: jax.Array) -> jax.Array:

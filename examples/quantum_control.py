@@ -26,9 +26,8 @@ def main(qubits: int = 4, slices: int = 60, iterations: int = 250, figure: str =
 
     def fidelities(pulses: jax.Array) -> jax.Array:
         def evolve(psi: jax.Array, amplitudes: jax.Array) -> tuple[jax.Array, jax.Array]:
-            H = coupling + jnp.tensordot(amplitudes, drives, 1)
-            # For matrices this small, Taylor's few products cost less than Chebyshev's coefficients.
-            psi = jfunmv.exp(-1j * duration / slices, H, psi, method="taylor")
+            H = jfunmv.as_operator(coupling + jnp.tensordot(amplitudes, drives, 1), hermitian=True)
+            psi = jfunmv.exp(-1j * duration / slices, H, psi)
             return psi, abs(target @ psi) ** 2
 
         return jax.lax.scan(evolve, start, pulses)[1]

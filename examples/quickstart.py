@@ -12,7 +12,7 @@ pluck = jnp.exp(-(((x - 0.3) / 0.05) ** 2))
 def height(speed: float, t: float) -> jax.Array:
     """The string's height at x = 1/2."""
     A = jfunmv.as_operator(lambda u: -((1000 * speed) ** 2) * jnp.diff(u, 2, prepend=0, append=0), hermitian=True)
-    return jfunmv.wave(t, A, pluck, 0, method="chebyshev")[0][499]
+    return jfunmv.wave(t, A, pluck, 0)[0][499]
 
 
 if __name__ == "__main__":

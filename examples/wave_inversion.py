@@ -36,7 +36,7 @@ def main(side: int = 40, controls: int = 6, iterations: int = 120, figure: str =
 
             return jfunmv.integrate(
                 A, ricker, jnp.zeros_like(shot), 0, 0.06, 36,
-                filter="deuflhard", damping=absorption, save=lambda t, y, v: y[receivers], tol=1e-4, method="chebyshev",
+                filter="deuflhard", damping=absorption, save=lambda t, y, v: y[receivers], tol=1e-4,
             )  # fmt: skip
 
         return jax.vmap(record)(shots)

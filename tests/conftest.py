@@ -50,6 +50,16 @@ def _room_for_compiled_code():
 
 
 @pytest.fixture
+def auto(request, monkeypatch):
+    """Unless its parameter is "small", "auto" takes Chebyshev and Taylor at any order."""
+    size = getattr(request, "param", "large")
+    if size == "large":
+        for limit in ("_ONLY_DENSE", "_DENSE_AS_FALLBACK", "_LARGEST_DENSE"):
+            monkeypatch.setattr(f"jfunmv._solve.choose.{limit}", 0)
+    return size
+
+
+@pytest.fixture
 def real_matrix(request):
     def read(name):
         matrix = problems.read(request.config.getoption("--matrices"), name)

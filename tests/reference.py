@@ -7,12 +7,19 @@ import scipy.linalg
 
 PAIRS = ["cos_sin", "cosh_sinh", "cos_sinc", "cosh_sinch", "cos_sinc_sqrt", "cosh_sinch_sqrt"]
 OPTIONS = [*PAIRS, "exp"]
-METHODS = ["taylor", "chebyshev"]
+METHODS = ["taylor", "chebyshev", "dense"]
 N = 6  # one size for most tests, so that they share compilations
 
 
 def slow(*values):
     return pytest.param(*values, marks=pytest.mark.exhaustive)
+
+
+# "auto" gives small matrices to the dense kernel alone. The fixture `auto` has it treat them as large ones.
+as_if_large = pytest.mark.usefixtures("auto")
+small_and_large = pytest.mark.parametrize("auto", ["small", "large"], indirect=True)
+small_and_slowly_large = pytest.mark.parametrize("auto", ["small", slow("large")], indirect=True)
+large_and_slowly_small = pytest.mark.parametrize("auto", ["large", slow("small")], indirect=True)
 
 
 def expm(A):

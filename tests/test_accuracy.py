@@ -11,7 +11,24 @@ import scipy.sparse.linalg
 
 import jfunmv
 import problems
-from reference import METHODS, OPTIONS, PAIRS, N, assert_close, dense, hermitian, normal, scalar, slow, stacked
+from reference import (
+    METHODS,
+    OPTIONS,
+    PAIRS,
+    N,
+    as_if_large,
+    assert_close,
+    dense,
+    hermitian,
+    large_and_slowly_small,
+    normal,
+    scalar,
+    slow,
+    small_and_large,
+    stacked,
+)
+
+pytestmark = as_if_large
 
 MATRICES = {
     "nonnormal": np.diag(np.arange(N) / 3) + 4 * np.eye(N, k=1),
@@ -35,7 +52,8 @@ def assert_columns_close(computed, expected, tolerance):
 
 @pytest.mark.parametrize("option", OPTIONS)
 @pytest.mark.parametrize("complex_", [False, True])
-def test_taylor_agrees_with_dense_scipy(option, complex_, subtests):
+@small_and_large
+def test_general_matrices_agree_with_dense_scipy(option, complex_, subtests):
     times = [1.0 + 0j, 0.8 - 0.6j, -2j, 1e-9j] if complex_ else [2.0, -1.5, 0.0, 1e-9, 1e-150]
     matrices = MATRICES | ({"complex": normal(6, N, N, complex_=True)} if complex_ else {})
     for (name, A), t in itertools.product(matrices.items(), times):
@@ -45,6 +63,7 @@ def test_taylor_agrees_with_dense_scipy(option, complex_, subtests):
             assert_columns_close(computed, dense(option, t, A) @ SCALED_COLUMNS, 2e-12)
 
 
+@small_and_large
 def test_agreement_with_mpmath():
     A, b, t = MATRICES["nonnormal"], SCALED_COLUMNS, 2.0
     with mpmath.workdps(50):
@@ -53,6 +72,7 @@ def test_agreement_with_mpmath():
     assert_columns_close(stacked(jfunmv.cos_sin(t, A, b)), exact, 1e-14)
 
 
+@small_and_large
 def test_each_column_stops_by_itself():
     # The huge column is in the null space, so its series ends at once.
     A, B = np.diag(np.arange(6.0)), np.stack([1e20 * np.eye(N)[0], np.ones(N), np.zeros(N)], axis=1)
@@ -62,10 +82,10 @@ def test_each_column_stops_by_itself():
 
 @pytest.mark.parametrize("option", [slow("cos_sin"), slow("cos_sinc"), "cos_sinc_sqrt"])
 @pytest.mark.parametrize(("dtype", "bound"), [(np.float32, 20), (np.float64, 500)])
-@pytest.mark.parametrize("method", ["taylor", slow("chebyshev")])
+@pytest.mark.parametrize("method", ["taylor", slow("chebyshev"), slow("dense")])
 @pytest.mark.parametrize("sizes", [(1, 30, 500), slow((3e3, 1e4))])
 def test_rounding_on_the_laplacian_grows_only_like_z(option, dtype, bound, method, sizes):
-    n = 2000
+    n = 200 if method == "dense" else 2000
     op = jfunmv.as_operator(problems.tridiagonal(n, -1.0, 2.0).astype(dtype))
     angles = np.arange(1, n + 1, dtype=np.longdouble) * np.arccos(np.longdouble(-1)) / (n + 1)
     eigenvalues, norm = 4 * np.sin(angles / 2) ** 2, 2 if "sqrt" in option else 4
@@ -80,7 +100,12 @@ def test_rounding_on_the_laplacian_grows_only_like_z(option, dtype, bound, metho
         modes = [0, n - 1, n // 3, *(np.argmin(abs(abs(per_step) - turn)) for turn in (0, np.pi, np.pi - 1 / z))]
         grid = np.arange(1, n + 1)
         B = np.stack(
-            [normal(0, n), np.exp(-(((grid - 900) / 150) ** 2)), *(np.sin(grid * angles[k]) for k in modes)], 1
+            [
+                normal(0, n),
+                np.exp(-(((grid - 0.45 * n) / (0.075 * n)) ** 2)),
+                *(np.sin(grid * angles[k]) for k in modes),
+            ],
+            1,
         )
         B = B.astype(dtype)
         spectral = scipy.fft.dst(B.astype(np.longdouble), type=1, axis=0)
@@ -107,7 +132,7 @@ def loosely_bounded(n=120):
     }
 
 
-def assert_within_the_chebyshev_bound(option, A, dtype, direction, subtests, name):
+def assert_within_the_chebyshev_bound(option, A, dtype, direction, subtests, name, method="chebyshev"):
     A = ((A + A.T) / 2).astype(dtype)
     eigenvalues, vectors = np.linalg.eigh(A.astype(float))
     b = normal(4, len(A)).astype(dtype)
@@ -119,7 +144,7 @@ def assert_within_the_chebyshev_bound(option, A, dtype, direction, subtests, nam
         if not 1e-20 < abs(f).max() < 1e25:
             continue
         with subtests.test(matrix=name, z=z, direction=str(direction)):
-            computed = np.asarray(stacked(jfunmv.funmv(t, op, b, option, method="chebyshev").value))
+            computed = np.asarray(stacked(jfunmv.funmv(t, op, b, option, method=method).value))
             errors = np.linalg.norm(computed - (f * (b @ vectors)) @ vectors.T, axis=1)
             units = errors / (unit_roundoff(dtype) * (1 + z) * abs(f).max(axis=1) * np.linalg.norm(b))
             assert units.max() <= 100, units
@@ -139,6 +164,18 @@ _QUICK += [("cosh_sinh", np.float64, 1), ("cos_sin", np.float32, 0.6 + 0.8j)]
 def test_chebyshev_is_accurate_however_loose_the_cheap_bounds(option, dtype, direction, subtests):
     for (name, A), sign in itertools.product(loosely_bounded().items(), (1, -1)):
         assert_within_the_chebyshev_bound(option, A, dtype, sign * direction, subtests, name)
+
+
+@pytest.mark.parametrize(
+    ("option", "dtype", "direction"),
+    [
+        case if case in _QUICK[:2] else slow(*case)
+        for case in itertools.product(OPTIONS, (np.float32, np.float64), (1, 1j))
+    ],
+)
+def test_dense_is_as_accurate_on_those_matrices(option, dtype, direction, subtests):
+    for (name, A), sign in itertools.product(loosely_bounded(60).items(), (1, -1)):
+        assert_within_the_chebyshev_bound(option, A, dtype, sign * direction, subtests, name, "dense")
 
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
@@ -163,6 +200,7 @@ def test_a_midsize_stencil_whatever_the_degree_is_modulo_four(option):
 
 
 @pytest.mark.parametrize("option", PAIRS)
+@large_and_slowly_small
 def test_a_real_complex_matrix(option, real_matrix):
     A = real_matrix("young1c")
     b = normal(0, A.shape[0], 2) * [1, 1e20]
@@ -186,6 +224,7 @@ def test_exp_keeps_relative_accuracy_under_strong_decay(method):
     assert_close(jfunmv.exp(1.0, decay, b, method=method), np.exp(-30) * b, 2e-14)
 
 
+@small_and_large
 def test_exp_of_a_markov_generator():
     rates = scipy.sparse.random_array((60, 60), density=0.1, rng=0, format="csr") * 5
     Q, p = (rates - scipy.sparse.diags_array(rates.sum(axis=1))).T, np.eye(60)[0]
@@ -195,10 +234,11 @@ def test_exp_of_a_markov_generator():
         assert abs(computed.sum() - 1) < 1e-12
 
 
-def test_auto_does_not_let_growth_swamp_a_small_result():
+@small_and_large
+def test_auto_does_not_let_growth_swamp_a_small_result(auto):
     result = jfunmv.funmv(1.0, np.diag([1.0, 2, 3, 4, 5, 100]), np.eye(N)[0], "exp")
     assert_close(result.value, np.e * np.eye(N)[0])
-    assert result.stats.method == "taylor"
+    assert result.stats.method == {"small": "dense", "large": "taylor"}[auto]
 
 
 @pytest.mark.parametrize("method", ["taylor", slow("chebyshev")])
@@ -210,7 +250,7 @@ def test_a_looser_tolerance_is_met_with_fewer_products(method):
     assert loose.stats.matvecs < 0.8 * full.stats.matvecs
 
 
-@pytest.mark.parametrize("method", [slow("taylor"), "chebyshev"])
+@pytest.mark.parametrize("method", ["dense", slow("taylor"), "chebyshev"])
 def test_a_very_uneven_mass(method):
     K, mass, b = problems.tridiagonal(40, -1.0, 2.0), np.geomspace(1e-3, 1e5, 40), normal(0, 40)
     eigenvalues, modes = scipy.linalg.eigh(K.toarray(), np.diag(mass))

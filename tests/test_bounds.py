@@ -10,7 +10,21 @@ import scipy.sparse
 
 import jfunmv
 from jfunmv._core.arrays import probe
-from reference import N, assert_close, dense, expm, frechet, hermitian, normal, slow, stacked
+from reference import (
+    N,
+    as_if_large,
+    assert_close,
+    dense,
+    expm,
+    frechet,
+    hermitian,
+    large_and_slowly_small,
+    normal,
+    slow,
+    stacked,
+)
+
+pytestmark = as_if_large
 
 SIZE = 40
 WEIGHTS = normal(20, SIZE)
@@ -28,6 +42,7 @@ MATRICES = {
     ("option", "spectrum"),
     [("exp", None), slow("exp", (-9.0, 9.0)), slow("cos_sin", (-2.0, 2.0)), slow("cosh_sinh", None)],
 )
+@large_and_slowly_small
 def test_the_gradient_in_b_is_the_same_at_zero_as_anywhere(option, spectrum, subtests):
     @jax.jit
     def derivatives(t, A, b, w):
@@ -140,6 +155,7 @@ def test_a_plan_knows_its_operator_in_another_layout():
     assert abs(jfunmv.exp(9.0, A * (1 + 2e-16), b, plan=plan) - np.exp(-9 * N) * b).max() < 1e-13 * np.exp(-9)
 
 
+@large_and_slowly_small
 def test_an_optimiser_cannot_move_a_plan():
     A, b = hermitian(0), normal(1, N)
     model = {"A": jnp.asarray(A), "plan": jax.jit(lambda: jfunmv.make_plan(A, "exp", method="taylor"))()}

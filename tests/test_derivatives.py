@@ -14,7 +14,23 @@ from jax.experimental.sparse import BCOO
 
 import jfunmv
 import problems
-from reference import METHODS, OPTIONS, N, assert_close, dense, frechet, hermitian, normal, slow, stacked
+from reference import (
+    METHODS,
+    OPTIONS,
+    N,
+    as_if_large,
+    assert_close,
+    dense,
+    frechet,
+    hermitian,
+    normal,
+    slow,
+    small_and_large,
+    small_and_slowly_large,
+    stacked,
+)
+
+pytestmark = as_if_large
 
 FORMS = ["dense", "sparse", "callable"]
 B = normal(1, N)
@@ -26,9 +42,9 @@ def action(option, method, t, A, b, **keywords):
 
 
 def _check_grads_cases():
-    """Every option, real and complex, with both kernels; the forms take turns. One runs by default."""
+    """Every option, real and complex, with each kernel; the forms take turns. One runs by default."""
     for i, (option, complex_, method) in enumerate(itertools.product(OPTIONS, (False, True), METHODS)):
-        case = option, complex_, method, FORMS[i % 3]
+        case = option, complex_, method, FORMS[(i + i // 3) % 3]
         yield case if case[:3] == ("exp", True, "taylor") else slow(*case)
 
 
@@ -84,7 +100,7 @@ NONNORMAL = {
 
 
 def cases_for(method):
-    return (AWKWARD | (NONNORMAL if method == "taylor" else {})).items()
+    return (AWKWARD | (NONNORMAL if method != "chebyshev" else {})).items()
 
 
 def expected_derivative(option, t, A, b, dt, E, db):
@@ -97,7 +113,7 @@ def expected_derivative(option, t, A, b, dt, E, db):
 
 
 _QUICK = {("cos_sin", "taylor"), ("cos_sinc_sqrt", "taylor"), ("exp", "taylor")}
-_QUICK |= {("cos_sinc_sqrt", "chebyshev")}
+_QUICK |= {("cos_sinc_sqrt", "chebyshev"), ("cos_sinc_sqrt", "dense"), ("exp", "dense")}
 
 
 @pytest.mark.parametrize(
@@ -121,7 +137,10 @@ def test_first_derivatives_match_the_frechet_derivative(option, method, subtests
 
 @pytest.mark.parametrize(
     ("option", "method"),
-    [case if case == ("cos_sinc", "taylor") else slow(*case) for case in itertools.product(OPTIONS, METHODS)],
+    [
+        case if case in (("cos_sinc", "taylor"), ("cos_sin", "dense")) else slow(*case)
+        for case in itertools.product(OPTIONS, METHODS)
+    ],
 )
 def test_second_derivatives_in_the_matrix(option, method, subtests):
     E, F = normal(4, N, N), normal(7, N, N)
@@ -139,7 +158,15 @@ def test_second_derivatives_in_the_matrix(option, method, subtests):
 
 
 @pytest.mark.parametrize(
-    ("method", "many"), [("taylor", False), slow("taylor", True), slow("chebyshev", False), ("chebyshev", True)]
+    ("method", "many"),
+    [
+        ("taylor", False),
+        slow("taylor", True),
+        slow("chebyshev", False),
+        ("chebyshev", True),
+        slow("dense", False),
+        ("dense", True),
+    ],
 )
 def test_sinc_has_accurate_derivatives_at_tiny_times_in_float32(method, many):
     x = np.array([1.0, 2.0, 3.0, 4.0], np.float32)
@@ -158,7 +185,7 @@ def test_sinc_has_accurate_derivatives_at_tiny_times_in_float32(method, many):
                 assert_close(derivatives[order - 1], np.array([float(mpmath.chop(e, 1e-40)) for e in exact]), 2e-5)
 
 
-@pytest.mark.parametrize("method", ["taylor", slow("chebyshev")])
+@pytest.mark.parametrize("method", [slow("dense"), "taylor", slow("chebyshev")])
 def test_mixed_derivative_at_time_zero(method):
     # ∂ₜ² cos(t√A)b = −Ab at t = 0, whose gradient in A is −g·bᵀ.
     g = normal(8, N)
@@ -186,14 +213,16 @@ def test_derivatives_meet_a_loose_tolerance(method):
             assert abs(part - np.vdot(G, expected)) <= 10 * tol * np.linalg.norm(G) * np.linalg.norm(expected)
 
 
-def test_reverse_mode_through_more_steps_than_checkpoints():
+@pytest.mark.parametrize("method", ["taylor", "dense"])
+def test_reverse_mode_through_more_steps_than_checkpoints(method):
     A, E, t = normal(0, N, N) - normal(0, N, N).T, normal(4, N, N), 3000.0
     G = normal(6, 1, N)
-    assert jfunmv.funmv(t, A, B, "exp").stats.scaling > 1540  # beyond three repetitions
-    gradient = first_derivatives("exp", "taylor")((t, A, B), (0.0, E, 0 * B), G)[1]
+    assert jfunmv.funmv(t, A, B, "exp", method=method).stats.scaling > 1540  # beyond three repetitions, or ten rungs
+    gradient = first_derivatives("exp", method)((t, A, B), (0.0, E, 0 * B), G)[1]
     assert_close(np.vdot(gradient[1], E), np.vdot(G, frechet("exp", t, A, E) @ B), 1e-9)
 
 
+@small_and_slowly_large
 def test_cotangents_have_the_form_of_the_input():
     n = 30
     A = (scipy.sparse.random_array((n, n), density=0.15, rng=0) + scipy.sparse.eye_array(n, k=1)).tolil()
@@ -225,6 +254,7 @@ def test_chebyshev_gradient_on_a_grid_after_many_steps(option):
     assert_close(b_bar, np.einsum("fi,fij->j", G, dense(option, t, A.toarray())), 1e-11)
 
 
+@small_and_slowly_large
 def test_gradient_reaches_a_module_a_closure_and_a_mass():
     layer = eqx.nn.Linear(N, N, use_bias=False, key=jax.random.key(0))
     mass, W, g = 1 + normal(3, N) ** 2, np.asarray(layer.weight), normal(2, N)
@@ -248,6 +278,7 @@ def test_gradient_memory_is_bounded_and_has_no_square(method):
     assert program.memory_analysis().temp_size_in_bytes < (100 if method == "chebyshev" else 300) * b.nbytes
 
 
+@small_and_slowly_large
 def test_optax_recovers_parameters_and_time():
     # The first eigenvalue is known, or t and the scale of A could not be told apart.
     def model(parameters):
@@ -271,17 +302,18 @@ def test_optax_recovers_parameters_and_time():
         assert_close(parameters[name], value, 1e-3)
 
 
-@pytest.mark.parametrize("method", ["taylor", slow("chebyshev")])
+@pytest.mark.parametrize("method", ["dense", "taylor", slow("chebyshev")])
 def test_a_failed_call_has_failed_derivatives(method):
     def loss(t, A, b, throw=False):
         return action("exp", method, t, A, b, max_matvecs=1000, throw=throw).sum()
 
     gradient, A = jax.jit(jax.grad(loss, (0, 1, 2))), -REPEATED
     assert all(np.isfinite(part).all() for part in gradient(1.0, A, B))
-    for point in [(1e9, A, B), (np.nan, A, B), (1.0, A * np.nan, B), (1.0, A, B * np.inf), (-400.0, A, B)]:
+    for point in [(1e12, A, B), (np.nan, A, B), (1.0, A * np.nan, B), (1.0, A, B * np.inf), (-400.0, A, B)]:
         assert not any(np.isfinite(part).any() for part in gradient(*point))
 
 
+@small_and_slowly_large
 def test_a_failed_call_raises_under_jit_of_grad_of_a_linear_loss():
     gradient = jax.jit(jax.grad(lambda b, t: jfunmv.exp(t, normal(0, N, N), b).sum()))
     assert_close(gradient(B, 1.0), dense("exp", 1.0, normal(0, N, N))[0].sum(axis=0))
@@ -289,6 +321,7 @@ def test_a_failed_call_raises_under_jit_of_grad_of_a_linear_loss():
         gradient(B, 1e12).block_until_ready()
 
 
+@small_and_large
 def test_wrong_bounds_that_b_does_not_excite_cannot_spoil_a_derivative():
     A, b = np.diag([1.0, 1, 1, 1, 1, 50]), np.eye(N)[0]
     expected = dense("cos_sin", 3.0, A)[0].sum(axis=0)

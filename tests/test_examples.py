@@ -13,6 +13,7 @@ import communicability
 import gallery
 import graph_neural_ode
 import kernels
+import markov_chain
 import physics_informed
 import quantum_control
 import quickstart
@@ -54,6 +55,11 @@ def test_physics_informed(figure):
 @pytest.mark.exhaustive
 def test_quantum_control(figure):
     assert quantum_control.main(qubits=2, slices=12, iterations=100, figure=figure) > 0.999
+
+
+@pytest.mark.exhaustive
+def test_markov_chain(figure):
+    assert markov_chain.main(patients=600, iterations=150, figure=figure) < 0.25
 
 
 def test_structural_modes(figure):

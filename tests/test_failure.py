@@ -13,7 +13,20 @@ from jax.experimental.sparse import BCOO
 import jfunmv
 from jfunmv import as_operator, cos_sin, funmv, integrate, make_plan, wave
 from jfunmv._core.arrays import probe
-from reference import N, assert_close, dense, hermitian, normal, slow, stacked
+from reference import (
+    N,
+    as_if_large,
+    assert_close,
+    dense,
+    hermitian,
+    normal,
+    slow,
+    small_and_large,
+    small_and_slowly_large,
+    stacked,
+)
+
+pytestmark = as_if_large
 
 H, A, b = hermitian(0), normal(0, N, N), normal(1, N)
 single = np.float32
@@ -75,6 +88,12 @@ MISTAKES = [
     (lambda: as_operator(H, mass=np.ones(3)), ValueError, "6 entries"),
     (lambda: as_operator(scipy.sparse.eye_array(3)).with_values(b), ValueError, r"shape \(3,\)"),
     (lambda: as_operator(H).values, AttributeError, "sparse"),
+    (lambda: cos_sin(1.0, A, b, observe=b > 0), TypeError, "integer array.*flatnonzero"),
+    (lambda: cos_sin(1.0, A, b, observe=[0.5]), TypeError, "observe must be an integer array"),
+    (lambda: cos_sin(1.0, A, b, observe=(1, 2)), TypeError, "To index as NumPy does"),
+    (lambda: cos_sin(1.0, A, b, observe=jnp.argmax), TypeError, "observe must be linear"),
+    (lambda: cos_sin(1.0, A, b, observe=lambda y: y[0, 0]), IndexError, "applying observe to one column"),
+    (lambda: integrate(H, rest, b, b, 0.1, 4, filter="deuflhard", observe=[0]), TypeError, "keyword 'observe'"),
     (lambda: wave(1.0, H, b, b[1:]), ValueError, "v0 must be"),
     (lambda: integrate(H, rest, b, b, 0.1, 4, filter="deuflhart"), ValueError, "Did you mean 'deuflhard'"),
     (lambda: integrate(H, rest, b, b, 0.1, 4, filter="deuflhard", save_every=3), ValueError, "must divide"),
@@ -91,7 +110,7 @@ def test_a_mistake_is_named(mistake, kind, message):
         mistake()
 
 
-@pytest.mark.parametrize("method", ["taylor", slow("chebyshev"), "auto"])
+@pytest.mark.parametrize("method", ["dense", "taylor", slow("chebyshev"), "auto"])
 def test_the_failure_table(method):
     def run(t=1.0, A=H, B=None):
         B = np.stack([b, b], axis=1) if B is None else B
@@ -112,7 +131,7 @@ def test_the_failure_table(method):
         assert result.stats.matvecs < 20_000
 
 
-@pytest.mark.parametrize("method", ["taylor", slow("chebyshev"), "auto"])
+@pytest.mark.parametrize("method", ["dense", "taylor", slow("chebyshev"), "auto"])
 def test_absurd_times_are_refused_before_any_work(method):
     for t in (1e12, 1e30, 1e308):
         result = funmv(t, H, b, "cos_sin", method=method, throw=False)
@@ -144,6 +163,7 @@ def test_the_error_for_a_degree_that_no_cap_allows():
         cos_sin(2e6, np.diag(np.linspace(-1, 1, N)), b, method="chebyshev")
 
 
+@small_and_slowly_large
 def test_the_error_for_a_matrix_as_mass_has_a_remedy_that_works():
     K, M = H @ H, 4 * np.eye(N) + np.eye(N, k=1) + np.eye(N, k=-1)
     for mass in (M + 1, M, scipy.sparse.csr_array(M)):
@@ -167,7 +187,7 @@ CAUSES = {
     "ok": lambda **k: funmv(1.0, A, b, "exp", **k),
     "overflow": lambda **k: funmv(900.0, A, b, "exp", **k),
     "nonfinite_input": lambda **k: funmv(np.nan, A, b, "exp", **k),
-    "max_matvecs": lambda **k: funmv(1e9, A, b, "exp", **k),
+    "max_matvecs": lambda **k: funmv(1e12, A, b, "exp", **k),
     "spectrum_too_wide": lambda **k: funmv(
         5.0, as_operator(H + 1e-9 * A, spectrum=(-50.0, 50.0)), b, "exp", method="chebyshev", **k
     ),
@@ -178,10 +198,19 @@ CAUSES = {
     "plan_mismatch": lambda **k: funmv(1.0, 50 * A, b, "exp", plan=make_plan(A, "exp"), **k),
     "mass_not_positive": lambda **k: jax.jit(lambda m: funmv(1.0, as_operator(A, mass=m), b, "exp", **k))(b),
     "not_linear": lambda **k: funmv(1.0, jnp.tanh, b, "exp", **k),
+    "index_out_of_range": lambda **k: funmv(1.0, A, b, "exp", observe=[N], **k),
 }
 
 
-@pytest.mark.parametrize("status", jfunmv.Status.words)
+OF_BOUNDS = ("spectrum_too_wide", "spectrum_too_narrow", "norm_underestimated", "plan_mismatch")
+
+
+@pytest.mark.parametrize(
+    ("status", "auto"),
+    [(status, "large") for status in jfunmv.Status.words]
+    + [(status, "small") for status in jfunmv.Status.words if status not in OF_BOUNDS],
+    indirect=["auto"],
+)
 def test_each_status_arises(status):
     result = CAUSES[status](throw=False)
     assert result.status == status
@@ -193,6 +222,7 @@ def test_each_status_arises(status):
             jax.block_until_ready(CAUSES[status]())
 
 
+@small_and_large
 def test_extreme_scales_in_float32():
     decay = single(np.diag(np.arange(N)))
     for t in (-1e12, -1e30):
@@ -203,7 +233,7 @@ def test_extreme_scales_in_float32():
     assert_close(C, np.cos(np.sqrt(np.arange(N))) * b, 1e-5)
 
 
-@pytest.mark.parametrize("method", ["taylor", slow("auto")])
+@pytest.mark.parametrize("method", ["dense", "taylor", slow("auto")])
 def test_a_bad_lane_neither_harms_nor_delays_the_others(method):
     def at(t, scale=1.0):
         return funmv(t, as_operator(scale * H, hermitian=True), b, "cos_sin", method=method, throw=False)
@@ -216,11 +246,12 @@ def test_a_bad_lane_neither_harms_nor_delays_the_others(method):
         assert result.stats.matvecs.max() <= clean.stats.matvecs.max()
 
 
-def test_the_error_survives_jit_and_vmap():
+@small_and_large
+def test_the_error_survives_jit_and_vmap(auto):
     batch = jax.jit(jax.vmap(lambda scale: funmv(1.0, scale * A, b, "exp", max_matvecs=500).stats.matvecs))
     assert batch(np.array([1.0, 2.0])).min() > 0
     with pytest.raises(Exception, match="max_matvecs"):
-        batch(np.array([1.0, 1e3])).block_until_ready()
+        batch(np.array([1.0, 1e3 if auto == "large" else 1e12])).block_until_ready()
 
 
 @pytest.mark.parametrize(
@@ -234,6 +265,7 @@ def test_the_error_survives_jit_and_vmap():
     ],
     ids=["bias", "tanh", "tiny constant", "homogeneous", "antilinear"],
 )
+@small_and_large
 def test_a_callable_that_is_not_linear(function):
     with pytest.raises(jfunmv.FunmvError, match="not linear"):
         jfunmv.exp(1e-6, function, b)
@@ -249,7 +281,7 @@ def right_or_named(run, expected, causes):
 
 
 @pytest.mark.parametrize("option", ["exp", slow("cos_sinc_sqrt")])
-@pytest.mark.parametrize("method", ["auto", "chebyshev"])
+@pytest.mark.parametrize("method", ["dense", "auto", "chebyshev"])
 def test_false_declarations_give_the_right_answer_or_a_named_error(option, method, subtests):
     K = H @ H + np.eye(N)
     lo, hi = np.linalg.eigvalsh(K)[[0, -1]]
@@ -275,7 +307,7 @@ def test_auto_takes_taylor_when_the_guard_trips():
     assert_close(stacked(result.value), dense("cos_sin", 20.0, A - A.T) @ b)
 
 
-@pytest.mark.parametrize("method", ["taylor", slow("chebyshev"), "auto"])
+@pytest.mark.parametrize("method", ["dense", "taylor", slow("chebyshev"), "auto"])
 def test_a_plan_for_another_matrix_gives_the_right_answer_or_a_named_error(method, subtests):
     plan, named = make_plan(H, "exp", method=method), 0
     for scale, shift, t in (
@@ -291,4 +323,4 @@ def test_a_plan_for_another_matrix_gives_the_right_answer_or_a_named_error(metho
             expected = dense("exp", t, other @ np.eye(N)) @ b
             assert right_or_named(lambda A=other, t=t: funmv(t, A, b, "exp", plan=plan), expected, ["plan_mismatch"])
             named += not funmv(t, other, b, "exp", plan=plan, throw=False).ok
-    assert named >= 2
+    assert named == 0 if method == "dense" else named >= 2

@@ -11,7 +11,9 @@ from jfunmv._functions.exponential import EXP
 from jfunmv._functions.trigonometric import COS_SINC_SQRT
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.taylor.norms import bound_norms
-from reference import OPTIONS, N, assert_close, dense, frechet, normal, slow, stacked
+from reference import OPTIONS, N, as_if_large, assert_close, dense, frechet, normal, slow, stacked
+
+pytestmark = as_if_large
 
 b, SKEW = normal(1, N), normal(0, N, N) - normal(0, N, N).T
 

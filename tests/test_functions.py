@@ -24,6 +24,7 @@ from reference import METHODS, N, assert_close, expm, hermitian, normal, stacked
         (COS_SIN, {"growth": Growth(-1, two_sided=False)}, "two-sided"),
         (COS_SIN, {"growth": Growth(+1, two_sided=True)}, "do not solve"),
         (COS_SINC_SQRT, {"system": COS_SINC.system}, "do not solve"),
+        (COS_SINC, {"system": COS_SINC.system._replace(addition=COS_SIN.system.addition)}, "addition theorem"),
     ],
 )
 def test_a_record_that_contradicts_itself_is_refused(function, change, message):
@@ -51,7 +52,9 @@ def test_a_new_function_is_one_record(method, monkeypatch):
         name="exp_phi",
         outputs=(Output((0, 1)), Output((0, 1), cardinal=1)),
         sample=exp_and_phi,
-        system=System(lambda product, h, x: [product(x[0]), x[0]], products=1),
+        system=System(
+            lambda product, h, x: [product(x[0]), x[0]], 1, lambda product, x: [[x[0], 0 * x[0]], [0 * x[0], x[0]]]
+        ),
         undo_shift=None,
     )
     monkeypatch.setattr(keywords, "OPTIONS", (*keywords.OPTIONS, record))

@@ -44,14 +44,14 @@ class PowerSeries(Kernel):
         outputs = self.apply(request.settings, request.t, op, B, (), request.t_order, 0)
         return outputs, Attempt(jnp.zeros_like(request.screened), work, (), is_long, jnp.bool(False))
 
-    def apply(self, settings, t, op, B, bounds, t_order, order):
+    def apply(self, settings, t, op, B, known, t_order, order):
         function = settings.function
         _, vectors = jax.lax.scan(lambda x, _: (op.apply(x), x), B.mantissa, length=TERMS)
         weights = with_t_derivatives(lambda t: powers(t, function.exponents(TERMS)), t, t_order)
         sums = jnp.einsum("trj,fj,jcn->trfcn", weights, function.maclaurin(TERMS), vectors)
         return Scaled(sums, jnp.tile(B.exponent, (len(t), 1)))
 
-    def adjoint(self, settings, t, varied, B, cotangent, bounds, order):
+    def adjoint(self, settings, t, varied, B, cotangent, known, order):
         def outputs(parameters, x):
             return self.apply(settings, t, varied.build(parameters), Scaled(x, B.exponent), (), 0, order).mantissa
 

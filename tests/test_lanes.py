@@ -13,7 +13,9 @@ from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.taylor import marching
 from jfunmv._kernels.taylor.norms import Norms
 from measure import Counter
-from reference import N, assert_close, frechet, hermitian, normal, slow, stacked
+from reference import N, as_if_large, assert_close, frechet, hermitian, normal, slow, small_and_large, stacked
+
+pytestmark = as_if_large
 
 H, WEIGHTS = hermitian(7), normal(8, N)
 LANES = 4
@@ -33,7 +35,12 @@ def loss_of(option, method, counter=lambda x: x):
 
 
 def gradient_of_batch(loss):
-    return jax.jit(jax.grad(lambda *x: jax.vmap(loss, (None, 0, 0))(*x).sum(), (0, 1, 2)))
+    """Each lane has a copy of A, or the vmap would be folded into one sweep."""
+
+    def total(A, ts, bs):
+        return jax.vmap(loss)(jnp.stack([A] * LANES), ts, bs).sum()
+
+    return jax.jit(jax.grad(total, (0, 1, 2)))
 
 
 @pytest.mark.parametrize(
@@ -41,6 +48,8 @@ def gradient_of_batch(loss):
     [
         ("cos_sin", "taylor", ()),
         ("cos_sin", "chebyshev", ()),
+        ("cos_sin", "dense", ()),
+        slow("cos_sinc", "dense", (3,)),
         slow("cos_sinc", "taylor", (3,)),
         slow("cos_sinc", "auto", (3,)),
     ],
@@ -60,7 +69,7 @@ def test_the_gradient_of_a_batch_of_unlike_times_is_a_loops(option, method, time
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("method", ["taylor", "auto"])
+@pytest.mark.parametrize("method", ["dense", "taylor", "auto"])
 def test_failed_and_finished_lanes_add_no_products_to_a_gradient(method):
     counter = Counter()
     gradient, bs = gradient_of_batch(loss_of("cos_sin", method, counter)), normal(0, LANES, N)
@@ -73,10 +82,10 @@ def test_failed_and_finished_lanes_add_no_products_to_a_gradient(method):
 def test_a_lane_with_one_long_ray_does_not_march_again_for_anothers_many():
     counter, b = Counter(), normal(0, N)
     op = jfunmv.as_operator(lambda x: H @ counter(x))
-    batch = jax.jit(jax.vmap(lambda t, b: jfunmv.exp(t, op, b)))
+    batch = jax.jit(jax.vmap(lambda t, scale: jfunmv.exp(t, lambda x: scale * (op @ x), b)))
     one_ray, many_rays = 90j * np.linspace(1, 0.1, 10), 0.1 * np.exp(0.6j * np.arange(10))
     long, short, mixed = (
-        counter.during(functools.partial(batch, np.stack(lanes), np.stack([b, b])))
+        counter.during(functools.partial(batch, np.stack(lanes), np.ones(2)))
         for lanes in ((one_ray, one_ray), (many_rays, many_rays), (one_ray, many_rays))
     )
     assert mixed <= 1.5 * (long + short)
@@ -85,11 +94,12 @@ def test_a_lane_with_one_long_ray_does_not_march_again_for_anothers_many():
 def test_a_failed_lane_does_not_take_its_many_times_one_by_one():
     settings = Settings(EXP, np.dtype(float), 2.0**-53, ("taylor",), None, 5, 10**7)
     norms = Norms(jnp.nan, jnp.full(4, jnp.nan), jnp.int32(0))
-    marches, _ = jax.jit(lambda t: marching._over_rays(settings, t, norms, lambda ray, n: n + 1, 0))(np.zeros(50))
+    marches, _ = jax.jit(lambda t: marching._over_rays(settings, t, norms, lambda ray, n: n + 1, 0))(np.zeros((1, 50)))
     assert marches == 1
 
 
 @pytest.mark.exhaustive
+@small_and_large
 def test_a_hessian_over_matrices_of_unlike_size():
     skew, scales, b = normal(0, N, N) - normal(0, N, N).T, np.array([0.0, 0.01, 60.0]), normal(1, N)
 

@@ -12,7 +12,19 @@ from jax.experimental.sparse import BCOO, BCSR
 import jfunmv
 import problems
 from jfunmv._operators.packed import Diagonals, Rows
-from reference import N, assert_close, dense, hermitian, normal, stacked
+from reference import (
+    N,
+    as_if_large,
+    assert_close,
+    dense,
+    hermitian,
+    normal,
+    small_and_large,
+    small_and_slowly_large,
+    stacked,
+)
+
+pytestmark = as_if_large
 
 A = np.where(abs(normal(0, N, N)) > 0.6, normal(1, N, N), 0) * (np.arange(N) != 2)[:, None]  # one row is empty
 B = normal(2, N)
@@ -64,12 +76,14 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
+@small_and_slowly_large
 def test_every_form_gives_one_answer(form):
     assert_close(jfunmv.as_operator(FORMS[form]()) @ B, A @ B)
     assert_close(jfunmv.exp(30.0, FORMS[form](), B), dense("exp", 30.0, A)[0] @ B, 1e-11)
 
 
 @pytest.mark.parametrize("form", ["padded BCOO", "BCSR", "module"])
+@small_and_large
 def test_traced_forms(form):
     matrix = FORMS[form]()
     matrix = jfunmv.as_operator(matrix) if form == "module" else matrix
@@ -96,6 +110,7 @@ def test_the_users_matrix_is_never_changed_or_shared():
 
 
 @pytest.mark.parametrize("dtype", [bool, np.int8, np.uint8, np.int64])
+@small_and_slowly_large
 def test_integers_and_booleans_become_floats(dtype):
     pattern = (A != 0).astype(dtype)
     for matrix in (pattern, scipy.sparse.coo_array(pattern)):
@@ -104,6 +119,7 @@ def test_integers_and_booleans_become_floats(dtype):
     assert jfunmv.as_operator(twice).values == 200
 
 
+@small_and_large
 def test_degenerate_sizes():
     assert_close(stacked(jfunmv.cos_sin(2.0, scipy.sparse.csr_array([[3.0]]), [1.0])), [[np.cos(6)], [np.sin(6)]])
     assert_close(jfunmv.exp(2.0, scipy.sparse.csr_array((N, N)), B), B, 1e-15)
@@ -168,6 +184,7 @@ def test_an_optimiser_can_move_only_the_entries():
     assert_close(moved @ np.eye(9), (L.toarray() + (L.toarray() != 0)) / 2)
 
 
+@small_and_slowly_large
 def test_a_callable_acts_on_grids_and_pytrees():
     def rotate(state):
         return {"grid": state["other"][0].reshape(2, 3), "other": (-state["grid"].ravel(),)}
@@ -178,6 +195,7 @@ def test_a_callable_acts_on_grids_and_pytrees():
     assert_close(result["other"][0], -np.sin(0.5) * B)
 
 
+@small_and_slowly_large
 def test_real_and_complex_callables():
     psi = normal(3, N, complex_=True)
 
@@ -188,6 +206,7 @@ def test_real_and_complex_callables():
     assert_close(jfunmv.exp(1.0, lambda x: 1j * (A @ x), B), dense("exp", 1j, A)[0] @ B)
 
 
+@small_and_large
 def test_a_callable_with_only_a_reverse_rule():
     @jax.custom_vjp
     def product(x):
@@ -197,6 +216,7 @@ def test_a_callable_with_only_a_reverse_rule():
     assert_close(jfunmv.exp(30.0, product, B), dense("exp", 30.0, A)[0] @ B, 1e-11)
 
 
+@small_and_slowly_large
 def test_a_changed_closure_is_never_stale_and_compiles_nothing(compilations):
     state = {"scale": 1.0, "matrix": A.copy()}
 
@@ -230,6 +250,7 @@ def with_slope(kind, slope):
     return function
 
 
+@small_and_slowly_large
 def test_custom_rules_and_loops_compile_once(compilations):
     def call(w):
         def product(x):
@@ -262,6 +283,7 @@ def test_callables_that_differ_only_inside_a_nested_program_are_told_apart():
         assert_close(jfunmv.as_operator(jax.jit(lambda x, scale=scale: (scale * A) @ x)) @ B, scale * A @ B)
 
 
+@small_and_slowly_large
 def test_a_thousand_eager_calls_compile_once_and_keep_no_memory(compilations):
     def call(i):
         op = jfunmv.as_operator(hermitian(i), spectrum=(-9.0 - i / 1000, 9.0))
@@ -274,3 +296,9 @@ def test_a_thousand_eager_calls_compile_once_and_keep_no_memory(compilations):
         call(i)
     assert not compilations
     assert len(jax.live_arrays()) <= live
+
+
+def test_a_callable_whose_products_underflow_is_still_linear():
+    for seed in range(8):
+        matrix = np.finfo(float).tiny * np.sign(normal(seed, N, N)) ** (seed % 2)
+        assert_close(jfunmv.exp(1.0, lambda x, matrix=matrix: matrix @ x, B), B)

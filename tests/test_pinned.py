@@ -4,20 +4,24 @@ import numpy as np
 import pytest
 
 from pinned_calls import CALLS, FILE, results
-from reference import assert_close, slow
+from reference import as_if_large, assert_close, slow, small_and_large
+
+pytestmark = as_if_large
 
 
 @pytest.mark.parametrize("name", [name if name == "cosh_sinh-taylor" else slow(name) for name in CALLS])
-def test_a_call_does_what_the_release_did(name):
+@small_and_large
+def test_a_call_does_what_the_release_did(name, auto):
     computed = results(name)
     with np.load(FILE) as saved:
         pinned = {part: saved[f"{name}.{part}"] for part in computed}
     np.testing.assert_array_equal(computed["status"], pinned["status"])
-    assert np.all(computed["matvecs"] <= pinned["matvecs"])
+    is_dense = auto == "small" and not name.endswith("taylor")  # which counts its products in another way
+    assert is_dense or np.all(computed["matvecs"] <= pinned["matvecs"])
     for i, status in enumerate(pinned["status"]):
         np.testing.assert_array_equal(np.isfinite(computed["values"][i]), np.isfinite(pinned["values"][i]))
         if set(status.strip("[]").replace("'", "").split()) == {"ok"}:
-            assert computed["method"][i] == pinned["method"][i]
+            assert "dense" in computed["method"][i] if is_dense else computed["method"][i] == pinned["method"][i]
             assert_close(computed["values"][i], pinned["values"][i], 1e-11)
             # The sum of cosh and sinh cancels at a negative time, so its gradient has the rounding of the values.
             size = np.linalg.norm(pinned["gradient"][i]) + np.linalg.norm(pinned["values"][i])

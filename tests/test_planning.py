@@ -14,7 +14,9 @@ from jfunmv._core.arrays import probe
 from jfunmv._kernels.taylor import normest, theta
 from jfunmv._kernels.taylor.checkpoints import reverse_loop
 from measure import Counter
-from reference import METHODS, N, assert_close, dense, hermitian, normal, slow, stacked
+from reference import METHODS, N, as_if_large, assert_close, dense, hermitian, normal, slow, stacked
+
+pytestmark = as_if_large
 
 
 @pytest.mark.parametrize("tol", [*theta.TABLES, 1e-6, 0.5])
@@ -84,7 +86,8 @@ def test_a_nonnormal_matrix_is_scaled_by_its_powers_not_its_norm():
 
 
 @pytest.mark.parametrize(
-    ("option", "method"), [("cos_sin", "auto"), ("exp", "taylor"), slow("cosh_sinch_sqrt", "chebyshev")]
+    ("option", "method"),
+    [("cos_sin", "auto"), ("exp", "taylor"), slow("cosh_sinch_sqrt", "chebyshev"), ("cos_sinc", "dense")],
 )
 def test_a_plan_serves_any_time_and_bounds_the_cost(option, method):
     A, B = hermitian(0), normal(1, N, 2)

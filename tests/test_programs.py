@@ -9,7 +9,9 @@ import jfunmv
 import problems
 from jfunmv._core import programs
 from measure import mappings
-from reference import N, assert_close, dense, hermitian, normal, slow
+from reference import N, as_if_large, assert_close, dense, hermitian, normal, slow
+
+pytestmark = as_if_large
 
 
 def test_an_eager_call_compiles_the_fallback_only_when_it_is_needed(compilations):

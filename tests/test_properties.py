@@ -9,7 +9,9 @@ from hypothesis.extra.numpy import arrays
 from jax.experimental.sparse import BCOO
 
 import jfunmv
-from reference import N, stacked
+from reference import METHODS, N, as_if_large, small_and_large, stacked
+
+pytestmark = [as_if_large, small_and_large]
 
 seeded = settings(derandomize=True, deadline=None, max_examples=40, database=None)
 numbers = st.floats(-2, 2, allow_subnormal=False)
@@ -62,13 +64,14 @@ def test_linearity_in_b(t, A, b, c, scale):
 
 @seeded
 @given(st.floats(-40, 40, allow_subnormal=False), matrices, vectors)
-def test_taylor_agrees_with_chebyshev(t, A, b):
+def test_the_kernels_agree(t, A, b):
     for option, H in (("cos_sin", A + A.T), ("cos_sinc_sqrt", A @ A.T)):
-        taylor, chebyshev = (jfunmv.funmv(t, H, b, option, method=method).value for method in ("taylor", "chebyshev"))
-        assert_equal(taylor, chebyshev, t, H, 10 * b)
+        first, *others = (jfunmv.funmv(t, H, b, option, method=method).value for method in METHODS)
+        for other in others:
+            assert_equal(first, other, t, H, 10 * b)
 
 
-_traced = jax.jit(jfunmv.cos_sin)
+_traced = jax.jit(jfunmv.cos_sin, static_argnames="method")
 
 
 @seeded
@@ -78,7 +81,8 @@ def test_every_form_of_a_matrix_gives_one_answer(t, A, b):
     on_full_pattern = general(scipy.sparse.csr_array(np.ones((N, N)))).with_values(A.ravel())
     assert_equal(jfunmv.cos_sin(t, on_full_pattern, b), expected, t, A, b)
     assert_equal(jfunmv.cos_sin(t, lambda x: A @ x, b), expected, t, A, b)
-    assert_equal(_traced(t, BCOO.fromdense(A, nse=N * N), b), expected, t, A, b)
+    for method in ("taylor", "dense"):
+        assert_equal(_traced(t, BCOO.fromdense(A, nse=N * N), b, method=method), expected, t, A, b)
 
 
 @seeded

@@ -8,7 +8,24 @@ import pytest
 
 import jfunmv
 from measure import Counter
-from reference import METHODS, OPTIONS, N, assert_close, dense, frechet, hermitian, normal, slow, stacked
+from reference import (
+    METHODS,
+    OPTIONS,
+    N,
+    as_if_large,
+    assert_close,
+    dense,
+    frechet,
+    hermitian,
+    large_and_slowly_small,
+    normal,
+    slow,
+    small_and_large,
+    small_and_slowly_large,
+    stacked,
+)
+
+pytestmark = as_if_large
 
 H, B = hermitian(0), normal(1, N)
 TIMES = np.array([3.0, -7.0, 0.0, 1e-9, 3.0, 11.0, -0.2, 5.0, 10.9, 0.3, -11.0])
@@ -18,7 +35,11 @@ def hermitian_callable(scale=1.0, counter=lambda x: x):
     return jfunmv.as_operator(lambda x: scale * (H @ counter(x)), hermitian=True)
 
 
-_QUICK = {(option, "taylor") for option in ("cos_sin", "cos_sinc_sqrt", "exp")} | {("cos_sinc", "chebyshev")}
+_QUICK = {(option, "taylor") for option in ("cos_sin", "cos_sinc_sqrt", "exp")} | {
+    ("cos_sinc", "chebyshev"),
+    ("cos_sinc", "dense"),
+    ("exp", "dense"),
+}
 
 
 @pytest.mark.parametrize(
@@ -34,6 +55,7 @@ def test_many_times_in_any_order(option, method, times):
         assert_close(computed, dense(option, t, H + np.eye(N)) @ B, 1e-11)
 
 
+@small_and_large
 def test_no_times_at_all():
     result = jfunmv.funmv(np.zeros(0), H, B, "cos_sin")
     assert (result.value[0].shape, result.ok.shape) == ((0, N), (0,))
@@ -63,6 +85,7 @@ def test_more_times_than_one_transform_takes(n):
 
 @pytest.mark.parametrize(("n", "times"), [(5, 200_000), slow(600, 3000)])
 @pytest.mark.parametrize("gradient", [False, slow(True)])
+@small_and_slowly_large
 def test_scratch_for_many_times_stays_near_the_size_of_the_output(n, times, gradient):
     def loss(A, t):
         pair = jfunmv.cos_sinc(t, jfunmv.as_operator(A, hermitian=True), np.ones(n))
@@ -73,7 +96,7 @@ def test_scratch_for_many_times_stays_near_the_size_of_the_output(n, times, grad
     assert memory.temp_size_in_bytes < (10 if gradient else 5) * memory.output_size_in_bytes
 
 
-@pytest.mark.parametrize(("method", "limit"), [slow("chebyshev", 1.1), slow("taylor", 2.5)])
+@pytest.mark.parametrize(("method", "limit"), [slow("chebyshev", 1.1), slow("taylor", 2.5), slow("dense", 1.0)])
 def test_a_thousand_times_cost_little_more_than_the_largest(method, limit):
     counter, times = Counter(), np.random.default_rng(0).permutation(np.linspace(-20, 20, 1000))
 
@@ -88,7 +111,7 @@ def test_a_thousand_times_cost_little_more_than_the_largest(method, limit):
         assert many <= limit * one
 
 
-@pytest.mark.parametrize("method", ["taylor", slow("chebyshev")])
+@pytest.mark.parametrize("method", ["dense", "taylor", slow("chebyshev")])
 @pytest.mark.parametrize("mapped", range(3), ids=["t", "parameter", "B"])
 def test_grad_of_vmap_is_the_summed_vmap_of_grad(method, mapped):
     def loss(t, scale, b):
@@ -105,6 +128,7 @@ def test_grad_of_vmap_is_the_summed_vmap_of_grad(method, mapped):
     assert_close(apart[1][0], B @ frechet("cos_sinc_sqrt", first[0], first[1] * H, H)[1] @ first[2], 1e-10)
 
 
+@small_and_slowly_large
 def test_nested_vmaps_over_everything():
     matrices, vectors, times = normal(0, 2, N, N), normal(1, N, 3), TIMES[:4] / 5
     over_b = jax.vmap(jfunmv.exp, (None, None, 1))
@@ -118,6 +142,7 @@ def test_nested_vmaps_over_everything():
 
 
 @pytest.mark.exhaustive
+@small_and_slowly_large
 def test_hessian_of_a_vmap_over_matrices():
     matrices = normal(0, 2, N, N)
 
@@ -133,12 +158,14 @@ def test_hessian_of_a_vmap_over_matrices():
 
 
 @pytest.mark.exhaustive
+@small_and_slowly_large
 def test_a_third_derivative_in_mixed_modes():
     A = normal(0, N, N)
     third = jax.grad(jax.jacfwd(jax.grad(lambda s: B @ jfunmv.exp(1.0, s * A, B))))
     assert_close(jax.jit(third)(0.7), B @ A @ A @ A @ dense("exp", 0.7, A)[0] @ B, 1e-11)
 
 
+@small_and_slowly_large
 def test_gradient_through_a_checkpointed_scan():
     A = normal(0, N, N)
 
@@ -150,13 +177,14 @@ def test_gradient_through_a_checkpointed_scan():
     assert_close(steps_bar, np.full(3, B @ A @ dense("exp", 1.0, A)[0] @ B))
 
 
-def test_status_and_method_pass_through_jit_and_vmap():
+@small_and_large
+def test_status_and_method_pass_through_jit_and_vmap(auto):
     result = jax.jit(jax.vmap(lambda t: jfunmv.funmv(t, H, B, "cos.sin", throw=False)))(np.array([1.0, np.nan, 1e30]))
     assert str(result.status) == "['ok' 'nonfinite_input' 'max_matvecs']"
     assert [str(status) for status in result.status] == ["ok", "nonfinite_input", "max_matvecs"]
     np.testing.assert_array_equal(result.ok, [True, False, False])
     np.testing.assert_array_equal(result.stats.method != "taylor", [True] * 3)
-    assert "chebyshev" in repr(result)
+    assert {"small": "dense", "large": "chebyshev"}[auto] in repr(result)
     with pytest.raises(ValueError, match="Did you mean 'taylor'"):
         _ = result.stats.method == "tailor"
 
@@ -172,6 +200,7 @@ def test_status_and_method_pass_through_jit_and_vmap():
         (1.0, jnp.bfloat16, jnp.bfloat16, jnp.bfloat16),
     ],
 )
+@small_and_large
 def test_dtypes_follow_promotion(t, A, b, expected):
     matrix = np.eye(N, k=1)
     computed = jfunmv.exp(t, jnp.asarray(matrix, A), jnp.ones(N, b))
@@ -181,6 +210,7 @@ def test_dtypes_follow_promotion(t, A, b, expected):
     )
 
 
+@large_and_slowly_small
 def test_good_input_is_clean_under_jaxs_strictest_settings():
     A, b = jnp.asarray(H, jnp.float32), jnp.asarray(B, jnp.complex64)
 
@@ -195,8 +225,6 @@ def test_good_input_is_clean_under_jaxs_strictest_settings():
         gradient = jax.grad(loss, (0, 1, 2))(jnp.array([0, 1, 2], jnp.float32), jnp.float32(1), b)
         for matrix in (jnp.zeros_like(A), A):
             assert jfunmv.funmv(0.0, matrix, b, "cosh_sinh").ok
-        ys = jfunmv.integrate(
-            A, lambda t, y: t * y, b.real, 0, 0.1, 2, filter="hairer-lubich", damping=1, method="taylor"
-        )[0]
+        ys = jfunmv.integrate(A, lambda t, y: t * y, b.real, 0, 0.1, 2, filter="hairer-lubich", damping=1)[0]
     assert [part.dtype for part in (*gradient, ys)] == [jnp.float32, jnp.float32, jnp.complex64, jnp.float32]
     assert all(np.isfinite(part).all() for part in (*gradient, ys))

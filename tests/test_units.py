@@ -10,7 +10,22 @@ import scipy.linalg
 import scipy.sparse
 
 import jfunmv
-from reference import N, assert_close, dense, frechet, hermitian, normal, scalar, slow, stacked
+from reference import (
+    N,
+    as_if_large,
+    assert_close,
+    dense,
+    frechet,
+    hermitian,
+    large_and_slowly_small,
+    normal,
+    scalar,
+    slow,
+    small_and_large,
+    stacked,
+)
+
+pytestmark = as_if_large
 
 single = np.float32
 
@@ -45,6 +60,9 @@ def unscaled(x, exponent):
     [
         ("cos_sinc_sqrt", "taylor", "sparse", 2.5),
         ("cos_sin", "chebyshev", "callable", 7.0),
+        ("cos_sinc_sqrt", "dense", "sparse", [2.0, 3.0]),
+        slow("cos_sin", "dense", "callable", 70.0),
+        slow("exp", "dense", "dense", 2.5),
         slow("exp", "taylor", "callable", 2.5),
         slow("exp", "auto", "sparse", 2.5),
         slow("cosh_sinh", "taylor", "dense", [2.0, 3.0]),
@@ -67,7 +85,15 @@ def test_powers_of_two_change_nothing_but_the_scale(option, method, form, t, dty
 
 
 @pytest.mark.parametrize(
-    ("method", "t"), [("taylor", 2.0), slow("taylor", [1.0, 2.0]), ("chebyshev", 2.0), slow("auto", [1.0, 2.0])]
+    ("method", "t"),
+    [
+        ("taylor", 2.0),
+        slow("taylor", [1.0, 2.0]),
+        ("chebyshev", 2.0),
+        slow("auto", [1.0, 2.0]),
+        ("dense", 0.1),
+        slow("dense", [1.0, 20.0]),
+    ],
 )
 def test_gradients_scale_as_the_values_do(method, t):
     @jax.jit
@@ -97,7 +123,15 @@ EXTREME = {
 
 @pytest.mark.parametrize("many", [False, slow(True)])
 @pytest.mark.parametrize(
-    ("option", "method"), [("exp", "taylor"), ("exp", "chebyshev"), ("cosh_sinh", "taylor"), slow("cosh_sinh", "auto")]
+    ("option", "method"),
+    [
+        ("exp", "taylor"),
+        ("exp", "chebyshev"),
+        ("cosh_sinh", "taylor"),
+        slow("cosh_sinh", "auto"),
+        ("exp", "dense"),
+        ("cosh_sinh", "dense"),
+    ],
 )
 def test_a_factor_that_does_not_fit_float32_by_itself(option, method, many):
     cases = [(-1, "shift", 1e-30), (-0.3, "steps", 1e-30), (0.4, "shift", 1e-15)]
@@ -109,7 +143,7 @@ def test_a_factor_that_does_not_fit_float32_by_itself(option, method, many):
         assert_close(np.asarray(computed[:, 1] if many else computed, float), expected, 2e-4)
 
 
-@pytest.mark.parametrize("method", ["taylor", slow("chebyshev")])
+@pytest.mark.parametrize("method", ["dense", "taylor", slow("chebyshev")])
 def test_the_gradient_through_such_a_factor(method):
     gradient = jax.jit(jax.grad(lambda A, t, b: single(WEIGHTS) @ jfunmv.exp(t, FORMS["dense"](A), b, method=method)))
     for t, name, amount in [(1.0, "shift", 1e30), (1.0, "steps", 1e30), (-1.0, "shift", 1e-30)]:
@@ -118,13 +152,14 @@ def test_the_gradient_through_such_a_factor(method):
         assert_close(np.asarray(gradient(A, single(t), single(amount * B)), float), expected, 3e-4)
 
 
+@small_and_large
 def test_a_tangent_that_outlives_its_value():
     A, E = np.diag([0.0, -3000.0]), np.eye(2, k=1)
     _, tangent = jax.jit(lambda A: jax.jvp(lambda A: jfunmv.exp(1.0, A, np.eye(2)[1]), (A,), (E,)))(A)
     assert_close(tangent, [1 / 3000, 0], 1e-11)
 
 
-@pytest.mark.parametrize(("method", "form"), [("taylor", "dense"), slow("auto", "callable")])
+@pytest.mark.parametrize(("method", "form"), [("taylor", "dense"), slow("auto", "callable"), ("dense", "dense")])
 def test_a_structure_in_any_units(method, form):
     K, mass, v0, force = H @ H, 1 + normal(0, N) ** 2, normal(1, N), normal(2, N)
     squares, modes = scipy.linalg.eigh(K, np.diag(mass))
@@ -146,14 +181,16 @@ def test_a_structure_in_any_units(method, form):
             assert_close([unscaled(y, length), unscaled(v, length - time)], exact, 1e-4)
 
 
-def test_a_velocity_that_fits_where_the_acceleration_does_not():
+@pytest.mark.parametrize("method", ["taylor", "dense"])
+def test_a_velocity_that_fits_where_the_acceleration_does_not(method):
     for stiffness, amount in [(1e20, 1e25), (1e-24, 1e-22)]:
         A, t = single(stiffness * np.diag([1.0, 4.0])), single(stiffness**-0.5)
-        _, v = jfunmv.wave(t, A, single([amount, amount]), 0, method="taylor")
+        _, v = jfunmv.wave(t, A, single([amount, amount]), 0, method=method)
         assert_close(np.asarray(v, float) * float(t) / amount, -np.array([1, 2]) * np.sin([1, 2]), 1e-5)
 
 
 @pytest.mark.exhaustive
+@large_and_slowly_small
 def test_a_plan_in_extreme_units():
     A, t = single(np.ldexp(H, -110)), single(np.ldexp(3.0, 110))
     plan, other = (jfunmv.make_plan(matrix, "cos_sin") for matrix in (A, single(H)))
@@ -164,9 +201,10 @@ def test_a_plan_in_extreme_units():
 
 
 @pytest.mark.parametrize("dtype", [jnp.float16, slow(jnp.bfloat16), slow(jnp.float32)])
-def test_overflow_after_the_kernel_is_reported(dtype):
+@pytest.mark.parametrize("method", ["taylor", "dense"])
+def test_overflow_after_the_kernel_is_reported(dtype, method):
     top, zero = float(jnp.finfo(dtype).max), jnp.zeros((2, 2), dtype)
-    columns, keywords = jnp.array([[top / 2, 1], [0, 0]], dtype), {"method": "taylor"}
+    columns, keywords = jnp.array([[top / 2, 1], [0, 0]], dtype), {"method": method}
     for result in (
         jfunmv.funmv(1.0, jnp.eye(2, dtype=dtype), columns, "exp", **keywords),
         jfunmv.wave(3.0, zero, 0 * columns, columns, report=True, **keywords),
@@ -180,12 +218,12 @@ def test_overflow_after_the_kernel_is_reported(dtype):
         assert 2.7 < last[0, 1] <= 3
 
 
-@pytest.mark.parametrize("method", ["auto", "chebyshev"])
+@pytest.mark.parametrize("method", ["dense", "auto", "chebyshev"])
 def test_the_guard_sees_a_light_mass(method):
     mass, squares = np.array([1e24, 1e20, 1]), np.array([1.0, 2.0, 9.0])
     op = jfunmv.as_operator(np.diag(squares * mass), mass=mass, spectrum=(0, 8))
     result = jfunmv.funmv(22.0, op, np.ones(3), "cos_sinc_sqrt", method=method, throw=False)
-    if method == "auto":
+    if method != "chebyshev":
         assert_close(result.value[0], np.cos(22 * np.sqrt(squares)))
     else:
         assert result.status == "spectrum_too_narrow"
@@ -212,6 +250,7 @@ def with_dead_zone(x):
 
 
 @pytest.mark.parametrize(("function", "size"), [(saturating, 1e6), (with_dead_zone, 1e-12)])
+@small_and_large
 def test_linearity_is_tried_at_the_size_of_b(function, size):
     run = functools.partial(jfunmv.funmv, 0.5, function, option="exp", throw=False)
     assert run(B).ok
@@ -222,6 +261,7 @@ def test_linearity_is_tried_at_the_size_of_b(function, size):
     assert moving.status == "not_linear"
 
 
+@small_and_large
 def test_a_heavy_mass_does_not_hide_a_nonlinear_row():
     op = jfunmv.as_operator(lambda x: x.at[0].set(jnp.tanh(x[0])), mass=np.array([1e20, 1.0]))
     assert jfunmv.funmv(1.0, op, np.ones(2), "exp", throw=False).status == "not_linear"

@@ -11,12 +11,14 @@ import re
 import jax
 
 import accuracy
+import choice
 import compilation
 import derivatives
 import dynamics
 import kernels
 import paper
 import scale
+import training
 from measure import Table
 
 SECTIONS = {
@@ -25,6 +27,8 @@ SECTIONS = {
     "peers": kernels.beside_peers,
     "times": kernels.many_times,
     "auto": kernels.choice_of_method,
+    "grid": choice.grid,
+    "training": training.beside_hand_written,
     "gradients": derivatives.gradients,
     "diffrax": dynamics.beside_diffrax,
     "compilation": compilation.beside_diffrax,

@@ -158,7 +158,8 @@ def many_times(folder: pathlib.Path | None) -> Table:
 def choice_of_method(folder: pathlib.Path | None) -> Table:
     table = Table(
         "What auto chooses",
-        'The time of each method on Hermitian matrices, in float64. The last column is `"auto"` over the better one.',
+        "The time of each method on sparse Hermitian matrices, in float64. "
+        'The last column is `"auto"` over the better one.',
         ["job", "chosen", "auto", "taylor", "chebyshev", "ratio"],
     )
     star = scipy.sparse.coo_array((np.ones(2999), (np.zeros(2999, int), np.arange(1, 3000))), (3000, 3000))
@@ -166,7 +167,6 @@ def choice_of_method(folder: pathlib.Path | None) -> Table:
         ("`cos_sinc_sqrt`, −poisson, t = 0.1", "cos_sinc_sqrt", 0.1, laplacian(99)),
         ("`exp`, poisson, t = 5", "exp", 5.0, -laplacian(99)),
         ("`cosh_sinh`, a star of 3,000 nodes, t = 1", "cosh_sinh", 1.0, star + star.T),
-        ("`cos_sin`, dense, n = 4, t = 1", "cos_sin", 1.0, laplacian(2).toarray()),
     ]
     if (stiffness := read(folder, "bcsstk06")) is not None:
         jobs.append(("`cos_sinc_sqrt`, bcsstk06, t = 0.05", "cos_sinc_sqrt", 0.05, stiffness))

@@ -1,12 +1,10 @@
-"""Large stencils, and the small or stiff problems on which something else wins."""
+"""Large stencils, and the stiff problems on which something else wins."""
 
 import functools
 import pathlib
 import tracemalloc
 
 import jax
-import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
@@ -47,29 +45,9 @@ def large_stencils(folder: pathlib.Path | None) -> Table:
 def losses(folder: pathlib.Path | None) -> Table:
     table = Table(
         "Where something else wins",
-        "An action's cost grows with z, and a call has a fixed overhead. In float64; JAX peers are compiled.",
+        "On a large matrix an action's cost grows with z. In float64.",
         ["job", "use instead", "jfunmv", "its time", "jfunmv is slower by"],
     )
-    rng, progress = np.random.default_rng(0), tqdm(total=4, desc="losses")
-
-    def row(job: str, advice: str, ours: object, theirs: object) -> None:
-        mine, other = race(ours, theirs, rounds=3)
-        table.add(job, advice, duration(mine), duration(other), ratio(mine / other))
-        progress.update()
-
-    for n, t, job in ((4, 1.0, "`exp`, dense, n = 4"), (50, 300.0, "`exp`, dense, n = 50, z ≈ 17,000")):
-        skew = rng.normal(size=(n, n))
-        arguments = t, skew - skew.T, np.ones(n)
-        theirs = compiled(lambda t, A, b: jax.scipy.linalg.expm(t * A) @ b, *arguments)
-        row(job, "`jax.scipy.linalg.expm`", compiled(jfunmv.exp, *arguments), theirs)
-
-    def by_modes(t: float, A: jax.Array, b: jax.Array) -> jax.Array:
-        values, vectors = jnp.linalg.eigh(A)
-        return vectors @ (jnp.cos(t * values) * (b @ vectors))
-
-    A, b = tridiagonal(200, -1.0, 2.0).toarray(), np.ones(200)
-    ours = compiled(jfunmv.cos_sin, 5000.0, jfunmv.as_operator(A), b)
-    row("`cos_sin`, dense Hermitian, n = 200, z = 20,000", "`jnp.linalg.eigh`", ours, compiled(by_modes, 5000.0, A, b))
 
     def by_solves(t: float, A: scipy.sparse.csr_array, b: np.ndarray) -> np.ndarray:
         """exp(−tA)b by the midpoint rule on a parabola, with Trefethen, Weideman and Schmelzer's parameters."""
@@ -82,6 +60,7 @@ def losses(folder: pathlib.Path | None) -> Table:
     A, b = tridiagonal(5000, -1.0, 2.0), np.ones(5000)
     ours, theirs = compiled(jfunmv.exp, -1e7, jfunmv.as_operator(A), b), functools.partial(by_solves, 1e7, A, b)
     np.testing.assert_allclose(ours.result, theirs(), atol=1e-7)
-    row("`exp`, 1-D heat, n = 5,000, z = 4·10⁷", "a rational method: 12 sparse solves", ours, theirs)
-    progress.close()
+    mine, other = race(ours, theirs, rounds=3)
+    job, advice = "`exp`, 1-D heat, n = 5,000, z = 4·10⁷", "a rational method: 12 sparse solves"
+    table.add(job, advice, duration(mine), duration(other), ratio(mine / other))
     return table

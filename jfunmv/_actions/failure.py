@@ -37,9 +37,11 @@ _MESSAGES = {
     ),
     Code.MASS_NOT_POSITIVE: "Every entry of mass must be positive and finite.",
     Code.NOT_LINEAR: (
-        "The callable A is not linear. Remove any constant term or activation "
-        "(equinox.nn.Linear has a bias unless use_bias=False); a force belongs in wave or integrate."
+        "The callable A, or a function given as observe, is not linear. Remove any constant term or activation "
+        "(equinox.nn.Linear has a bias unless use_bias=False); a force belongs in wave or integrate. "
+        "Take .real, abs or any other such function of the observed result, not inside observe."
     ),
+    Code.INDEX_OUT_OF_RANGE: "An index in observe lies outside the column: for n entries it must be from −n to n − 1.",
 }
 
 
@@ -80,6 +82,7 @@ def _over_the_cap(bound: int, method: str, cap: int) -> str:
     return (
         f"The bound on the products per column is {'over ' * (bound == MAX_COUNT)}{bound:,}, and max_matvecs is "
         f"{cap:,}. The bound grows with |t|·‖A‖, or |t|·√‖A‖: check the units of t and A, or {remedy}."
+        + KERNELS[method].about_the_cap
     )
 
 

@@ -14,8 +14,8 @@ from jfunmv._functions.exponential import EXP
 from jfunmv._functions.trigonometric import PAPERS_OPTIONS
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.matrices import Sparse
-from jfunmv._solve.choose import falls_back_plainly, methods_for
+from jfunmv._operators.matrices import Matrix, Sparse
+from jfunmv._solve.choose import depends_on_size, falls_back_plainly, methods_for
 
 OPTIONS = (*PAPERS_OPTIONS, EXP)
 _NAMED_TOLERANCES = {"half": 2.0**-10, "single": 2.0**-24, "double": 2.0**-53}
@@ -34,6 +34,10 @@ class Keywords(PlanKeywords, total=False):
     plan: Plan | None
     max_matvecs: int
     throw: bool
+
+
+class ActionKeywords(Keywords, total=False):
+    observe: Any
 
 
 def function_of(option: Any) -> Function:
@@ -56,26 +60,39 @@ def reject_unknown(keywords: Mapping[str, Any], known: Any) -> None:
             raise TypeError(f"Unexpected keyword {name!r}. {choices(name, known.__annotations__)}")
 
 
-def settle(function: Function, binding: Binding, keywords: Mapping[str, Any]) -> tuple[Settings, Plan | None, bool]:
+def settle(
+    function: Function, binding: Binding, keywords: Mapping[str, Any], known: Any = ActionKeywords
+) -> tuple[Settings, Plan | None, bool]:
     """Return the settings, the plan and `throw`."""
-    reject_unknown(keywords, Keywords)
+    reject_unknown(keywords, known)
     throw = static_flag("throw", keywords.get("throw", True))
     cap = min(static_count("max_matvecs", keywords.get("max_matvecs", _DEFAULT_CAP), 1), HIGHEST_CAP)
     precision, plan = real_dtype(binding.dtype), keywords.get("plan")
+    size, is_matrix = binding.core.size, isinstance(binding.core, Matrix)
     if plan is not None:
         _require_fitting(plan, function, precision, keywords)
-        return dataclasses.replace(plan._settings, max_matvecs=cap, from_plan=True), plan, throw
+        settings = dataclasses.replace(plan._settings, max_matvecs=cap)
+        if plan._layout.size == size or not depends_on_size(settings):
+            return dataclasses.replace(settings, from_plan=True), plan, throw
+        methods = methods_for("auto", function, settings.real_spectrum, size, is_matrix)
+        return dataclasses.replace(settings, methods=methods), None, throw
 
     tol = _tolerance(keywords.get("tol"), precision)
     m_max = keywords.get("m_max")
     m_max = None if m_max is None else static_count("m_max", m_max, 1)
     if m_max is not None and m_max > _HIGHEST_M_MAX:
         raise ValueError(f"m_max must be at most {_HIGHEST_M_MAX}; got {m_max}. None takes what rounding allows.")
-    methods = methods_for(keywords.get("method", "auto"), function, binding.description.has_real_spectrum)
+    method, real_spectrum = keywords.get("method", "auto"), binding.description.has_real_spectrum
+    methods = methods_for(method, function, real_spectrum, size, is_matrix)
     p_max = static_count("p_max", keywords.get("p_max", _DEFAULT_P_MAX), 1)
     is_tuned = (m_max, p_max, cap) != (None, _DEFAULT_P_MAX, _DEFAULT_CAP)
     plain = falls_back_plainly(methods, isinstance(binding.core, Sparse) and binding.description.hermitian, is_tuned)
-    return Settings(function, precision, tol, methods, m_max, p_max, cap, plain=plain), None, throw
+    settings = Settings(function, precision, tol, methods, m_max, p_max, cap)
+    return (
+        dataclasses.replace(settings, plain=plain, is_auto=method == "auto", real_spectrum=real_spectrum),
+        None,
+        throw,
+    )
 
 
 def _require_fitting(plan: Any, function: Function, precision: np.dtype, keywords: Mapping[str, Any]) -> None:

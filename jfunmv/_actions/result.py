@@ -60,10 +60,10 @@ class Status(_Word):
 
 
 class Method(_Word):
-    """The kernel that ran: "taylor" or "chebyshev". It prints and compares as a `Status` does.
+    """The kernel that ran: "taylor", "chebyshev" or "dense". It prints and compares as a `Status` does.
 
     Examples:
-        >>> print(jfunmv.funmv(1.0, jnp.eye(2, k=1), jnp.ones(2), "exp").stats.method == "taylor")
+        >>> print(jfunmv.funmv(1.0, jnp.eye(2, k=1), jnp.ones(2), "exp").stats.method == "dense")
         True
     """
 
@@ -75,10 +75,11 @@ class Stats(eqx.Module):
 
     Attributes:
         matvecs: Products in the main phase, summed over columns. Times that share a sweep each report all of it.
+            The dense kernel reports n, for reading A: its products of matrices do not count.
         plan_matvecs: Products in estimates and checks, and in any sweep that was abandoned.
         method: The kernel that ran.
-        degree: Taylor's m, or the degree of the Chebyshev expansion.
-        scaling: Taylor's number of steps s, or 1.
+        degree: Taylor's m or that of the dense kernel, both in A², or the degree of the Chebyshev expansion.
+        scaling: The number of steps, which is 1 for Chebyshev.
 
     Examples:
         >>> A = jnp.diag(jnp.arange(1.0, 101.0))

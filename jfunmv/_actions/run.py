@@ -14,12 +14,13 @@ from jaxtyping import Array, Inexact, PyTree
 from jfunmv._actions.failure import one_or_nan, scaled
 from jfunmv._actions.result import Method, Result, Stats, Status
 from jfunmv._autodiff.primitives import evaluate
-from jfunmv._core.arrays import MAX_COUNT, Block, Times, is_complex, ordinary_promotion, peak_size
+from jfunmv._core.arrays import MAX_COUNT, Block, Times, ordinary_promotion, peak_size
 from jfunmv._core.codes import Code
 from jfunmv._core.scaling import magnitude
-from jfunmv._core.sharding import with_auto_axes
+from jfunmv._core.sharding import spec_of, specs_like, with_auto_axes
 from jfunmv._core.stages import can_run_in_stages
 from jfunmv._kernels.settings import Settings
+from jfunmv._operators.binding import Binding
 from jfunmv._operators.linear import Linear
 from jfunmv._operators.units import Balanced, working_time
 from jfunmv._solve.outcome import Outcome
@@ -50,7 +51,7 @@ def at_each_time(settings: Settings, finish: Callable[[Array, Result], Result], 
     work, columns = outcome.work, outcome.codes.shape[1]
     words = jnp.array([Method.words.index(name) for name in settings.methods], jnp.int32)
     stats = Stats(
-        _times(work.products, columns),
+        saturating_sum(work.shared, _times(work.products, columns)),
         saturating_sum(work.planning, _times(work.wasted, columns)),
         Method(words[outcome.provenance.place]),
         work.degree,
@@ -70,7 +71,7 @@ def at_each_time(settings: Settings, finish: Callable[[Array, Result], Result], 
 
 def fitted(result: Result, dtype: np.dtype) -> Result:
     """Report columns that have overflowed since the kernel, or that will when they are cast to the dtype."""
-    sizes = (peak_size(magnitude(x) if is_complex(x.dtype) else x) for x in result.value)
+    sizes = (peak_size(magnitude(x)) for x in result.value)
     fits = functools.reduce(jnp.maximum, sizes)[:, None] <= float(jnp.finfo(dtype).max)
     code = jnp.where(result.ok & ~fits.all(), jnp.int32(Code.OVERFLOW), result.status._code)
     return dataclasses.replace(result, value=scaled(result.value, one_or_nan(fits)), status=Status(code))
@@ -82,6 +83,11 @@ def run_stages(body: Callable[..., Result], program: Callable[..., Result], sett
         return program(settings, *given)
     with ordinary_promotion():
         return body(settings, *given)
+
+
+def output_specs(binding: Binding, B: PyTree, t: Array) -> PyTree:
+    """An output is sharded as t and B are. What is observed of it is small, and stays whole."""
+    return specs_like(B, spec_of(t)) if binding.observer is None else PartitionSpec(*spec_of(t))
 
 
 def launch(body: Callable[..., Result], value_specs: PyTree, leading: tuple[Any, ...], *arguments: PyTree) -> Result:

@@ -8,13 +8,13 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
 from jfunmv._actions.failure import deliver
-from jfunmv._actions.keywords import Keywords, PlanKeywords, function_of, reject_unknown, settle
+from jfunmv._actions.keywords import ActionKeywords, PlanKeywords, function_of, reject_unknown, settle
 from jfunmv._actions.plan import Plan, contents_of, plan_for
 from jfunmv._actions.result import Result
-from jfunmv._actions.run import Task, at_each_time, bare_report, fitted, in_sequence, launch, run_stages
+from jfunmv._actions.run import Task, at_each_time, bare_report, fitted, in_sequence, launch, output_specs, run_stages
 from jfunmv._autodiff.primitives import evaluate
 from jfunmv._core.programs import kept_jit
-from jfunmv._core.sharding import spec_of, specs_like
+from jfunmv._core.sharding import spec_of
 from jfunmv._core.stages import stage
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
@@ -26,7 +26,7 @@ from jfunmv._solve.plan import prepare
 Pair = tuple[PyTree[Array], PyTree[Array]]
 
 
-def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack[Keywords]) -> Result:
+def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack[ActionKeywords]) -> Result:
     """Compute f(tA)B or f(t√A)B for any of the seven options, with a report.
 
     Args:
@@ -40,7 +40,11 @@ def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack
     Keyword Args:
         tol (float | str): A float in (0, 1), or "half", "single" or "double" for 2⁻¹⁰, 2⁻²⁴ or 2⁻⁵³.
             It bounds truncation, normwise and per step. The default is the dtype's unit roundoff.
-        method (str): "taylor", the paper's algorithm; "chebyshev", for a real spectrum; or "auto", the default.
+        method (str): "taylor", the paper's algorithm; "chebyshev", for a real spectrum; "dense", for a small A;
+            or "auto", the default.
+        observe: Keep only this of each column of each output, and never store the rest: an integer array of
+            indices into the flattened column, or a linear function of one column. Outputs then have the shape
+            (times, *observed, columns), without the axes that t or B lacks.
         m_max (int | None): The highest Taylor degree, in A². None, the default, is what rounding allows.
         p_max (int): The highest p in the paper's α_p. The default is 5.
         plan (Plan | None): From `make_plan`. It brings its own `tol`, `method`, `m_max` and `p_max`.
@@ -50,17 +54,18 @@ def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack
     Examples:
         >>> result = jfunmv.funmv(jnp.pi, jnp.diag(jnp.array([1.0, 2.0])), jnp.ones(2), "cos_sin")
         >>> print(result.status, result.stats.method, f"{result.value[0][0]:.3f}")
-        ok chebyshev -1.000
+        ok dense -1.000
     """
     function, t = function_of(option), as_times(t)
     binding, B = as_operator(A)._bind(B, t)
     settings, plan, throw = settle(function, binding, keywords)
+    binding = binding.observing(keywords.get("observe"))
     return deliver(run_stages(_action, _funmv, settings, t, binding, B, plan), settings, throw)
 
 
 @kept_jit(mappings=100, static_argnums=0)
 def _funmv(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan | None) -> Result:
-    specs = specs_like(B, spec_of(t))
+    specs = output_specs(binding, B, t)
     specs = _as_returned([specs] * len(settings.function.outputs))
     return launch(functools.partial(_action, settings), specs, spec_of(t), t, binding, B, plan)
 
@@ -80,7 +85,7 @@ def _enter(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan
 @stage(static_argnums=0)
 def _leave(settings: Settings, t: Array, binding: Binding, outcome: Outcome, spent: Array) -> Result:
     def finish(_: Array, result: Result) -> Result:
-        if binding.result_dtype != binding.dtype:
+        if binding.result_dtype != binding.dtype or binding.observer is not None:
             result = fitted(result, binding.result_dtype)
         values = _as_returned([binding.unflatten(block) for block in result.value])
         return in_sequence(bare_report(0, spent), result, values)
@@ -113,7 +118,7 @@ def make_plan(A: Any, option: str | int, **keywords: Unpack[PlanKeywords]) -> Pl
     return plan_for(settings, binding)
 
 
-def cos_sin(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> Pair:
+def cos_sin(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> Pair:
     """Return cos(tA)B and sin(tA)B.
 
     This is the paper's option 1. Each output is shaped as B; arguments are as for `funmv`.
@@ -126,7 +131,7 @@ def cos_sin(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> Pa
     return funmv(t, A, B, "cos_sin", **keywords).value
 
 
-def cosh_sinh(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> Pair:
+def cosh_sinh(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> Pair:
     """Return cosh(tA)B and sinh(tA)B.
 
     This is the paper's option 2. Each output is shaped as B; arguments are as for `funmv`.
@@ -139,7 +144,7 @@ def cosh_sinh(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> 
     return funmv(t, A, B, "cosh_sinh", **keywords).value
 
 
-def cos_sinc(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> Pair:
+def cos_sinc(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> Pair:
     """Return cos(tA)B and sinc(tA)B, where sinc x = sin(x)/x.
 
     This is the paper's option 3. Each output is shaped as B; arguments are as for `funmv`.
@@ -152,7 +157,7 @@ def cos_sinc(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> P
     return funmv(t, A, B, "cos_sinc", **keywords).value
 
 
-def cosh_sinch(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> Pair:
+def cosh_sinch(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> Pair:
     """Return cosh(tA)B and sinch(tA)B, where sinch x = sinh(x)/x.
 
     This is the paper's option 4. Each output is shaped as B; arguments are as for `funmv`.
@@ -165,7 +170,7 @@ def cosh_sinch(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) ->
     return funmv(t, A, B, "cosh_sinch", **keywords).value
 
 
-def cos_sinc_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> Pair:
+def cos_sinc_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> Pair:
     """Return cos(t√A)B and sinc(t√A)B, where sinc x = sin(x)/x.
 
     This is the paper's option 5. Each output is shaped as B; arguments are as for `funmv`.
@@ -179,7 +184,7 @@ def cos_sinc_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords])
     return funmv(t, A, B, "cos_sinc_sqrt", **keywords).value
 
 
-def cosh_sinch_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> Pair:
+def cosh_sinch_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> Pair:
     """Return cosh(t√A)B and sinch(t√A)B, where sinch x = sinh(x)/x.
 
     This is the paper's option 6. Each output is shaped as B; arguments are as for `funmv`.
@@ -193,7 +198,7 @@ def cosh_sinch_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords
     return funmv(t, A, B, "cosh_sinch_sqrt", **keywords).value
 
 
-def exp(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[Keywords]) -> PyTree[Array]:
+def exp(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> PyTree[Array]:
     """Return exp(tA)B.
 
     It is shaped as B; arguments are as for `funmv`. For exp(−iτH)ψ pass t = −1j·τ and the

@@ -1,9 +1,10 @@
-"""The batching rule. A vmap over t becomes more times, and one over B more columns, of one sweep.
+"""The batching rule. A vmap over t becomes more times, one over B more columns, and one over both more groups.
 
-Any other vmap is recorded as a lane and applied to the compiled function. In each case the
-primitive is bound again: a loop inlined here could no longer be differentiated in reverse.
+Each of those is still one sweep. Any other vmap is recorded as a lane and applied to the compiled function.
+In each case the primitive is bound again: a loop inlined here could no longer be differentiated in reverse.
 """
 
+import dataclasses
 import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,19 +18,26 @@ from jfunmv._autodiff.operands import Operands, Spec, present
 Axis = int | None
 
 
-class _Axes(NamedTuple):
-    """Where times or columns lie in the first results of a primitive, counted from the end, past any lanes.
+class _Into(NamedTuple):
+    """An axis, counted from the end, past any lanes."""
 
-    The value's later results are shared by a sweep. A derivative has only the first: its outputs, or B's cotangent.
-    """
-
-    outputs: int
-    codes: int
-    delivered: Axis
+    axis: int
+    within_groups: bool = False  # it runs over the groups, and the mapped axis goes inside each
 
 
-_TIMES, _COLUMNS = _Axes(outputs=-5, codes=-2, delivered=-1), _Axes(outputs=-2, codes=-1, delivered=None)
-_TIMES_OF_T, _COLUMNS_OF_B = -1, -2
+class _Folding(NamedTuple):
+    """Where the mapped axis goes in each kind of array. The value's other results are shared by a sweep."""
+
+    t: _Into | None
+    B: _Into | None  # its tangents and its cotangent too
+    outputs: _Into  # their cotangent too
+    codes: _Into
+    delivered: _Into | None
+
+
+_TIMES = _Folding(_Into(-1, True), None, _Into(-5, True), _Into(-2, True), _Into(-1, True))
+_COLUMNS = _Folding(None, _Into(-2, True), _Into(-2), _Into(-1), None)
+_GROUPS = _Folding(_Into(-1), _Into(-2), _Into(-5), _Into(-2), _Into(-1))
 
 
 def batch(
@@ -39,42 +47,51 @@ def batch(
     if not mapped:
         results = primitive.bind(*flat, spec=spec)
         return results, [None] * len(results)
-    size = axis_data.size
+    size, groups = axis_data.size, spec.settings.groups
     place = Operands.split(spec, range(len(flat)))
-    with_columns = set(present([place.variables[-1], place.cotangent, *(parts[-1] for parts in place.directions)]))
+    like_B = present([place.variables[-1], *(parts[-1] for parts in place.directions)])
 
-    if mapped == {place.t} and spec.wanted is None:
-        results, folded = primitive.bind(_fold(flat[0], axes[0], _TIMES_OF_T, size), *flat[1:], spec=spec), _TIMES
-        inner = _unmapped_shape(flat[0], axes[0])[_TIMES_OF_T]
-    elif mapped <= with_columns and not any((spec.wanted or ())[:-1]):
-        operands = [_fold(x, axes[i], _COLUMNS_OF_B, size) if i in with_columns else x for i, x in enumerate(flat)]
-        results, folded = primitive.bind(*operands, spec=spec), _COLUMNS
-        inner = _unmapped_shape(flat[place.variables[-1]], axes[place.variables[-1]])[_COLUMNS_OF_B]
-    else:
+    # Each lane needs a cotangent of the operator to itself.
+    if not size or mapped - {place.t, place.cotangent, *like_B} or any((spec.wanted or ())[:-1]):
         point = len(place.point)
         operands = [x if i < point and i not in mapped else _to_front(x, axes[i], size) for i, x in enumerate(flat)]
-        results = primitive.bind(
-            *operands, spec=spec.but(lanes=(tuple(i in mapped for i in range(point)), *spec.lanes))
-        )
+        lanes = (tuple(i in mapped for i in range(point)), *spec.lanes)
+        results = primitive.bind(*operands, spec=spec.but(lanes=lanes))
         return results, [0] * len(results)
 
-    from_end = itertools.chain(folded, itertools.repeat(None))
-    result_axes = [None if axis is None else x.ndim + axis for x, axis in zip(results, from_end, strict=False)]
-    return [
-        x if axis is None else x.reshape(*x.shape[:axis], size, inner, *x.shape[axis + 1 :])
-        for x, axis in zip(results, result_axes, strict=True)
-    ], result_axes
-
-
-def _unmapped_shape(x: Array, axis: Axis) -> tuple[int, ...]:
-    return x.shape if axis is None else x.shape[:axis] + x.shape[axis + 1 :]
+    if place.t not in mapped:
+        folding = _COLUMNS
+    elif mapped == {place.t} and spec.wanted is None:
+        folding = _TIMES
+    else:
+        folding, spec = _GROUPS, spec.but(settings=dataclasses.replace(spec.settings, groups=size * groups))
+    targets = {place.t: folding.t, place.cotangent: folding.outputs} | dict.fromkeys(like_B, folding.B)
+    operands = [
+        _fold(_to_front(x, axes[i], size), into, groups) if (into := targets.get(i)) else x for i, x in enumerate(flat)
+    ]
+    results = primitive.bind(*operands, spec=spec)
+    first = [folding.outputs, folding.codes, folding.delivered] if spec.wanted is None else [folding.B]
+    sources = list(zip(results, itertools.chain(first, itertools.repeat(None)), strict=False))
+    return (
+        [_unfold(x, into, groups, size) if into else x for x, into in sources],
+        [x.ndim + into.axis if into else None for x, into in sources],
+    )
 
 
 def _to_front(x: Array, axis: Axis, size: int) -> Array:
     return jnp.broadcast_to(x, (size, *jnp.shape(x))) if axis is None else jnp.moveaxis(x, axis, 0)
 
 
-def _fold(x: Array, axis: Axis, into: int, size: int) -> Array:
-    x = jnp.moveaxis(_to_front(x, axis, size), 0, into - 1)
-    at = x.ndim + into
-    return x.reshape(*x.shape[: at - 1], size * x.shape[at], *x.shape[at + 1 :])
+def _fold(x: Array, into: _Into, groups: int) -> Array:
+    at, size, groups = x.ndim + into.axis, len(x), groups if into.within_groups else 1
+    before, length, after = x.shape[1:at], x.shape[at], x.shape[at + 1 :]
+    x = jnp.moveaxis(x.reshape(size, *before, groups, length // groups, *after), 0, at)
+    return x.reshape(*before, size * length, *after)
+
+
+def _unfold(x: Array, into: _Into, groups: int, size: int) -> Array:
+    """The mapped axis comes just before the one that held it."""
+    at, groups = x.ndim + into.axis, groups if into.within_groups else 1
+    before, length, after = x.shape[:at], x.shape[at] // size, x.shape[at + 1 :]
+    x = x.reshape(*before, groups, size, length // groups, *after).swapaxes(at, at + 1)
+    return x.reshape(*before, size, length, *after)

@@ -38,9 +38,10 @@ from jfunmv._autodiff.operands import Operands, Parts, Spec, mask_of, present, s
 from jfunmv._core.arrays import Block, Times, ordinary_promotion
 from jfunmv._core.programs import charge
 from jfunmv._core.stages import can_run_in_stages
+from jfunmv._kernels.base import blank_outputs
 from jfunmv._kernels.settings import Settings
-from jfunmv._operators.callables import Program
 from jfunmv._operators.linear import Linear
+from jfunmv._operators.tracing import Traced
 from jfunmv._solve.outcome import Outcome
 from jfunmv._solve.plan import Prepared
 
@@ -111,8 +112,12 @@ def _value_jvp(flat: Sequence[Any], flat_tangents: Sequence[Any], *, spec: Spec)
         terms.append(outcome.outputs[..., 1:, :, :, :] * dt)
         outcome = outcome._replace(outputs=outcome.outputs[..., :-1, :, :, :])
     if moved:
-        bounds, structure = jax.tree.flatten(outcome.provenance)
-        lanes = tuple((True, *mask[1 : 1 + spec.variables], *[True] * len(bounds)) for mask in spec.lanes)
+        plan = spec.plan_or_bounds.unflatten(at.plan_or_bounds)
+        # Tables are the plan's last arrays. Taken from there, they stay constants of a scan around this call.
+        tables = None if plan is None else plan.tables
+        bounds, structure = jax.tree.flatten(outcome.provenance._replace(tables=tables))
+        own, planned = len(jax.tree.leaves(outcome.provenance)), len(at.point) - len(jax.tree.leaves(tables))
+        lanes = tuple((True, *mask[1 : 1 + spec.variables], *[True] * own, *mask[planned:]) for mask in spec.lanes)
         # A time that failed must not set the length of the derivative's loops.
         t = _in_every_lane(spec, at, 0, at.t)
         t = jnp.where(outcome.delivered, t, jnp.zeros_like(t))  # type: ignore[arg-type]
@@ -173,8 +178,9 @@ def _zero(x: Array) -> ad.Zero:
 
 
 def _effects(spec: Spec, flat: Sequence[Any]) -> frozenset[Any]:
-    core = spec.operator.unflatten(flat[1 : spec.variables]).core
-    return core.traced.code.effects if isinstance(core, Program) else frozenset()
+    op = spec.operator.unflatten(flat[1 : spec.variables])
+    parts = jax.tree.leaves(op, is_leaf=lambda part: isinstance(part, Traced))
+    return frozenset().union(*(part.code.effects for part in parts if isinstance(part, Traced)))
 
 
 def _value_avals(*avals: Any, spec: Spec) -> tuple[list[Any], frozenset[Any]]:
@@ -185,14 +191,16 @@ def _value_avals(*avals: Any, spec: Spec) -> tuple[list[Any], frozenset[Any]]:
 def _derivative_avals(*avals: Any, spec: Spec) -> tuple[list[Any], frozenset[Any]]:
     at = Operands.split(spec, avals)
     lanes = _lane_sizes(spec, at)
-    t, *variables = (x.shape[sum(mask[i] for mask in spec.lanes) :] for i, x in enumerate([at.t, *at.variables]))
+    t, *variables = (
+        jax.ShapeDtypeStruct(x.shape[sum(mask[i] for mask in spec.lanes) :], x.dtype)
+        for i, x in enumerate([at.t, *at.variables])
+    )
     if spec.wanted is None:
-        results = [
-            ((*t, spec.t_order + 1, len(spec.settings.function.outputs), *variables[-1]), at.variables[-1].dtype)
-        ]
+        blank = functools.partial(blank_outputs, spec.settings, t_order=spec.t_order)
+        results = [jax.eval_shape(blank, t, spec.operator.unflatten(variables[:-1]), variables[-1])]
     else:
-        results = [(s, x.dtype) for s, x, wanted in zip(variables, at.variables, spec.wanted, strict=True) if wanted]
-    return [jax.core.ShapedArray((*lanes, *shape), dtype) for shape, dtype in results], _effects(spec, avals)
+        results = [x for x, wanted in zip(variables, spec.wanted, strict=True) if wanted]
+    return [jax.core.ShapedArray((*lanes, *x.shape), x.dtype) for x in results], _effects(spec, avals)
 
 
 def _define(

@@ -93,6 +93,17 @@ def contract(subscripts: str, *operands: Array) -> Array:
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
 
 
+def matmul(x: Array, y: Array) -> Array:
+    return jnp.matmul(x, y, precision=lax.Precision.HIGHEST)
+
+
+def wrapped_indices(index: Array, n: int) -> Array:
+    """Return int32s from 0 to n. A negative index counts from the end, and n marks one that is out of range."""
+    dtype = jnp.iinfo(index.dtype)
+    inside = (index >= max(-n, dtype.min)) & (index <= min(n - 1, dtype.max))
+    return jnp.where(inside, index.astype(jnp.int32) % n, n)
+
+
 def powers(x: Array, exponents: np.ndarray) -> Array:
     """Return x[..., None] ** exponents as a polynomial: every derivative is right at 0."""
     result = jnp.ones((*x.shape, len(exponents)), x.dtype)

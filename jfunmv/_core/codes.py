@@ -17,6 +17,7 @@ class Code(enum.IntEnum):
     PLAN_MISMATCH = enum.auto()
     MASS_NOT_POSITIVE = enum.auto()
     NOT_LINEAR = enum.auto()
+    INDEX_OUT_OF_RANGE = enum.auto()
 
 
 FIRST_ERROR = Code.MAX_MATVECS

@@ -14,7 +14,6 @@ from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
@@ -23,13 +22,14 @@ from jfunmv._actions.failure import deliver, one_or_nan, scaled
 from jfunmv._actions.keywords import Keywords, settle
 from jfunmv._actions.plan import Plan, contents_of
 from jfunmv._actions.result import Result, Status
-from jfunmv._actions.run import act, bare_report, fitted, in_sequence, launch
+from jfunmv._actions.run import bare_report, fitted, launch
 from jfunmv._core.arrays import Block, is_complex
 from jfunmv._core.codes import FIRST_ERROR, Code
 from jfunmv._core.messages import choices, describe, static_count, static_flag
 from jfunmv._core.programs import kept_jit
-from jfunmv._core.scaling import exponent_of, ldexp, magnitude
+from jfunmv._core.scaling import exponent_of, magnitude
 from jfunmv._core.sharding import specs_like
+from jfunmv._dynamics.flow import ByActions, linear_flow
 from jfunmv._dynamics.scan import checkpointed_scan
 from jfunmv._dynamics.states import companion, flatten_like_y0
 from jfunmv._functions.trigonometric import COS_SINC_SQRT
@@ -57,7 +57,7 @@ class _State(NamedTuple):
     y: Block
     v: Block
     force: Block  # ĝ at y: it ends one step and begins the next
-    report: Result
+    progress: Any  # the flow's
 
 
 def _position_and_velocity(t: Array, y: PyTree, v: PyTree) -> tuple[PyTree, PyTree]:
@@ -124,7 +124,7 @@ def integrate(
         raise TypeError("t0 may be complex only if h is.")
     v0, damping = as_leaves("v0", v0, keep_integers=True), companion("damping", damping)
     binding, y0 = as_operator(A)._bind(y0, h, t0, v0, damping, name="y0")
-    settings, plan, throw = settle(COS_SINC_SQRT, binding, keywords)
+    settings, plan, throw = settle(COS_SINC_SQRT, binding, keywords, Keywords)
 
     now, state = (
         jax.ShapeDtypeStruct((), jax.eval_shape(binding.cast, h).dtype),
@@ -161,35 +161,20 @@ def _run(
     y, v = binding.flatten(y0), flatten_like_y0("v0", v0, binding)
     size = exponent_of(jnp.maximum(magnitude(y), magnitude(v)).max(initial=0))
     prepared, spent = prepare_for_many(settings, contents_of(plan), balanced, h[None], size)
+    actions = ByActions(settings, h, balanced, prepared, binding.result_dtype)
+    flow, progress = linear_flow(actions, y, steps, bare_report(0, spent))
     decay = 1 if damping is None else jnp.exp(-h / 2 * flatten_like_y0("damping", damping, binding))
 
     def time(k: Array | int) -> Array:
         return t0 + jnp.asarray(k, h.dtype) * h
 
-    def filtered(x: Block, power: int, report: Result) -> tuple[Block, Result]:
-        def once(carry: tuple[Block, Result], _: None) -> tuple[tuple[Block, Result], None]:
-            result = act(settings, h, balanced, carry[0], prepared)
-            return (result.value[1], in_sequence(carry[1], result)), None
-
-        return lax.scan(once, (x, report), length=power)[0] if power else (x, report)
-
-    def with_force(k: Array | int, y: Block, v: Block, report: Result) -> _State:
-        smooth, report = filtered(y, phi, report)
-        force, report = filtered(
-            flatten_like_y0("g(t, y)", g(time(k), binding.unflatten(smooth)), binding), psi, report
-        )
-        return _State(y, v, force, report)
+    def with_force(k: Array | int, y: Block, v: Block, progress: Any) -> _State:
+        smooth, progress = flow.filtered(y, phi, progress)
+        force = flatten_like_y0("g(t, y)", g(time(k), binding.unflatten(smooth)), binding)
+        return _State(y, v, *flow.filtered(force, psi, progress))
 
     def step(state: _State, k: Array) -> _State:
-        kicked = decay * state.v + h / 2 * state.force
-        result = act(settings, h, balanced, jnp.concatenate([state.y, kicked]), prepared)
-        (cos_y, cos_v), (sinc_y, sinc_v) = (jnp.split(part, 2) for part in result.value)
-        report = in_sequence(in_sequence(state.report, bare_report(len(kicked))), result)
-        pull, exponent = balanced.product(sinc_y)
-        moved = cos_y + h * sinc_v, cos_v - ldexp(h, exponent) * pull
-        report = fitted(dataclasses.replace(report, value=moved), binding.result_dtype)
-        y, v = report.value
-        state = with_force(k + 1, y, v, dataclasses.replace(report, value=None))
+        state = with_force(k + 1, *flow.advanced(state.y, decay * state.v + h / 2 * state.force, state.progress))
         return state._replace(v=decay * (state.v + h / 2 * state.force))
 
     def saved(k: Array | int, state: _State) -> PyTree:
@@ -199,11 +184,12 @@ def _run(
         state, _ = checkpointed_scan(lambda state, j: (step(state, i * save_every + j), None), state, save_every)
         return state, saved((i + 1) * save_every, state)
 
-    first = with_force(0, y, v, bare_report(0, spent))
+    first = with_force(0, y, v, progress)
     last, later = checkpointed_scan(to_next_save, first, steps // save_every)
     value = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), saved(0, first), later)
+    report = flow.report(last.progress)
     # No kernel sees the last kick.
-    code = jnp.where(last.report.ok & ~jnp.isfinite(last.force).all(), Code.NONFINITE_INPUT, last.report.status._code)
-    report = dataclasses.replace(last.report, value=(last.v,), status=Status(code.astype(jnp.int32)))
+    code = jnp.where(report.ok & ~jnp.isfinite(last.force).all(), Code.NONFINITE_INPUT, report.status._code)
+    report = dataclasses.replace(report, value=(last.v,), status=Status(code.astype(jnp.int32)))
     report = fitted(report, binding.result_dtype)
     return dataclasses.replace(report, value=scaled(value, one_or_nan(code < FIRST_ERROR)))

@@ -54,10 +54,14 @@ class System(NamedTuple):
 
     B starts in the first part and 0 in the others. After p steps a part is p^cardinal times its output.
     `generator(product, h, x)` is Gx, where product(y) is hAy.
+
+    `addition(product, x)` is its addition theorem for h = 1, with product(y) = Ay. If Fₖ are the parts at some
+    time for B = I, without the first one's identity, then in that time xᵢ changes by Σₖ Fₖ·addition[i][k].
     """
 
     generator: Callable[[Callable[[Any], Any], Any, Sequence[Any]], Sequence[Any]]
     products: int  # in one Gx
+    addition: Callable[[Callable[[Any], Any], Sequence[Any]], Sequence[Sequence[Any]]] | None = None
 
 
 @dataclasses.dataclass(frozen=True)
@@ -90,6 +94,8 @@ class Function:
             raise ValueError(f"{self.name} is even or odd, so its growth must be two-sided.")
         if self.system is not None and not self._solves(self.system):
             raise ValueError(f"The power series of {self.name} do not solve its system.")
+        if self.system is not None and self.system.addition is not None and not self._adds_up(self.system.addition):
+            raise ValueError(f"The power series of {self.name} do not obey its addition theorem.")
 
     def _solves(self, system: System) -> bool:
         """Compare the Taylor terms for A = 4 and h = 1."""
@@ -100,6 +106,20 @@ class Function:
         plain = x**i / np.cumprod(np.maximum(i, 1))
         series = [np.pad(plain * f.weights(self.growth.sign, i), (f.cardinal, 0))[: len(i)] for f in self.outputs]
         return np.shape(terms) == np.shape(series)[::-1] and np.allclose(np.transpose(terms), series)
+
+    def _adds_up(self, addition: Callable[..., Sequence[Sequence[Any]]]) -> bool:
+        """Compare the times 1 + 2 and 3, for A = 1/64."""
+        x, cardinals = 1 / 8 if self.root else 1 / 64, np.array([output.cardinal for output in self.outputs])
+        one, two, three = (
+            t**cardinals * (self.maclaurin(_CHECKED_TERMS) @ (t * x) ** self.exponents(_CHECKED_TERMS))
+            for t in (1, 2, 3)
+        )
+        return np.allclose(two + np.array(addition(lambda y: y / 64, two)) @ (one - np.eye(len(one))[0]), three)
+
+    def flip(self, t: Array) -> Array:
+        """±1 for each time. If the outputs are even or odd, −t can share the work of t."""
+        backwards = (t.real < 0) | ((t.real == 0) & (t.imag < 0))
+        return jnp.where(backwards & self.has_parity, -1, 1).astype(t.dtype)
 
     @property
     def shifts(self) -> bool:

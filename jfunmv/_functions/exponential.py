@@ -18,6 +18,10 @@ def _generator(product: Callable[[Any], Any], h: Any, x: Sequence[Any]) -> list[
     return [product(x[0])]
 
 
+def _addition(product: Callable[[Any], Any], x: Sequence[Any]) -> list[list[Any]]:
+    return [[x[0]]]
+
+
 def _undo_shift(angle: Array) -> Array:
     return jnp.exp(angle)[..., None, None]
 
@@ -27,6 +31,6 @@ EXP = Function(
     (Output((0, 1)),),
     Growth(+1, two_sided=False),
     _sample,
-    system=System(_generator, products=1),
+    system=System(_generator, products=1, addition=_addition),
     undo_shift=_undo_shift,
 )

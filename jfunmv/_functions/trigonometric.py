@@ -24,7 +24,7 @@ def _with_sine(name: str, sign: int) -> Function:
         (COS, SIN),
         Growth(sign, two_sided=True),
         functools.partial(_sample_with_sine, sign),
-        system=System(functools.partial(_rotating, sign), products=2),
+        system=System(functools.partial(_rotating, sign), 2, functools.partial(_adding_angles, sign)),
         undo_shift=functools.partial(_rotation, sign),
     )
 
@@ -36,7 +36,9 @@ def _with_quotients(name: str, sign: int, outputs: tuple[Output, ...], *, root: 
         Growth(sign, two_sided=True),
         functools.partial(_sample_with_quotients, sign, root, len(outputs)),
         root,
-        System(functools.partial(_oscillating, sign, root), products=1 if root else 2),
+        System(
+            functools.partial(_oscillating, sign, root), 1 if root else 2, functools.partial(_adding_swings, sign, root)
+        ),
     )
 
 
@@ -47,6 +49,16 @@ def _rotating(sign: int, product: Callable[[Any], Any], h: Any, x: Sequence[Any]
 def _oscillating(sign: int, root: bool, product: Callable[[Any], Any], h: Any, x: Sequence[Any]) -> list[Any]:
     """Each part is the integral of the one before."""
     return [sign * (h * product(x[1]) if root else product(product(x[1]))), *x[:-1]]
+
+
+def _adding_angles(sign: int, product: Callable[[Any], Any], x: Sequence[Any]) -> list[list[Any]]:
+    return [[x[0], sign * x[1]], [x[1], x[0]]]
+
+
+def _adding_swings(sign: int, root: bool, product: Callable[[Any], Any], x: Sequence[Any]) -> list[list[Any]]:
+    pull, nothing = _oscillating(sign, root, product, 1, x)[0], 0 * x[0]
+    rows = [[x[0], pull, nothing], [x[1], x[0], nothing], [nothing, x[1], x[0]]]
+    return [row[: len(x)] for row in rows[: len(x)]]
 
 
 def _rotation(sign: int, angle: Array) -> Array:

@@ -2,14 +2,14 @@
 
 import abc
 from collections.abc import Callable
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jfunmv._core.arrays import Block, Outputs, Times, constant
+from jfunmv._core.arrays import Block, Outputs, Times, constant, is_complex
 from jfunmv._core.codes import Code
 from jfunmv._core.scaling import Scaled
 from jfunmv._core.stages import record, static
@@ -28,11 +28,13 @@ class Layout(NamedTuple):
 
     size: float
     stored: float | None  # the numbers that a product reads; None for a callable, whose products may be of any cost
+    is_complex: bool
+    is_hermitian: bool  # as it stands, without a mass
 
     @classmethod
     def of(cls, op: Linear) -> "Layout":
         stored = float(sum(leaf.size for leaf in jax.tree.leaves(op.core))) if isinstance(op.core, Matrix) else None
-        return cls(float(op.size), stored)
+        return cls(float(op.size), stored, is_complex(op.dtype), op.hermitian and op.weights is None)
 
 
 @record
@@ -47,11 +49,14 @@ class Request:
     survey: Survey
     layout: Layout
     exponents: Int[Array, " columns"]  # of B
-    peaks: Float[Array, " columns"]  # of its mantissa
+    peaks: Float[Array, " columns"]  # of its mantissa, as `Linear.gauge` sees it
 
     @property
     def usable(self) -> Bool[Array, "times columns"]:
         return self.screened == Code.OK
+
+    def for_each_time(self, per_column: Array) -> Array:
+        return self.settings.for_each_time(per_column, len(self.t))
 
 
 class Call(NamedTuple):
@@ -63,6 +68,7 @@ class Call(NamedTuple):
 class Planned(NamedTuple, Generic[Bounds]):
     bounds: Bounds
     is_own: Bool[Array, ""]  # they came from this very operator
+    table: Any = None  # from `Kernel.tabulate`, for the very times of this call
 
 
 class Price(NamedTuple):
@@ -80,6 +86,7 @@ Runs = Callable[[Request, Price], Bool[Array, ""]]
 
 class Work(NamedTuple):
     products: Int[Array, ""]  # per column, for the outputs
+    shared: Int[Array, ""]  # for the outputs of all the columns together
     wasted: Int[Array, ""]  # per column, for outputs that were abandoned
     planning: Int[Array, ""]
     degree: Int[Array, ""]
@@ -106,6 +113,7 @@ class Attempt(NamedTuple, Generic[Bounds]):
 class Kernel(abc.ABC, Generic[Bounds]):
     name: ClassVar[str]
     most_products: ClassVar[int] = HIGHEST_CAP  # per column, whatever the cap is
+    about_the_cap: ClassVar[str] = ""  # ends the error for a time that is over it
     has_inner_bounds: ClassVar[bool] = False  # which hold only for the operator that gave them
 
     @abc.abstractmethod
@@ -128,6 +136,10 @@ class Kernel(abc.ABC, Generic[Bounds]):
     def price(self, settings: Settings, bounds: Bounds, t: Times) -> tuple[Price, Bool[Array, ""]]:
         """Price a call with the planned operator. Also say whether no B can make it hand over."""
 
+    def tabulate(self, settings: Settings, planned: Planned[Bounds], t: Times) -> Any:
+        """Do the work that is the same in many calls at these times, and in their first derivatives in A and B."""
+        return None
+
     @abc.abstractmethod
     def attempt(
         self, call: Call, planned: Planned[Bounds] | None, outputs: Scaled, runs: Runs
@@ -139,19 +151,31 @@ class Kernel(abc.ABC, Generic[Bounds]):
 
     @abc.abstractmethod
     def apply(
-        self, settings: Settings, t: Times, op: Linear, B: Scaled, bounds: Bounds, t_order: int, order: int
+        self, settings: Settings, t: Times, op: Linear, B: Scaled, known: Planned[Bounds], t_order: int, order: int
     ) -> Scaled:
-        """Return the outputs, accurate for `order` derivatives in A, which JAX takes in forward mode."""
+        """Return the outputs as `op.observe` has them, accurate for `order` derivatives in A in forward mode."""
 
     @abc.abstractmethod
     def adjoint(
-        self, settings: Settings, t: Times, varied: Varied, B: Scaled, cotangent: Outputs, bounds: Bounds, order: int
+        self,
+        settings: Settings,
+        t: Times,
+        varied: Varied,
+        B: Scaled,
+        cotangent: Outputs,
+        known: Planned[Bounds],
+        order: int,
     ) -> tuple[list[Array], Block]:
         """Return the cotangents of the operator's parameters and of B. `order` counts the former's."""
 
     def drowns(self, settings: Settings, t: Times, op: Linear, bounds: Bounds, given: Array, result: Array) -> Array:
         """Whether rounding may exceed a result of this size, from columns of the given size."""
         return jnp.bool(False)
+
+
+def blank_outputs(settings: Settings, t: Times, op: Linear, B: Block, t_order: int) -> Outputs:
+    shape = len(t), t_order + 1, len(settings.function.outputs), len(B) // settings.groups, op.observed_size
+    return jnp.zeros(shape, B.dtype)
 
 
 def first_of(*cases: tuple[Array, Code]) -> Codes:

@@ -3,6 +3,7 @@
 import dataclasses
 
 import numpy as np
+from jaxtyping import Array
 
 from jfunmv._functions.base import Function
 
@@ -19,4 +20,17 @@ class Settings:
     p_max: int
     max_matvecs: int
     from_plan: bool = False  # the user gave a plan, which is to blame if a bound fails
-    plain: bool = False  # the last kernel is rarely needed, so it should be quick to compile rather than to run
+    plain: bool = False  # Taylor is rarely needed, so it should be quick to compile rather than to run
+    is_auto: bool = False
+    real_spectrum: bool = False  # the operator is known to have one
+    # From a vmap over t and B together. The times and the columns fall into so many equal runs, and each time
+    # meets only the columns of its own. Outputs and codes have the columns of one group.
+    groups: int = 1
+
+    def by_group(self, x: Array) -> Array:
+        """Split a leading axis of times, or of columns."""
+        return x.reshape(self.groups, len(x) // self.groups, *x.shape[1:])
+
+    def for_each_time(self, per_column: Array, times: int) -> Array:
+        """Arrange a value for each of B's columns as the codes are, or so that it broadcasts to them."""
+        return self.by_group(per_column).repeat(times // self.groups if self.groups > 1 else 1, axis=0)

@@ -1,19 +1,23 @@
 """A first look at an operator: whether it can be used, and what is known of it almost for free."""
 
 import dataclasses
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jfunmv._core.arrays import is_complex, norm1, peak_size, probe, unit_roundoff
+from jfunmv._core.arrays import Product, is_complex, norm1, peak_size, probe, unit_roundoff
 from jfunmv._core.codes import Code
 from jfunmv._core.scaling import NOTHING, exponent_of, magnitude, max_exponent, power_of_two
 from jfunmv._functions.base import Function
 from jfunmv._operators.callables import Program
 from jfunmv._operators.linear import Linear
 from jfunmv._operators.matrices import Matrix
+from jfunmv._operators.observers import Entries, Observer, Sensors
 
 SELF_ADJOINT_PRODUCTS = 2
 _ROUNDING = 64  # in units of u: how far two ways to compute one product may differ
@@ -39,6 +43,8 @@ def survey(function: Function, op: Linear, size: Int[Array, ""]) -> Survey:
         code = jnp.where(jnp.isnan(op.inverse_mass).any(), Code.NONFINITE_INPUT, code)
     for hint in jax.tree.leaves(op.hints):
         code = jnp.where(jnp.isfinite(hint), code, Code.NONFINITE_INPUT)
+    if op.observation is not None:
+        code = jnp.maximum(code, _survey_observer(op.observation.observer, op.size, size))
     shift = shift.real.astype(op.dtype) if op.hermitian else shift
     return seen._replace(code=code.astype(jnp.int32), shift=shift if function.shifts else jnp.zeros_like(shift))
 
@@ -74,19 +80,11 @@ def _survey_matrix(op: Linear, matrix: Matrix) -> Survey:
 
 
 def _survey_callable(function: Function, op: Linear, size: Int[Array, ""]) -> Survey:
-    v, w = probe(op.size, op.dtype), probe(op.size, op.dtype, seed=1)
-    factor = 1j if is_complex(op.dtype) else 1
     # Without the mass, which would hide the heavy rows.
     apply = dataclasses.replace(op, inverse_mass=None).apply
-    av, doubled, aw, mixed = jax.lax.map(apply, jnp.stack([v, -2 * v, w, v + factor * w]))[:, 0]
-    total = norm1(av) + norm1(aw)
-    scale = power_of_two(_within_reach(size + 1, exponent_of(magnitude(av).max()), op), op.dtype)
-    at_size = apply(scale * v)[0] / scale
-    # A power of two scales exactly in floating point, so those tests are sharp. Sums round, perhaps coarsely.
-    homogeneous = norm1(doubled + 2 * av) + norm1(at_size - av) <= 16 * unit_roundoff(op.dtype) * total
-    additive = norm1(mixed - av - factor * aw) <= _COARSE_SUM * total
-    finite = jnp.isfinite(total)
-    code = jnp.where(finite, jnp.where(homogeneous & additive, Code.OK, Code.NOT_LINEAR), Code.NONFINITE_INPUT)
+    assert isinstance(op.core, Program)
+    reach = functools.partial(_within_reach, size + 1, op.core.stretch_exponent, op.dtype)
+    code, v, av = _test_linearity(apply, op.size, op.dtype, reach)
 
     # Unshifted, a strong decay would lose its digits. Hutchinson's estimate of the trace
     # stands in for a declared one where it rises above its own noise.
@@ -98,11 +96,35 @@ def _survey_callable(function: Function, op: Linear, size: Int[Array, ""]) -> Su
     return Survey(code, 5, -unbounded, unbounded, shift)
 
 
-def _within_reach(size: Int[Array, ""], gain: Int[Array, ""], op: Linear) -> Int[Array, ""]:
+def _survey_observer(observer: Observer, n: int, size: Int[Array, ""]) -> Int[Array, ""]:
+    if isinstance(observer, Entries):
+        return jnp.where((observer.indices < n).all(), Code.OK, Code.INDEX_OUT_OF_RANGE)
+    assert isinstance(observer, Sensors)
+    reach = functools.partial(_within_reach, size + 1, jnp.int32(0), observer.dtype)
+    return _test_linearity(observer.read, n, observer.dtype, reach)[0]
+
+
+def _test_linearity(
+    apply: Product, n: int, dtype: np.dtype, reach: Callable[[Array], Array]
+) -> tuple[Array, Array, Array]:
+    """Return a code, a probe and its image. `reach(gain)` is the exponent of one more size at which to try."""
+    v, w = probe(n, dtype), probe(n, dtype, seed=1)
+    factor = 1j if is_complex(dtype) else 1
+    av, doubled, aw, mixed = jax.lax.map(apply, jnp.stack([v, -2 * v, w, v + factor * w]))[:, 0]
+    total = norm1(av) + norm1(aw)
+    scale = power_of_two(reach(exponent_of(magnitude(av).max(initial=0))), dtype)
+    at_size = apply(scale * v)[0] / scale
+    # A power of two scales exactly in floating point, so those tests are sharp. Sums round, perhaps coarsely.
+    underflow = 8.0 * n * n * float(jnp.finfo(dtype).tiny)
+    homogeneous = norm1(doubled + 2 * av) + norm1(at_size - av) <= 16 * unit_roundoff(dtype) * total + underflow
+    additive = norm1(mixed - av - factor * aw) <= _COARSE_SUM * total + underflow
+    is_linear = jnp.where(homogeneous & additive, Code.OK, Code.NOT_LINEAR)
+    return jnp.where(jnp.isfinite(total), is_linear, Code.NONFINITE_INPUT), v, av
+
+
+def _within_reach(size: Int[Array, ""], stretch: Int[Array, ""], dtype: np.dtype, gain: Array) -> Int[Array, ""]:
     """The exponent nearest to `size` at which a callable's argument and result stay far inside the range."""
-    reach = max_exponent(op.dtype) // 2
-    assert isinstance(op.core, Program)
-    stretch = op.core.stretch_exponent
+    reach = max_exponent(dtype) // 2
     wanted = jnp.where(size < NOTHING // 2, 0, size - stretch)
     steps = jnp.stack([0, stretch, jnp.where(gain == NOTHING, 0, gain - stretch)])
     return jnp.clip(wanted, jnp.minimum(-reach - steps.min(), 0), jnp.maximum(reach - steps.max(), 0))

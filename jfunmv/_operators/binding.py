@@ -1,6 +1,7 @@
 """Fit an operator to the B of one call: check the shapes, settle the dtypes, trace a callable."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -11,14 +12,17 @@ from jax import lax
 from jax.experimental.sparse import JAXSparse
 from jaxtyping import Array, PyTree
 
-from jfunmv._core.arrays import Block, complex_dtype, is_complex, narrow, ordinary_promotion, real_dtype
+from jfunmv._core.arrays import Block, complex_dtype, is_complex, narrow, ordinary_promotion, probe, real_dtype
 from jfunmv._operators.callables import Held, Program, as_program
 from jfunmv._operators.conversion import as_array, inexact_dtype
 from jfunmv._operators.declarations import Declared, Description, as_leaves, thaw
 from jfunmv._operators.linear import Hints, Linear
 from jfunmv._operators.matrices import Matrix
+from jfunmv._operators.observers import Observation, Observer, as_observer
 from jfunmv._operators.spaces import Space
 from jfunmv._operators.units import Balanced, balance
+
+_GAUGE_SEEDS = np.arange(4, 8)  # of vectors that no check uses
 
 
 class Binding(eqx.Module):
@@ -28,6 +32,7 @@ class Binding(eqx.Module):
     description: Description
     space: Space = eqx.field(static=True)
     result_dtype: np.dtype = eqx.field(static=True)
+    observer: Observer | None = None
 
     @property
     def dtype(self) -> np.dtype:
@@ -37,8 +42,20 @@ class Binding(eqx.Module):
     def flatten(self, B: PyTree) -> Block:
         return self.space.flatten(B, self.dtype)
 
+    def observing(self, observe: Any) -> "Binding":
+        return (
+            self
+            if observe is None
+            else dataclasses.replace(self, observer=as_observer(observe, self.space, self.dtype))
+        )
+
     def unflatten(self, block: Block) -> PyTree[Array]:
-        return self.space.unflatten(block.astype(self.result_dtype))
+        """Shape a block of outputs."""
+        if self.observer is None:
+            return self.space.unflatten(block.astype(self.result_dtype))
+        readings = block[:, : self.observer.size]
+        shaped = functools.partial(self.observer.unflatten, dtype=self.result_dtype)
+        return jax.vmap(shaped, out_axes=-1)(readings) if self.space.has_columns else shaped(readings[0])
 
     def cast(self, x: Array) -> Array:
         """Give x the working precision, and leave it real if it is."""
@@ -49,7 +66,11 @@ class Binding(eqx.Module):
         return y if mass is None else y * (1 / mass)
 
     def balanced(self) -> Balanced:
-        return balance(self._without_mass(), self._mass())
+        balanced = balance(self._without_mass(), self._mass())
+        if self.observer is None:
+            return balanced
+        observation = Observation.of(self.observer, probe(self.core.size, real_dtype(self.dtype), _GAUGE_SEEDS))
+        return balanced._replace(op=dataclasses.replace(balanced.op, observation=observation))
 
     def _mass(self) -> Array | None:
         mass = self.description.mass

@@ -79,11 +79,11 @@ class Program(eqx.Module):
         return self.space.size
 
     def apply(self, x: Block) -> Block:
-        return _each_column(self._run, x)
+        return each_column(self._run, x)
 
     def transposed(self) -> Product:
         # jax.vjp accepts more callables than jax.linear_transpose does.
-        return lambda x: _each_column(lambda column: jax.vjp(self._run, column)[1](column)[0], x)
+        return lambda x: each_column(lambda column: jax.vjp(self._run, column)[1](column)[0], x)
 
     def _run(self, column: Block) -> Block:
         def stretched(x: Block) -> Block:
@@ -92,7 +92,7 @@ class Program(eqx.Module):
         return stretched(self.space.flatten(self.traced(self.space.unflatten(stretched(column))), self.dtype))
 
 
-def _each_column(function: Product, x: Block) -> Block:
+def each_column(function: Product, x: Block) -> Block:
     return function(x) if len(x) == 1 else jax.vmap(function)(x[:, None])[:, 0]
 
 

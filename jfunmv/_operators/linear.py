@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple, Self
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,9 +12,11 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from jfunmv._core.arrays import Block, Product, add, is_complex, probe, real_dtype, squared
+from jfunmv._core.arrays import Block, Product, add, contract, is_complex, probe, real_dtype, squared, zeros_like
+from jfunmv._core.stages import record, static
 from jfunmv._operators.callables import Program
 from jfunmv._operators.matrices import Matrix, Sparse
+from jfunmv._operators.observers import Observation
 from jfunmv._operators.packed import Diagonals
 
 _MIDSIZE = range(2**12, 2**18)
@@ -34,13 +36,14 @@ class Hints(NamedTuple):
 
 
 class Linear(eqx.Module):
-    """M⁻¹A, or A where there is no mass."""
+    """M⁻¹A, or A where there is no mass; and what is kept of its outputs, so that derivatives reach that too."""
 
     core: Matrix | Program
     hints: Hints
     hermitian: bool = eqx.field(static=True)
     inverse_mass: Float[Array, " n"] | None = None
     weights: Float[Array, " n"] | None = None  # the masses, in units of about the lightest
+    observation: Observation | None = None
 
     @property
     def size(self) -> int:
@@ -71,6 +74,33 @@ class Linear(eqx.Module):
         product = self.core.transposed()
         return lambda x: self._by_parts(product, self.over_mass(x))
 
+    def unit_images(self) -> Inexact[Array, "n n"]:
+        """The products with the unit vectors, as a block: the operator's matrix, transposed."""
+        if isinstance(self.core, Matrix):
+            return self.over_mass(self.core.unit_images())
+        # One at a time, since a callable need not allow vmap.
+        return lax.map(self.apply, jnp.eye(self.size, dtype=self.dtype)[:, None])[:, 0]
+
+    @property
+    def observed_size(self) -> int:
+        return self.size if self.observation is None else self.observation.observer.size + len(self.observation.gauges)
+
+    def observe(self, x: Inexact[Array, "... n"]) -> Inexact[Array, "... observed"]:
+        """What the outputs hold of these vectors."""
+        if self.observation is None:
+            return x
+        gauges = contract("...n,kn->...k", x, self.observation.gauges)
+        return jnp.concatenate([self._readings(x), gauges], axis=-1)
+
+    def gauge(self, observed: Inexact[Array, "... observed"]) -> Array:
+        """The part that is as large as the whole vectors."""
+        return observed if self.observation is None else observed[..., -len(self.observation.gauges) :]
+
+    def _readings(self, x: Array) -> Array:
+        assert self.observation is not None
+        observer = self.observation.observer
+        return observer.read(x.reshape(-1, self.size)).reshape(*x.shape[:-1], observer.size)
+
     def over_mass(self, x: Array) -> Array:
         return x if self.inverse_mass is None else x * self.inverse_mass
 
@@ -100,27 +130,35 @@ class Linear(eqx.Module):
         return lax.complex(product(x.real), product(x.imag))
 
 
-class Varied(NamedTuple):
+@record
+class Varied:
     """An operator as a function of those of its arrays whose cotangent is wanted."""
 
-    build: Callable[[list[Array]], Linear]
-    parameters: list[Array]
-
-    @classmethod
-    def of(cls, operator: Linear, wanted: tuple[bool, ...]) -> Self:
-        leaves, tree = jax.tree.flatten(operator)
-
-        def build(parameters: list[Array]) -> Linear:
-            given = iter(parameters)
-            return jax.tree.unflatten(
-                tree, [next(given) if w else leaf for leaf, w in zip(leaves, wanted, strict=True)]
-            )
-
-        return cls(build, [leaf for leaf, w in zip(leaves, wanted, strict=True) if w])
+    operator: Linear
+    wanted: tuple[bool, ...] = static()
 
     @property
-    def operator(self) -> Linear:
-        return self.build(self.parameters)
+    def parameters(self) -> list[Array]:
+        return [leaf for leaf, wanted in zip(jax.tree.leaves(self.operator), self.wanted, strict=True) if wanted]
+
+    def build(self, parameters: list[Array]) -> Linear:
+        (leaves, tree), given = jax.tree.flatten(self.operator), iter(parameters)
+        return jax.tree.unflatten(
+            tree, [next(given) if wanted else x for x, wanted in zip(leaves, self.wanted, strict=True)]
+        )
+
+    def unobserved(self, vectors: Callable[[], Array], observed_bar: Array) -> tuple[list[Array], Array]:
+        """Reverse `observe`: return the cotangents of the parameters and of the vectors.
+
+        The vectors are asked for only if a parameter of the observer is wanted.
+        """
+        op = self.operator
+        if op.observation is None:
+            return zeros_like(self.parameters), observed_bar
+        is_needed = any(self.wanted[len(self.wanted) - len(jax.tree.leaves(op.observation)) :])
+        x = vectors() if is_needed else jnp.zeros((*observed_bar.shape[:-1], op.size), observed_bar.dtype)
+        _, pull_back = jax.vjp(lambda parameters, x: self.build(parameters)._readings(x), self.parameters, x)
+        return pull_back(observed_bar[..., : op.observation.observer.size])
 
     def cotangent(self, x: Block, y_bar: Block) -> list[Array]:
         """The parameters' cotangent from one product y = Ax: ȳxᵀ, on the stored entries only."""

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from jfunmv._core.arrays import Block, Product, contract, real_dtype
+from jfunmv._core.arrays import Block, Product, contract, real_dtype, wrapped_indices
 
 
 class Matrix(eqx.Module):
@@ -35,6 +35,10 @@ class Matrix(eqx.Module):
     @abc.abstractmethod
     def transposed(self) -> Product:
         """Return the product with Aᵀ. Call this outside loops: it may rearrange the entries."""
+
+    @abc.abstractmethod
+    def unit_images(self) -> Inexact[Array, "n n"]:
+        """The products with the unit vectors, as a block: Aᵀ."""
 
     @abc.abstractmethod
     def diagonal(self) -> Inexact[Array, " n"]: ...
@@ -90,6 +94,9 @@ class Dense(Matrix):
     def transposed(self) -> Product:
         return lambda x: contract("ci,ij->cj", x, self.entries)
 
+    def unit_images(self) -> Array:
+        return self.entries.T
+
     def diagonal(self) -> Array:
         return jnp.diagonal(self.entries)
 
@@ -118,6 +125,10 @@ class Sparse(Matrix):
     @property
     @abc.abstractmethod
     def nnz(self) -> int: ...
+
+    def unit_images(self) -> Array:
+        rows, columns = self.indices()
+        return jnp.zeros((self.size, self.size), self.dtype).at[columns, rows].add(self.values(), mode="drop")
 
 
 class Coordinates(Sparse):
@@ -162,13 +173,7 @@ class Coordinates(Sparse):
         return self.with_values(function(self.entries))
 
     def cleared(self) -> Self:
-        def wrapped(index: Array) -> Array:
-            """An int32 from 0 to n, where n marks padding."""
-            dtype = jnp.iinfo(index.dtype)
-            inside = (index >= max(-self.n, dtype.min)) & (index <= min(self.n - 1, dtype.max))
-            return jnp.where(inside, index.astype(jnp.int32) % self.n, self.n)
-
-        rows, columns = wrapped(self.rows), wrapped(self.columns)
+        rows, columns = wrapped_indices(self.rows, self.n), wrapped_indices(self.columns, self.n)
         entries = jnp.where((rows < self.n) & (columns < self.n), self.entries, jnp.zeros_like(self.entries))
         return type(self)(entries, rows, columns, self.n)
 

@@ -6,27 +6,40 @@ from typing import Any
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from jfunmv._core.arrays import Times
+from jfunmv._core.arrays import Times, is_complex
 from jfunmv._core.messages import choices, describe
 from jfunmv._functions.base import Function
 from jfunmv._kernels.base import Kernel, Layout, Price
 from jfunmv._kernels.chebyshev.kernel import Chebyshev
+from jfunmv._kernels.dense.kernel import Dense
+from jfunmv._kernels.dense.pace import may_deliver, nanoseconds
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.taylor.kernel import Taylor
 
 # A kernel's place here is its code in `Method`, so a new one goes last.
-KERNELS: dict[str, Kernel] = {kernel.name: kernel for kernel in (Taylor(), Chebyshev())}
-_AUTO = (Chebyshev.name, Taylor.name)  # the order in which they are tried
-GENERAL = _AUTO[-1]  # takes any operator and any cost
+KERNELS: dict[str, Kernel] = {kernel.name: kernel for kernel in (Taylor(), Chebyshev(), Dense())}
+_AUTO = (Chebyshev.name, Taylor.name, Dense.name)  # the order in which they are tried
+GENERAL = Taylor.name  # takes any operator, of any size
+
+# Orders of A. Up to the first, the dense kernel is never far from the fastest, and is the only one. Up to the
+# second, it is quick enough to be the only fallback. Beyond the third it is left out, as it is for callables.
+_ONLY_DENSE, _DENSE_AS_FALLBACK, _LARGEST_DENSE = 64, 256, 1024
 
 # What a product takes, as timed on a CPU: a call, and each stored number and column.
 _CALL_NANOSECONDS, _ENTRY_NANOSECONDS = 500, 0.25
+# A dense matrix is read once for all the columns, and then multiplied at the full speed.
+_READING_NANOSECONDS, _MULTIPLYING_NANOSECONDS = 0.08, 0.04
+_COMPLEX_FACTOR = 4
+_PRODUCTS_PER_Z = 2  # between the two other kernels; only its logarithm matters
+_PRODUCTS_IN_A_STEP = 16  # of `integrate`, for each of the step's four matrices
 # The next kernel takes at least so many products for one of the first's, each with sums and norms of its own.
 _FEWEST_PRODUCTS_FOR_ONE, _TIME_FOR_ONE = 3, 24
 _ALWAYS_WORTHWHILE = 2**17  # products times times: their overhead is then a few milliseconds at most
 
 
-def methods_for(method: Any, function: Function, has_real_spectrum: bool) -> tuple[str, ...]:
+def methods_for(
+    method: Any, function: Function, has_real_spectrum: bool, size: int, is_matrix: bool
+) -> tuple[str, ...]:
     """The kernels to compile, in the order in which they are tried."""
     if not isinstance(method, str) or method not in ("auto", *KERNELS):
         raise ValueError(f"Unknown method {describe(method)}. {choices(method, ('auto', *KERNELS))}")
@@ -35,15 +48,44 @@ def methods_for(method: Any, function: Function, has_real_spectrum: bool) -> tup
     if all(refusals.values()):
         other = "" if GENERAL in wanted else f' Or use method="{GENERAL}".'
         raise ValueError(f'method="{wanted[0]}" {refusals[wanted[0]]}{other}')
-    return tuple(name for name in wanted if not refusals[name])
+    able = [name for name in wanted if not refusals[name]]
+    others = [name for name in able if name != Dense.name]
+    if Dense.name not in able or not others or size <= _ONLY_DENSE:
+        return (Dense.name,) if Dense.name in able else tuple(able)
+    if not is_matrix or size > _LARGEST_DENSE:
+        return tuple(others)
+    return (*others[: 1 if size <= _DENSE_AS_FALLBACK else None], Dense.name)
+
+
+def is_small(settings: Settings, size: int) -> bool:
+    """Whether a product with A costs nothing beside the kernel's work on a column."""
+    return settings.methods == (Dense.name,) and size <= _ONLY_DENSE
+
+
+def depends_on_size(settings: Settings) -> bool:
+    """Whether these kernels might not suit an operator of another order."""
+    return settings.is_auto and Dense.name in settings.methods
 
 
 def falls_back_plainly(methods: tuple[str, ...], is_sparse_hermitian: bool, is_tuned: bool) -> bool:
-    """Whether the last kernel may spend products to be small. A caller who tunes or caps it gets its best.
+    """Whether Taylor may spend products to be small. A caller who tunes or caps it gets its best.
 
     The plain form loses where entries cancel, as they may by any factor in a dense or a nonnormal matrix.
     """
-    return Chebyshev.name in methods[:-1] and is_sparse_hermitian and not is_tuned
+    return methods[:2] == (Chebyshev.name, Taylor.name) and is_sparse_hermitian and not is_tuned
+
+
+def forms_step_matrices(settings: Settings, layout: Layout, uses: int) -> bool:
+    """Whether so many actions on a column, all at one time, are better done by forming the function's matrices."""
+    if Dense.name not in settings.methods or not uses:
+        return False
+    if len(settings.methods) == 1:
+        return True
+    # A step by matrices reads 4n² numbers, and one by actions takes a few dozen products.
+    is_quicker = layout.stored is not None and layout.size**2 <= _PRODUCTS_IN_A_STEP * max(
+        layout.stored, _CALL_NANOSECONDS / _ENTRY_NANOSECONDS
+    )
+    return is_quicker and uses >= layout.size * _MULTIPLYING_NANOSECONDS / _ENTRY_NANOSECONDS
 
 
 def kernels_of(settings: Settings) -> list[Kernel]:
@@ -54,17 +96,43 @@ def passes_on(settings: Settings, place: int, layout: Layout, columns: Any, t: T
     """Whether, at this price, the kernel in that place leaves the call to the next without running."""
     if place == len(settings.methods) - 1:
         return jnp.bool(False)
-    affordable = price.products <= min(settings.max_matvecs, kernels_of(settings)[place].most_products)
+    passes = jnp.bool(False)
+    if settings.methods[place] == Chebyshev.name:
+        passes |= _leaves_chebyshev(settings, layout, columns, t, price)
+    if settings.methods[-1] == Dense.name:
+        passes |= _prefers_dense(settings, layout, columns, t, price)
+    return passes
+
+
+def _leaves_chebyshev(settings: Settings, layout: Layout, columns: Any, t: Times, price: Price) -> Bool[Array, ""]:
+    affordable = price.products <= min(settings.max_matvecs, Chebyshev.most_products)
     within_cap = _FEWEST_PRODUCTS_FOR_ONE * price.products <= settings.max_matvecs
     only_its_own_limit = jnp.any(~affordable & ~price.overflows & within_cap)
     # ‖f(A)‖ overflows, but f(A)b may not. The next finds out, if no other time has to wait for it.
     all_overflow = price.overflows.any() & (price.overflows | (t == 0)).all()
-    if layout.stored is None:
+    if layout.stored is None or settings.methods[-1] == Dense.name:
         return only_its_own_limit | all_overflow
     # On a small matrix, very long or very many times may cost more in overhead than the next's extra products.
     product = _CALL_NANOSECONDS + columns * (layout.stored * _ENTRY_NANOSECONDS)
     too_slow = (price.products * len(t) > _ALWAYS_WORTHWHILE) & (price.overhead * len(t) > _TIME_FOR_ONE * product)
     return only_its_own_limit | all_overflow | jnp.any(affordable & too_slow)
+
+
+def _prefers_dense(settings: Settings, layout: Layout, columns: Any, t: Times, price: Price) -> Bool[Array, ""]:
+    """Whether it is faster, or delivers a time that is over the cap."""
+    affordable = price.products <= settings.max_matvecs
+    needs_it = jnp.any(~affordable & ~price.overflows & may_deliver(settings, price.products))
+    if layout.stored is None:
+        return needs_it
+    is_dense, n = layout.stored >= layout.size**2, layout.size
+    entry = jnp.where(is_dense, _READING_NANOSECONDS + columns * _MULTIPLYING_NANOSECONDS, columns * _ENTRY_NANOSECONDS)
+    # The factor is for a complex matrix; complex columns alone take two real products.
+    factor = jnp.where(layout.is_complex, _COMPLEX_FACTOR, 2 if is_complex(t.dtype) else 1)
+    product = _CALL_NANOSECONDS + factor * (settings.precision.itemsize / 8) * (layout.stored * entry + n * columns)
+    each = jnp.where(affordable & ~price.overflows, price.products, 0)
+    in_all = jnp.where(affordable.all(), price.total, each.max())
+    own = in_all * product + each.max() * jnp.sum(jnp.where(each > 0, price.overhead, 0))
+    return needs_it | (nanoseconds(settings, layout, columns, t, each.max() / _PRODUCTS_PER_Z) < own)
 
 
 def cost(settings: Settings, bounds: Sequence[Any], layout: Layout, columns: Any, t: Times) -> Float[Array, ""]:

@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jfunmv._core.arrays import Block, Outputs, Times, peak_size, when, zeros_like
 from jfunmv._core.scaling import normalised, unscaled_outputs
-from jfunmv._kernels.base import Kernel
+from jfunmv._kernels.base import Kernel, Planned, blank_outputs
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.linear import Linear, Varied
 from jfunmv._solve.choose import kernels_of
@@ -43,18 +43,19 @@ def push_forward(
         assert fresh is not None
         B, directions = fresh, ()
 
-    def run(kernel: Kernel, t: Times, bounds: Any) -> Outputs:
+    def run(kernel: Kernel, t: Times, known: Planned) -> Outputs:
         def outputs(op: Linear, B: Block) -> Outputs:
-            return unscaled_outputs(kernel.apply(settings, t, op, normalised(B), bounds, t_order, order))
+            return unscaled_outputs(kernel.apply(settings, t, op, normalised(B), known, t_order, order))
 
         return _along(directions, outputs)(op, B)
 
-    def drowns(kernel: Kernel, bounds: Any, tangent: Outputs) -> Array:
+    def drowns(kernel: Kernel, known: Planned, tangent: Outputs) -> Array:
         if fresh is None or not first_order:
             return jnp.bool(not first_order)
-        return kernel.drowns(settings, t, op, bounds, peak_size(fresh), peak_size(tangent[:, 0], axis=(1, 3)))
+        given = settings.for_each_time(peak_size(op.gauge(op.observe(fresh))), len(t))
+        return kernel.drowns(settings, t, op, known.bounds, given, peak_size(op.gauge(tangent[:, 0]), axis=(1, 3)))
 
-    zeros = jnp.zeros((len(t), t_order + 1, len(settings.function.outputs), *B.shape), B.dtype)
+    zeros = blank_outputs(settings, t, op, B, t_order)
     return _dispatch(settings, t, provenance, run, drowns, zeros) if zeros.size else zeros
 
 
@@ -71,24 +72,25 @@ def pull_back(
     """Return the gradient of ⟨cotangent, DᵏF[v₁, …, vₖ]⟩ in the wanted arrays of A, and in B."""
     order = sum(direction.moves_operator for direction in directions) + any(wanted)
 
-    def run(kernel: Kernel, t: Times, bounds: Any) -> tuple[list[Array], Block]:
+    def run(kernel: Kernel, t: Times, known: Planned) -> tuple[list[Array], Block]:
         def gradient(op: Linear, B: Block) -> tuple[list[Array], Block]:
-            return kernel.adjoint(settings, t, Varied.of(op, wanted), normalised(B), cotangent, bounds, order)
+            return kernel.adjoint(settings, t, Varied(op, wanted), normalised(B), cotangent, known, order)
 
         return _along(directions, gradient)(op, B)
 
-    def drowns(kernel: Kernel, bounds: Any, gradient: tuple[list[Array], Block]) -> Array:
+    def drowns(kernel: Kernel, known: Planned, gradient: tuple[list[Array], Block]) -> Array:
         if directions:
             return jnp.bool(True)
         _, B_bar = gradient
-        return kernel.drowns(settings, t, op, bounds, peak_size(cotangent, axis=(1, 2, 4)), peak_size(B_bar))
+        result = settings.for_each_time(peak_size(B_bar), len(t))
+        return kernel.drowns(settings, t, op, known.bounds, peak_size(cotangent, axis=(1, 2, 4)), result)
 
-    zeros = zeros_like((Varied.of(op, wanted).parameters, B))
+    zeros = zeros_like((Varied(op, wanted).parameters, B))
     if not cotangent.size:
         return zeros
     parameters, B_bar = _dispatch(settings, t, provenance, run, drowns, zeros)
     # A failed call sends NaN back and takes few steps or none: the NaN must reach every entry.
-    taint = (0 * cotangent.real).sum(axis=(0, 1, 2, 4))
+    taint = settings.by_group(0 * cotangent.real).sum(axis=(1, 2, 3, 5)).ravel()
     return [part + taint.sum().astype(part.dtype) for part in parameters], B_bar + taint[:, None]
 
 
@@ -99,7 +101,7 @@ def _along(directions: Sequence[Direction], function: Callable[[Linear, Block], 
     inner, direction = _along(directions[1:], function), directions[0]
 
     def derivative(op: Linear, B: Block) -> Any:
-        varied = Varied.of(op, tuple(part is not None for part in direction.operator))
+        varied = Varied(op, tuple(part is not None for part in direction.operator))
         tangents = [part for part in direction.operator if part is not None]
         if direction.B is None:
             return jax.jvp(lambda p: inner(varied.build(p), B), (varied.parameters,), (tangents,))[1]
@@ -121,17 +123,19 @@ def _dispatch(
     Only a first derivative can be judged by its size. Any other counts as drowned wherever it might be.
     """
     kernels = kernels_of(settings)
+    tables = provenance.tables or (None,) * len(kernels)
+    known = [Planned(bounds, jnp.bool(True), table) for bounds, table in zip(provenance.bounds, tables, strict=True)]
     if len(kernels) == 1:
-        return run(kernels[0], t, provenance.bounds[0])
+        return run(kernels[0], t, known[0])
 
     def in_turn(place: int, result: Any, drowned: Array) -> Any:
-        kernel, bounds, delivered = kernels[place], provenance.bounds[place], provenance.place == place
+        kernel, own, delivered = kernels[place], known[place], provenance.place == place
         # Under vmap a lane that has not chosen the kernel still takes part: t = 0 keeps it brief.
         chosen = delivered | drowned
-        result = when(chosen, lambda _: run(kernel, jnp.where(chosen, t, 0), bounds), result)
+        result = when(chosen, lambda _: run(kernel, jnp.where(chosen, t, 0), own), result)
         if place + 1 == len(kernels):
             return result
-        drowned = when(delivered & provenance.next_stands_by, lambda _: drowns(kernel, bounds, result), jnp.bool(False))
+        drowned = when(delivered & provenance.next_stands_by, lambda _: drowns(kernel, own, result), jnp.bool(False))
         return in_turn(place + 1, result, drowned)
 
     return in_turn(0, zeros, jnp.bool(False))

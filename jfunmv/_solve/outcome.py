@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jfunmv._core.arrays import Block, Outputs, Times
-from jfunmv._kernels.base import Codes, Work
+from jfunmv._kernels.base import Codes, Work, blank_outputs
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.linear import Linear
 from jfunmv._solve.choose import kernels_of
@@ -18,6 +18,7 @@ class Provenance(NamedTuple):
     place: Int[Array, ""]  # in `Settings.methods`
     next_stands_by: Bool[Array, ""]  # with tested bounds, for a derivative that rounding would drown
     bounds: tuple[Any, ...]  # each kernel's
+    tables: tuple[Any, ...] | None = None  # a plan's, which go to the derivatives and do not come from the value
 
 
 class Outcome(NamedTuple):
@@ -31,8 +32,8 @@ class Outcome(NamedTuple):
 def blank_outcome(settings: Settings, t: Times, op: Linear, B: Block, t_order: int) -> Outcome:
     no, bounds = jnp.bool(False), tuple(kernel.blank_bounds(settings, op) for kernel in kernels_of(settings))
     return Outcome(
-        jnp.zeros((len(t), t_order + 1, len(settings.function.outputs), *B.shape), B.dtype),
-        jnp.zeros((len(t), len(B)), jnp.int32),
+        blank_outputs(settings, t, op, B, t_order),
+        jnp.zeros((len(t), len(B) // settings.groups), jnp.int32),
         jnp.zeros(len(t), bool),
         Work.none(),
         Provenance(jnp.int32(0), no, bounds),

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Inexact, Int
 
 from jfunmv._core.arrays import Times
 from jfunmv._core.scaling import ldexp
+from jfunmv._kernels.base import Planned
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import Survey, agree, fingerprint, survey
 from jfunmv._operators.linear import Linear
@@ -29,6 +30,10 @@ class Prepared(NamedTuple):
     bounds: tuple[Any, ...]
     is_own: Bool[Array, ""]  # the bounds came from this very operator
     survey: Survey | None = None  # set where many calls share the operator, which then skip their checks of it
+    tables: tuple[Any, ...] | None = None  # each kernel's, where they share their times too
+
+    def of_kernel(self, place: int) -> Planned:
+        return Planned(self.bounds[place], self.is_own, None if self.tables is None else self.tables[place])
 
 
 def build(settings: Settings, balanced: Balanced) -> tuple[Contents, Int[Array, ""]]:
@@ -63,7 +68,8 @@ def prepare_for_many(
     if prepared is None:
         bounds, spent = _find_bounds(settings, op, surveyed, t)
         prepared = Prepared(bounds, jnp.bool(True))
-    return prepared._replace(survey=surveyed._replace(products=0)), products + spent
+    tables = tuple(kernel.tabulate(settings, prepared.of_kernel(i), t) for i, kernel in enumerate(kernels_of(settings)))
+    return prepared._replace(survey=surveyed._replace(products=0), tables=tables), products + spent
 
 
 def _find_bounds(settings: Settings, op: Linear, surveyed: Survey, t: Times | None) -> tuple[tuple[Any, ...], Array]:

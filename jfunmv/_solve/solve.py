@@ -11,7 +11,7 @@ from jfunmv._core.arrays import Block, Times, all_finite, probe, select
 from jfunmv._core.codes import Code
 from jfunmv._core.scaling import NOTHING, Scaled, normalised, unscaled_outputs
 from jfunmv._core.stages import only_if, record, stage, static
-from jfunmv._kernels.base import Attempt, Call, Codes, Layout, Planned, Price, Request, Work
+from jfunmv._kernels.base import Attempt, Call, Codes, Layout, Price, Request, Work
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import survey
 from jfunmv._operators.linear import Linear
@@ -56,7 +56,7 @@ def solve(
 
     def try_kernel(place: int, request: Request, state: tuple[Scaled, _Standing]) -> tuple[Scaled, _Standing]:
         outputs, before = state
-        planned = None if plan is None else Planned(plan.bounds[place], plan.is_own)
+        planned = None if plan is None else plan.of_kernel(place)
         kernel, turn = choose.kernels_of(settings)[place], _Turn(place, before.unfinished)
         outputs, attempt = kernel.attempt(Call(request, op, columns), planned, outputs, turn)
         return outputs, _after(request, turn, before, attempt)
@@ -67,7 +67,9 @@ def solve(
 
     outputs, standing = try_kernel(0, request, state)
     for place in range(1, len(settings.methods)):
-        wanted = standing.unfinished | standing.provenance.next_stands_by if certify else standing.unfinished
+        wanted = standing.unfinished
+        if certify:
+            wanted |= standing.provenance.next_stands_by & (standing.provenance.place == place - 1)
         outputs, standing = only_if(wanted, functools.partial(try_later_kernel, place, wanted), (outputs, standing))
     return Outcome(_unscaled(*outputs), standing.codes, standing.delivered, standing.work, standing.provenance)
 
@@ -82,14 +84,14 @@ def _screen(
     finite, columns = all_finite(B), normalised(B)
     size = columns.exponent.max(where=finite, initial=NOTHING)
     surveyed = survey(settings.function, op, size) if plan is None or plan.survey is None else plan.survey
-    codes = jnp.where(jnp.isfinite(t)[:, None] & finite, Code.OK, Code.NONFINITE_INPUT)
+    codes = jnp.where(jnp.isfinite(t)[:, None] & settings.for_each_time(finite, len(t)), Code.OK, Code.NONFINITE_INPUT)
     codes = jnp.maximum(surveyed.code, codes).astype(jnp.int32)
     if certify:
         # A column of zeros would pass every check. Its exponent still makes its outputs 0.
         is_zero = (columns.exponent == NOTHING) & finite
         columns = columns._replace(mantissa=jnp.where(is_zero[:, None], probe(op.size, B.dtype), columns.mantissa))
 
-    usable, peaks = codes == Code.OK, jnp.abs(columns.mantissa).max(axis=-1)
+    usable, peaks = codes == Code.OK, jnp.abs(op.gauge(op.observe(columns.mantissa))).max(axis=-1)
     t, blank = jnp.where(usable.any(axis=1), t, 0), blank_outcome(settings, t, op, B, t_order)
     request = Request(settings, t_order, certify, t, codes, surveyed, Layout.of(op), columns.exponent, peaks)
     work = blank.work._replace(planning=jnp.int32(surveyed.products))

@@ -6,15 +6,15 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Inexact, Int
 
 from jfunmv._core.arrays import Block, Outputs, add, contract, total
 from jfunmv._core.scaling import Gradient, Scaled, column_exponents, ldexp, unscaled_outputs
-from jfunmv._functions.base import Function
 from jfunmv._kernels.chebyshev.blocks import FEW_OUTPUTS, Table, Terms, over_slabs, over_steps
 from jfunmv._kernels.chebyshev.coefficients import Expansion, table_length
 from jfunmv._kernels.chebyshev.recurrences import Pair, recurrence_for
 from jfunmv._kernels.chebyshev.sweep import last_vectors
+from jfunmv._kernels.settings import Settings
 from jfunmv._operators.linear import Varied
 
 
@@ -27,21 +27,30 @@ class _Retreat(NamedTuple):
 
 
 def pull_back(
-    function: Function, varied: Varied, columns: Scaled, cotangent: Outputs, expansion: Expansion
+    settings: Settings,
+    varied: Varied,
+    columns: Scaled,
+    cotangent: Outputs,
+    expansion: Expansion,
+    first_table: Array | None,
 ) -> tuple[list[Array], Block]:
     """Return the cotangents of the operator's parameters and of B."""
-    op, recurrence = varied.operator, recurrence_for(function, expansion)
+    op, recurrence = varied.operator, recurrence_for(settings.function, expansion)
     transposed, taken_out = op.transposed(), expansion.exponents[:, None]
-    exponent = (column_exponents(cotangent) + taken_out).max(axis=0)
-    cotangent = unscaled_outputs(Scaled(cotangent, taken_out - exponent))
+    exponent = settings.by_group(column_exponents(cotangent) + taken_out).max(axis=1).ravel()
+    cotangent = unscaled_outputs(Scaled(cotangent, taken_out - settings.for_each_time(exponent, len(cotangent))))
     units, B = Gradient.zero(varied.parameters).making_room(columns, exponent)
 
     def through_block(table: Table, retreat: _Retreat) -> _Retreat:
         terms = Terms(table, (retreat.left - 1) & -table.width)
-        source = _sources(terms, cotangent, B)
+        source = _sources(terms, settings.by_group(cotangent))
 
-        def with_source(j: Array, bars: Pair) -> Pair:
-            return bars._replace(T=bars.T + source(j))
+        def with_source(j: Array, retreat: _Retreat) -> _Retreat:
+            """The vectors must be those of place j."""
+            more, bar = varied.unobserved(lambda: B if retreat.vectors is None else retreat.vectors.T, source(j))
+            return retreat._replace(
+                bars=retreat.bars._replace(T=retreat.bars.T + bar), gradient=add(retreat.gradient, more)
+            )
 
         def step_back(i: Array, retreat: _Retreat) -> _Retreat:
             # On entry the bars hold the cotangent of Tⱼ, its source included.
@@ -50,15 +59,14 @@ def pull_back(
             if vectors is not None:
                 vectors = recurrence.undo(op.apply, gain, vectors)
                 gradient = add(gradient, varied.cotangent(vectors.T, jnp.where(terms.k + j > 1, gain, 0) * entering))
-            bars = with_source(j - 1, recurrence.transpose(transposed, gain, retreat.bars))
-            return _Retreat(retreat.left, bars, vectors, gradient, entering)
+            bars = recurrence.transpose(transposed, gain, retreat.bars)
+            return with_source(j - 1, _Retreat(retreat.left, bars, vectors, gradient, entering))
 
-        first = retreat._replace(left=terms.k, bars=with_source(terms.length, retreat.bars))
-        return over_steps(terms.length, step_back, first)
+        return over_steps(terms.length, step_back, with_source(terms.length, retreat._replace(left=terms.k)))
 
     def through_table(retreat: _Retreat) -> _Retreat:
         start = (retreat.left - 1) & -table_length(len(cotangent))
-        table = Table.at(function, cotangent.shape[1] - 1, expansion, start, B)
+        table = Table.at(settings, expansion, start, cotangent.shape, first_table)
         # Under vmap a lane that has finished comes here with a negative start.
         return lax.while_loop(
             lambda r: r.left > jnp.maximum(start, 0), functools.partial(through_block, table), retreat
@@ -72,20 +80,23 @@ def pull_back(
     return units._replace(parts=gradient).unscaled(), ldexp(last.bars.T, exponent[:, None])
 
 
-def _sources(terms: Terms, cotangent: Outputs, B: Block) -> Callable[[Array], Block]:
-    """Return what the outputs' cotangent gives to each vector of the block."""
+def _sources(
+    terms: Terms, cotangent: Inexact[Array, "groups times t_orders functions columns observed"]
+) -> Callable[[Array], Block]:
+    """Return what the outputs' cotangent gives to each observed vector of the block."""
+    groups, times, *_, columns, size = cotangent.shape
     if terms.table.outputs <= FEW_OUTPUTS:
-        c = terms.coefficients(0, len(cotangent))
+        c, parts = terms.coefficients(0, times), cotangent.reshape(groups, -1, columns, size)
 
         def written_out(j: Array) -> Block:
-            pairs = zip(c[..., j].ravel(), cotangent.reshape(-1, *B.shape), strict=True)
-            return total(weight * part for weight, part in pairs)
+            weights = c[..., j].reshape(groups, -1, 1, 1)
+            return total(weights[:, i] * parts[:, i] for i in range(terms.table.outputs)).reshape(-1, size)
 
         return written_out
 
     def add_slab(first: Array | int, c: Array, sources: Array) -> Array:
-        return sources + contract("trfj,trfcn->jcn", c, lax.dynamic_slice_in_dim(cotangent, first, len(c)))
+        return sources + contract("gtrfj,gtrfcn->jgcn", c, lax.dynamic_slice_in_dim(cotangent, first, c.shape[1], 1))
 
-    zeros = jnp.zeros((terms.table.width + 1, *B.shape), B.dtype)
-    sources = over_slabs(terms, len(cotangent), add_slab, zeros)
-    return lambda j: sources[j]
+    zeros = jnp.zeros((terms.table.width + 1, groups, columns, size), cotangent.dtype)
+    sources = over_slabs(terms, times, add_slab, zeros)
+    return lambda j: sources[j].reshape(-1, size)

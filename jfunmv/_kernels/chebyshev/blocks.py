@@ -1,5 +1,6 @@
 """The loops over the terms of an expansion and over its times, which a sweep and its adjoint share."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -7,10 +8,10 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
-from jfunmv._core.arrays import Block
+from jfunmv._core.arrays import when
 from jfunmv._core.stages import record, static
-from jfunmv._functions.base import Function
 from jfunmv._kernels.chebyshev.coefficients import TIMES_PER_TRANSFORM, Expansion, coefficient_table, table_length
+from jfunmv._kernels.settings import Settings
 
 Carry = TypeVar("Carry")
 
@@ -23,18 +24,30 @@ _NARROWEST, _WIDEST = 16, 64  # terms between two looks at the guard
 class Table:
     """The coefficients from term `start` on. Where those of all times would outweigh the outputs, none is kept."""
 
-    function: Function = static()
+    settings: Settings = static()
     t_order: int = static()
     expansion: Expansion
     start: Int[Array, ""]
     values: Inexact[Array, "times t_orders functions more_than_length"] | None
 
     @classmethod
-    def at(cls, function: Function, t_order: int, expansion: Expansion, start: Array, B: Block) -> "Table":
-        times = len(expansion.t)
-        is_kept = times <= TIMES_PER_TRANSFORM or B.size >= table_length(times)
-        values = coefficient_table(function, t_order, expansion, start) if is_kept else None
-        return cls(function, t_order, expansion, start, values)
+    def at(
+        cls, settings: Settings, expansion: Expansion, start: Array, outputs: tuple[int, ...], first: Array | None
+    ) -> "Table":
+        """For outputs of that shape. `first` is the table at 0, if that is at hand."""
+        times, t_orders, _, columns, size = outputs
+        compute = functools.partial(coefficient_table, settings.function, t_orders - 1, expansion, start)
+        values: Array | None
+        if first is not None:
+            values = when(start > 0, lambda _: compute(), first)
+        else:
+            values = compute() if times <= TIMES_PER_TRANSFORM or columns * size >= table_length(times) else None
+        return cls(settings, t_orders - 1, expansion, start, values)
+
+    @property
+    def times(self) -> int:
+        """Of one group."""
+        return len(self.expansion.t) // self.settings.groups
 
     @property
     def end(self) -> Int[Array, ""]:
@@ -42,7 +55,8 @@ class Table:
 
     @property
     def outputs(self) -> int:
-        return len(self.expansion.t) * (self.t_order + 1) * len(self.function.outputs)
+        """For each column."""
+        return self.times * (self.t_order + 1) * len(self.settings.function.outputs)
 
     @property
     def width(self) -> int:
@@ -64,15 +78,20 @@ class Terms(NamedTuple):
     def length(self) -> Int[Array, ""]:
         return jnp.minimum(self.table.width, self.table.expansion.degree - self.k)
 
-    def coefficients(self, first: Any, times: int) -> Array:
-        """For so many times from the first. Place j is for term k + j; place 0 holds c₀ in the first block, else 0."""
-        table, j = self.table, lax.iota(jnp.int32, self.table.width + 1)
+    def coefficients(self, first: Any, times: int) -> Inexact[Array, "groups times t_orders functions places"]:
+        """For so many of each group's times, from the first.
+
+        Place j is for term k + j; place 0 holds c₀ in the first block, else 0.
+        """
+        table, settings, j = self.table, self.table.settings, lax.iota(jnp.int32, self.table.width + 1)
         if table.values is None:
-            few = table.expansion.at(first + jnp.arange(times))
-            c = coefficient_table(table.function, table.t_order, few, table.start)[..., : len(j)]
+            few = table.expansion.at(
+                (table.times * jnp.arange(settings.groups)[:, None] + first + jnp.arange(times)).ravel()
+            )
+            c = settings.by_group(coefficient_table(settings.function, table.t_order, few, table.start)[..., : len(j)])
         else:
             c = lax.dynamic_slice_in_dim(table.values, self.k - table.start, len(j), 3, allow_negative_indices=False)
-            c = lax.dynamic_slice_in_dim(c, first, times)
+            c = lax.dynamic_slice_in_dim(settings.by_group(c), first, times, 1)
         return jnp.where(j > 0, jnp.where(j <= self.length, c, 0), jnp.where(self.k == 0, c / 2, 0))
 
 
@@ -99,8 +118,9 @@ def over_steps(count: Array, step: Callable[[Array, Carry], Carry], carry: Carry
 
 def over_slabs(terms: Terms, slab: int, use: Callable[[Any, Array, Carry], Carry], carry: Carry) -> Carry:
     """Fold `use(first time, coefficients, carry)` over slabs of times. One whose series have all ended is skipped."""
-    degrees = terms.table.expansion.degrees
-    times, slab = len(degrees), TIMES_PER_TRANSFORM if terms.table.values is None else slab
+    table, groups = terms.table, terms.table.settings.groups
+    degrees = table.settings.by_group(table.expansion.degrees).max(axis=0)
+    times, slab = table.times, max(TIMES_PER_TRANSFORM // groups, 1) if table.values is None else slab
     if slab >= times:
         return use(0, terms.coefficients(0, times), carry)
     slabs = -(-times // slab)

@@ -72,7 +72,7 @@ def doubtful(request: Request, guard: Guard) -> Bool[Array, " columns"]:
 def verdict(is_declared: bool, request: Request, decision: Decision, evidence: Evidence, before: Tries) -> Tries:
     """`is_declared` says that both ends of the spectrum are, so that no search would widen it."""
     (interval, ahead, spent), guard, live = decision.found, evidence.guard, decision.live[:, None]
-    holds = guard.holds & (evidence.trial.holds | ~doubtful(request, guard))
+    holds = request.for_each_time(guard.holds & (evidence.trial.holds | ~doubtful(request, guard)))
     finite, cancelled, drowned = _weigh(request, ahead, evidence, live & decision.reads_outputs)
     failures = first_of(
         (~holds, Code.SPECTRUM_TOO_NARROW), (cancelled, Code.SPECTRUM_TOO_WIDE), (~finite, Code.OVERFLOW)
@@ -83,8 +83,12 @@ def verdict(is_declared: bool, request: Request, decision: Decision, evidence: E
         return jnp.any(request.usable & condition)
 
     too_wide, too_narrow = anywhere(codes == Code.SPECTRUM_TOO_WIDE), anywhere(codes == Code.SPECTRUM_TOO_NARROW)
-    work = Work(
-        guard.products, jnp.int32(0), spent + evidence.trial.products, guard.products, jnp.int32(1), decision.bound
+    work = Work.none()._replace(
+        products=guard.products,
+        planning=spent + evidence.trial.products,
+        degree=guard.products,
+        scaling=jnp.int32(1),
+        bound=decision.bound,
     )
     attempt = Attempt(
         codes,
@@ -105,14 +109,15 @@ def _weigh(request: Request, ahead: Forecast, evidence: Evidence, was_read: Arra
     All sizes are logarithms, in the units of B's mantissa.
     """
     peak, tolerable, real = ahead.peak[:, None], ahead.tolerable[:, None], ahead.peak.dtype
-    size = request.peaks * jnp.sqrt(jnp.maximum(evidence.guard.plain_square, 1))
-    gained = (evidence.exponents - request.exponents).astype(real) * LOG_2
+    size = request.for_each_time(request.peaks * jnp.sqrt(jnp.maximum(evidence.guard.plain_square, 1)))
+    exponents = request.for_each_time(request.exponents)
+    gained = (evidence.exponents - exponents).astype(real) * LOG_2
     lost = jnp.where(was_read & (size > 0), peak - gained + jnp.log(size / evidence.peaks), 0)
     if request.certify:
         # A stand-in for a column of zeros speaks only of ‖f(A)‖, for which any other column will do.
-        lost = jnp.where(request.exponents == NOTHING, jnp.nanmin(lost, axis=1, keepdims=True), lost)
+        lost = jnp.where(exponents == NOTHING, jnp.nanmin(lost, axis=1, keepdims=True), lost)
     drowned = was_read & (jnp.minimum(lost, peak) > ahead.drowning(request.layout.size)[:, None])
-    room = math.log(jnp.finfo(real).max) - request.exponents.astype(real) * LOG_2
+    room = math.log(jnp.finfo(real).max) - exponents.astype(real) * LOG_2
     fits = ldexp(evidence.peaks, evidence.exponents) < jnp.inf
     finite = (~was_read | fits) & ~(drowned & (peak > room))
     return finite, was_read & (ahead.cancellation[:, None] > tolerable) & (~finite | (lost > tolerable)), drowned

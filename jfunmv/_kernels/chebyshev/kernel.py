@@ -1,5 +1,7 @@
 """The Chebyshev kernel as the solver sees it: find an interval, sweep, and have the result judged."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
@@ -8,10 +10,10 @@ from jfunmv._core.arrays import Block, Outputs, Times, constant, peak_size, sele
 from jfunmv._core.scaling import Scaled, ldexp
 from jfunmv._core.stages import only_if, repeat, stage
 from jfunmv._functions.base import Function
-from jfunmv._kernels.base import Attempt, Call, Kernel, Planned, Price, Request, Runs, Work
+from jfunmv._kernels.base import Attempt, Call, Kernel, Planned, Price, Runs, Work
 from jfunmv._kernels.chebyshev import adjoint, judge, spectrum, sweep
-from jfunmv._kernels.chebyshev.coefficients import Expansion
-from jfunmv._kernels.chebyshev.forecast import MAX_DEGREE, forecast
+from jfunmv._kernels.chebyshev.coefficients import Expansion, coefficient_table
+from jfunmv._kernels.chebyshev.forecast import MAX_DEGREE, Forecast, forecast
 from jfunmv._kernels.chebyshev.interval import Interval, guess_definite
 from jfunmv._kernels.chebyshev.judge import Decision, Evidence, Tries
 from jfunmv._kernels.chebyshev.spectrum import ForAnyTime, ForTimes, Found
@@ -20,6 +22,15 @@ from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import SELF_ADJOINT_PRODUCTS, Survey, is_self_adjoint
 from jfunmv._operators.linear import Linear, Varied
 from jfunmv._operators.matrices import Matrix
+
+
+class Tabulated(NamedTuple):
+    """For given times. The first table of coefficients is long enough for a first derivative in A."""
+
+    t: Times
+    found: Found
+    for_derivative: Forecast
+    coefficients: Array
 
 
 class Chebyshev(Kernel[Interval]):
@@ -53,6 +64,12 @@ class Chebyshev(Kernel[Interval]):
         is_mild = jnp.all((jnp.abs(ahead.peak) <= 1) & (jnp.abs(ahead.inner_peak) <= 1))
         return judge.price(ahead, 0.0), holds & is_mild
 
+    def tabulate(self, settings: Settings, planned: Planned[Interval], t: Times) -> Tabulated:
+        found = _from_plan(settings, planned, t, 0)
+        ahead = forecast(settings, found.interval, t, 1)
+        expansion = Expansion.of(ahead, t, ahead.degree <= min(settings.max_matvecs, MAX_DEGREE))
+        return Tabulated(t, found, ahead, coefficient_table(settings.function, 0, expansion, jnp.int32(0)))
+
     def attempt(
         self, call: Call, planned: Planned[Interval] | None, outputs: Scaled, runs: Runs
     ) -> tuple[Scaled, Attempt[Interval]]:
@@ -67,10 +84,12 @@ class Chebyshev(Kernel[Interval]):
             if planned is None:
                 aim = ForTimes(request.settings, request.t_order, False, request.t, request.exponents, before.tried)
                 found = spectrum.search(op, request.survey, aim)
+            elif planned.table is None or request.t_order:
+                found = _from_plan(request.settings, planned, request.t, request.t_order)
             else:
-                found = _from_plan(request, planned)
+                found = planned.table.found
             decision = judge.decide(request, found, runs)
-            outputs, evidence = _sweep(call, decision, discs_hold, outputs)
+            outputs, evidence = _sweep(call, decision, _first_table(planned, request.t_order), discs_hold, outputs)
             return outputs, judge.verdict(op.hints.has_both_ends, request, decision, evidence, before)
 
         no = constant(False, bool)
@@ -81,17 +100,23 @@ class Chebyshev(Kernel[Interval]):
         return outputs, tries.last
 
     def apply(
-        self, settings: Settings, t: Times, op: Linear, B: Scaled, bounds: Interval, t_order: int, order: int
+        self, settings: Settings, t: Times, op: Linear, B: Scaled, known: Planned[Interval], t_order: int, order: int
     ) -> Scaled:
-        expansion = _expansion(settings, bounds, t, order + t_order)
-        outputs, _ = sweep.run(settings.function, op, B, expansion, t_order, order)
-        return outputs
+        expansion, first = _expansion(settings, known, t, t_order, order)
+        return sweep.run(settings, op, B, expansion, first, t_order, order)[0]
 
     def adjoint(
-        self, settings: Settings, t: Times, varied: Varied, B: Scaled, cotangent: Outputs, bounds: Interval, order: int
+        self,
+        settings: Settings,
+        t: Times,
+        varied: Varied,
+        B: Scaled,
+        cotangent: Outputs,
+        known: Planned[Interval],
+        order: int,
     ) -> tuple[list[Array], Block]:
-        expansion = _expansion(settings, bounds, t, order + cotangent.shape[1] - 1)
-        return adjoint.pull_back(settings.function, varied, B, cotangent, expansion)
+        expansion, first = _expansion(settings, known, t, cotangent.shape[1] - 1, order)
+        return adjoint.pull_back(settings, varied, B, cotangent, expansion, first)
 
     def drowns(self, settings: Settings, t: Times, op: Linear, bounds: Interval, given: Array, result: Array) -> Array:
         ahead = forecast(settings, bounds, t, 0)
@@ -100,25 +125,36 @@ class Chebyshev(Kernel[Interval]):
         return jnp.any(jnp.minimum(lost, peak) > ahead.drowning(op.size)[:, None])
 
 
-def _expansion(settings: Settings, interval: Interval, t: Times, order: int) -> Expansion:
-    return Expansion.of(forecast(settings, interval, t, order), t, jnp.ones(len(t), bool))
+def _first_table(planned: Planned[Interval] | None, t_order: int) -> Array | None:
+    return None if planned is None or planned.table is None or t_order else planned.table.coefficients
 
 
-@stage()
-def _from_plan(request: Request, planned: Planned[Interval]) -> Found:
-    interval = guess_definite(request.settings.function, planned.bounds, request.t)
+def _expansion(
+    settings: Settings, known: Planned[Interval], t: Times, t_order: int, order: int
+) -> tuple[Expansion, Array | None]:
+    """Also return its first table, if that is at hand."""
+    first = _first_table(known, t_order)
+    if first is None or order > 1:
+        return Expansion.of(forecast(settings, known.bounds, t, t_order + order), t, jnp.ones(len(t), bool)), None
+    # A call that failed comes with t = 0, and must not take the table's degree.
+    return Expansion.of(known.table.for_derivative, t, t == known.table.t), first
+
+
+@stage(static_argnums=(0, 3))
+def _from_plan(settings: Settings, planned: Planned[Interval], t: Times, t_order: int) -> Found:
+    interval = guess_definite(settings.function, planned.bounds, t)
     interval = select(planned.is_own, interval, Interval.within(interval.outer))
-    return Found(interval, forecast(request.settings, interval, request.t, request.t_order), jnp.int32(0))
+    return Found(interval, forecast(settings, interval, t, t_order), jnp.int32(0))
 
 
 def _sweep(
-    call: Call, decision: Decision, discs_hold: Bool[Array, ""] | bool, outputs: Scaled
+    call: Call, decision: Decision, first_table: Array | None, discs_hold: Bool[Array, ""] | bool, outputs: Scaled
 ) -> tuple[Scaled, Evidence]:
     (request, op, B), expansion = call, decision.expansion
     function = request.settings.function
     outputs, guard = only_if(
         decision.sweeps,
-        lambda _: sweep.run(function, op, B, expansion, request.t_order, 0),
+        lambda _: sweep.run(request.settings, op, B, expansion, first_table, request.t_order, 0),
         (outputs, Guard.unrun(op, len(B.mantissa))),
     )
     trial = Guard.unrun(op, 1)
@@ -130,10 +166,10 @@ def _sweep(
             doubtful &= ~(discs_hold & jnp.all(decision.found.interval.outer >= discs))
         trial = only_if(doubtful, lambda _: sweep.trial(function, op, expansion), trial)
     unread = constant(1, op.real_dtype, request.screened.shape)
-    peaks = only_if(decision.reads_outputs, lambda _: _peaks(outputs.mantissa), unread)
+    peaks = only_if(decision.reads_outputs, lambda _: _peaks(op, outputs.mantissa), unread)
     return outputs, Evidence(guard, trial, peaks, outputs.exponent)
 
 
 @stage(mappings=10)
-def _peaks(outputs: Outputs) -> Array:
-    return peak_size(outputs[:, 0], axis=(1, 3))
+def _peaks(op: Linear, outputs: Outputs) -> Array:
+    return peak_size(op.gauge(outputs[:, 0]), axis=(1, 3))

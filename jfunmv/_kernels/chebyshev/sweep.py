@@ -12,9 +12,11 @@ from jfunmv._core.arrays import Block, Outputs, constant, contract, squared
 from jfunmv._core.scaling import Scaled
 from jfunmv._core.stages import repeat, stage
 from jfunmv._functions.base import Function
+from jfunmv._kernels.base import blank_outputs
 from jfunmv._kernels.chebyshev.blocks import FEW_OUTPUTS, Table, Terms, over_slabs, over_steps
 from jfunmv._kernels.chebyshev.coefficients import Expansion
 from jfunmv._kernels.chebyshev.recurrences import Pair, Recurrence, recurrence_for
+from jfunmv._kernels.settings import Settings
 from jfunmv._operators.linear import Linear
 
 # Inside the interval |Tₖ| ≤ 1. Growth beyond this means that the spectrum is not inside.
@@ -55,19 +57,19 @@ class _Sweep(NamedTuple):
 
 class _Stepping(NamedTuple):
     vectors: Pair
-    gain: Array  # of the next step. Carried, it leaves the steps alike, so that XLA compiles one for all
+    gain: Array  # of the next step. Carried, it leaves the steps alike, so that they share compiled code
     sums: Any  # the outputs, or the vectors that will be added to them
 
 
 def run(
-    function: Function, op: Linear, columns: Scaled, expansion: Expansion, t_order: int, order: int
+    settings: Settings, op: Linear, columns: Scaled, expansion: Expansion, first: Array | None, t_order: int, order: int
 ) -> tuple[Scaled, Guard]:
-    """It stops once the guard has failed for every column."""
-    zeros, sweep, weights, exponent = _start(function, t_order, op, columns, expansion)
+    """It stops once the guard has failed for every column. `first` is as for `Table.at`."""
+    zeros, sweep, weights, exponent = _start(settings, t_order, op, columns, expansion)
 
     def with_next_table(loop: tuple[Array, Outputs, _Sweep]) -> tuple[Array, Outputs, _Sweep]:
         _, outputs, sweep = loop
-        table = Table.at(function, t_order, expansion, sweep.guard.products, columns.mantissa)
+        table = Table.at(settings, expansion, sweep.guard.products, outputs.shape, first)
         return _through_table(order, outputs, op, table, weights, sweep)
 
     _, outputs, sweep = repeat(lambda loop: loop[0], with_next_table, (constant(True, bool), zeros, sweep))
@@ -76,13 +78,18 @@ def run(
 
 @stage(static_argnums=(0, 1))
 def _start(
-    function: Function, t_order: int, op: Linear, columns: Scaled, expansion: Expansion
+    settings: Settings, t_order: int, op: Linear, columns: Scaled, expansion: Expansion
 ) -> tuple[Outputs, _Sweep, Array, Array]:
     """Also return 1/‖b‖² for the guard, and the outputs' exponents."""
     B, squares = columns.mantissa, _squared_norms(op, columns.mantissa)
-    zeros = jnp.zeros((len(expansion.t), t_order + 1, len(function.outputs), *B.shape), B.dtype)
     sweep = _Sweep(Pair(B, jnp.zeros_like(B)), Guard.unrun(op, len(B)))
-    return zeros, sweep, 1 / jnp.where(squares > 0, squares, 1), expansion.exponents[:, None] + columns.exponent
+    exponents = expansion.exponents[:, None] + settings.for_each_time(columns.exponent, len(expansion.t))
+    return (
+        blank_outputs(settings, expansion.t, op, B, t_order),
+        sweep,
+        1 / jnp.where(squares > 0, squares, 1),
+        exponents,
+    )
 
 
 @stage(static_argnums=0, donate_argnums=1)
@@ -90,7 +97,7 @@ def _through_table(
     order: int, outputs: Outputs, op: Linear, table: Table, weights: Array, sweep: _Sweep
 ) -> tuple[Array, Outputs, _Sweep]:
     """First say whether the sweep goes on."""
-    recurrence = recurrence_for(table.function, table.expansion)
+    recurrence = recurrence_for(table.settings.function, table.expansion)
     add = _add_at_each_step if table.outputs <= FEW_OUTPUTS else _add_in_the_end
 
     def is_short_of(end: Array, sweep: _Sweep) -> Array:
@@ -110,10 +117,11 @@ def _through_table(
 
 
 def _add_at_each_step(recurrence: Recurrence, op: Linear, terms: Terms, first: _Stepping, order: int) -> _Stepping:
-    c = terms.coefficients(0, len(first.sums))
+    c, by_group = terms.coefficients(0, terms.table.times), terms.table.settings.by_group
 
     def term(j: Array | int, vectors: Pair) -> Outputs:
-        return lax.dynamic_index_in_dim(c, j, 3, allow_negative_indices=False)[..., None] * vectors.T
+        weights = lax.dynamic_index_in_dim(c, j, 4, allow_negative_indices=False)[..., None]
+        return (weights * by_group(op.observe(vectors.T))[:, None, None, None]).reshape(first.sums.shape)
 
     def step(j: Array, before: _Stepping) -> _Stepping:
         vectors = recurrence.step(op.apply, before.gain, before.vectors)
@@ -126,16 +134,19 @@ def _add_at_each_step(recurrence: Recurrence, op: Linear, terms: Terms, first: _
 def _add_in_the_end(recurrence: Recurrence, op: Linear, terms: Terms, first: _Stepping, order: int) -> _Stepping:
     def step(j: Array, before: _Stepping) -> _Stepping:
         vectors = recurrence.step(op.apply, before.gain, before.vectors)
-        return _Stepping(vectors, recurrence.full_gain, lax.dynamic_update_index_in_dim(before.sums, vectors.T, j, 0))
+        kept = lax.dynamic_update_index_in_dim(before.sums, op.observe(vectors.T), j, 0)
+        return _Stepping(vectors, recurrence.full_gain, kept)
 
-    def add_slab(time: Array | int, c: Array, outputs: Outputs) -> Outputs:
-        sums = lax.dynamic_slice_in_dim(outputs, time, len(c)) + contract("trfj,jcn->trfcn", c, last.sums)
-        return lax.dynamic_update_slice_in_dim(outputs, sums, time, 0)
+    def add_slab(time: Array | int, c: Array, outputs: Array) -> Array:
+        kept = last.sums.reshape(len(last.sums), len(c), *outputs.shape[-2:])
+        sums = lax.dynamic_slice_in_dim(outputs, time, c.shape[1], 1) + contract("gtrfj,jgcn->gtrfcn", c, kept)
+        return lax.dynamic_update_slice_in_dim(outputs, sums, time, 1)
 
-    room = jnp.broadcast_to(first.vectors.T, (terms.table.width + 1, *first.vectors.T.shape))
+    observed, outputs = op.observe(first.vectors.T), terms.table.settings.by_group(first.sums)
+    room = jnp.broadcast_to(observed, (terms.table.width + 1, *observed.shape))
     last = over_steps(terms.length, step, first._replace(sums=room))
-    slab = max(_SLAB_ENTRIES // math.prod(first.sums.shape[1:]), _FEWEST_TIMES)
-    return last._replace(sums=over_slabs(terms, slab, add_slab, first.sums))
+    slab = max(_SLAB_ENTRIES // math.prod(outputs[:, 0].shape), _FEWEST_TIMES)
+    return last._replace(sums=over_slabs(terms, slab, add_slab, outputs).reshape(first.sums.shape))
 
 
 def last_vectors(recurrence: Recurrence, op: Linear, B: Block) -> Pair:

@@ -41,14 +41,17 @@ class State(NamedTuple):
 
 
 class Algorithm(Rounds[State]):
-    """s rounds for the cosine, with h = t/s, and one more for each other output."""
+    """s rounds for the cosine, with h = t/s, and one more for each other output.
 
-    def __init__(self, function: Function, plain: Series, s: Int[Array, ""], t_mu: Inexact[Array, ""]) -> None:
-        self.function, self.plain, self.s, self.count = function, plain, s, s + len(function.outputs) - 1
-        sign, i = function.growth.sign, function.exponents(len(plain.scales))
+    s and tμ are scalars, or have a row for each column. A column that has had its rounds stays as it is.
+    """
+
+    def __init__(self, function: Function, plain: Series, s: Int[Array, "..."], t_mu: Inexact[Array, "..."]) -> None:
+        self.function, self.plain, self.s, self.count = function, plain, s, s.max() + len(function.outputs) - 1
+        sign, i, per_term = function.growth.sign, function.exponents(len(plain.scales)), plain.weights.shape
         # (2.5), and line 56.
         weights = [
-            jnp.asarray(output.weights(sign, i), t_mu.dtype) / s.astype(t_mu.dtype) ** output.cardinal
+            jnp.asarray(output.weights(sign, i).reshape(per_term), t_mu.dtype) / s.astype(t_mu.dtype) ** output.cardinal
             for output in function.outputs
         ]
 
@@ -58,12 +61,12 @@ class Algorithm(Rounds[State]):
         self.growth, cos_minus_one = jnp.int32(0), jnp.zeros_like(t_mu)
         if function.undo_shift is not None:
             angle, self.growth = function.growth.taken_out(jnp.where(self.undo_inside, t_mu / s, 0))
-            rotation, half = function.undo_shift(jnp.stack([angle, angle / 2]))
+            rotation, half = jnp.moveaxis(function.undo_shift(jnp.stack([angle, angle / 2])), (-2, -1), (1, 2))
             # Lines 33 and 37 to 43, or Code Fragment 4.1: φ₁ and φ₂ go into the series' weights.
             weights = [total(map(jnp.multiply, row, weights)) for row in rotation]
             far_from_one = rotation[0, 0] - power_of_two(-self.growth, angle.dtype)
             cos_minus_one = jnp.where(self.growth > 0, far_from_one, 2 * sign * half[1, 0] ** 2)
-        self.weights = [jnp.where(i == 0, cos_minus_one, weights[0]), *weights[1:]]
+        self.weights = [jnp.where(i.reshape(per_term) == 0, cos_minus_one, weights[0]), *weights[1:]]
 
     def start(self, B: Block) -> State:
         """Lines 17 to 19."""
@@ -78,7 +81,7 @@ class Algorithm(Rounds[State]):
         stepping = k < self.s
         return self.plain._replace(
             weights=self._of_round(k, *self.weights),
-            degree=self.plain.degree + (self.function.shifts & (self.undo_inside | ~stepping)),
+            degree=self.plain.degree + (self.function.shifts & jnp.any(self.undo_inside | ~stepping)),
             omitted=stepping.astype(self.weights[0].dtype),
         )
 
@@ -102,7 +105,8 @@ class Algorithm(Rounds[State]):
         """Lines 50 to 61."""
         outputs = [state.T, *state.U]
         if self.function.undo_shift is not None:
-            outputs = [total(map(jnp.multiply, row, outputs)) for row in self.function.undo_shift(self.angle_outside)]
+            rotation = jnp.moveaxis(self.function.undo_shift(self.angle_outside), (-2, -1), (0, 1))
+            outputs = [total(map(jnp.multiply, row, outputs)) for row in rotation]
         return jnp.stack(outputs)
 
     def _of_round(self, k: Array, stepping: Array, *closing: Array) -> Array:

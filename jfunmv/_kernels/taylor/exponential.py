@@ -15,9 +15,11 @@ def applies_to(function: Function) -> bool:
 
 
 class Stepping(Rounds[Block]):
-    def __init__(self, function: Function, plain: Series, s: Int[Array, ""], t_mu: Inexact[Array, ""]) -> None:
+    """s and tμ are scalars, or have a row for each column."""
+
+    def __init__(self, function: Function, plain: Series, s: Int[Array, "..."], t_mu: Inexact[Array, "..."]) -> None:
         # The shift is undone in every step, so that neither factor overflows alone.
-        self.count, (angle, self.growth) = s, function.growth.taken_out(t_mu / s)
+        self.s, self.count, (angle, self.growth) = s, s.max(), function.growth.taken_out(t_mu / s)
         self.step = plain._replace(weights=jnp.exp(angle) * plain.weights, degree=plain.degree + 1)
 
     def start(self, B: Block) -> Block:
@@ -30,10 +32,10 @@ class Stepping(Rounds[Block]):
         return self.step
 
     def gain(self, k: Array) -> Array:
-        return self.growth
+        return jnp.where(k < self.s, self.growth, 0) if self.s.ndim else self.growth
 
     def update(self, k: Array, state: Block, V: Block) -> Block:
-        return V
+        return jnp.where(k < self.s, V, state) if self.s.ndim else V
 
     def finish(self, state: Block) -> Array:
         return state[None]

@@ -1,15 +1,17 @@
 """The Taylor kernel as the solver sees it: plan, pick a loop, run it, and judge the result."""
 
+import dataclasses
+
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jfunmv._core.arrays import Block, Outputs, Times, as_count, largest, narrow, peak_size, probe, when
+from jfunmv._core.arrays import Block, Outputs, Times, add, as_count, largest, narrow, peak_size, probe, when
 from jfunmv._core.codes import Code
 from jfunmv._core.scaling import Scaled, ldexp
 from jfunmv._core.stages import stage
 from jfunmv._functions.base import Function
 from jfunmv._kernels.base import Attempt, Call, Kernel, Planned, Price, Runs, Work, first_of
-from jfunmv._kernels.settings import Settings
+from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._kernels.survey import Survey
 from jfunmv._kernels.taylor import algorithm, exponential, marching, rounds, series
 from jfunmv._kernels.taylor.marching import Run
@@ -70,66 +72,111 @@ class Taylor(Kernel[Norms]):
         converged, overrun = run.progress.converged, run.progress.overrun
         if request.certify and not settings.plain:
             estimated, reach = (spent > 0) | (planned is not None), largest(jnp.where(affordable, request.t, 0))
-            trial = when(estimated, lambda _: _try_one_step(settings, reach, op, norms), Progress.start(1))
+            trial = when(
+                estimated & (running | (settings.methods[0] != self.name)),
+                lambda _: _try_one_step(settings, reach, op, norms),
+                Progress.start(1),
+            )
             converged, overrun = converged & trial.converged, jnp.maximum(overrun, trial.overrun)
             spent += settings.function.stride * trial.total_length
 
         size = ldexp(peak_size(outputs.mantissa[:, 0], axis=(1, 3)), outputs.exponent)
         codes = first_of(
             (~(affordable & run.reached)[:, None], Code.MAX_MATVECS),
-            (~converged, Code.NORM_UNDERESTIMATED),
+            (~request.for_each_time(converged), Code.NORM_UNDERESTIMATED),
             (running & ~(size < jnp.inf), Code.OVERFLOW),
         )
-        work = Work(run.products, zero, spent, run.degree, run.steps, as_count(price.total))
-        return outputs, Attempt(codes, work, norms._replace(overrun=overrun), jnp.bool(False), jnp.bool(False))
+        work = Work(run.products, zero, zero, spent, run.degree, run.steps, as_count(price.total))
+        return outputs, Attempt(codes, work, norms._replace(overrun=overrun), ~running, jnp.bool(False))
 
     def apply(
-        self, settings: Settings, t: Times, op: Linear, B: Scaled, bounds: Norms, t_order: int, order: int
+        self, settings: Settings, t: Times, op: Linear, B: Scaled, known: Planned[Norms], t_order: int, order: int
     ) -> Scaled:
-        return _run(settings, t, op, B, bounds, _schedules(settings, bounds, t), t_order, order)[0]
+        each = _schedules(settings, known.bounds, t)
+        return _run(_uncapped(settings), t, op, B, known.bounds, each, t_order, order)[0]
 
     def adjoint(
-        self, settings: Settings, t: Times, varied: Varied, B: Scaled, cotangent: Outputs, bounds: Norms, order: int
+        self,
+        settings: Settings,
+        t: Times,
+        varied: Varied,
+        B: Scaled,
+        cotangent: Outputs,
+        known: Planned[Norms],
+        order: int,
     ) -> tuple[list[Array], Block]:
+        op, norms = varied.operator, known.bounds
         # The closed forms for derivatives in t have no adjoint here.
-        if _is_marched(settings.function, t) or cotangent.shape[1] > 1:
-            return marching.adjoint(settings, t, varied, B, cotangent, bounds, order)
-        op, schedule = varied.operator, cheapest_split(settings, bounds, jnp.abs(t[0]), marched=False)
-        backward, forward = (_rounds(settings, bounds, schedule, t[0], k) for k in (order, max(order - 1, 0)))
-        product, transposed = (shifted(p, bounds.shift, settings) for p in (op.apply, op.transposed()))
-        return rounds.reverse(backward, forward, varied, product, transposed, B, cotangent[0, 0])
+        if _is_marched(settings, t) or cotangent.shape[1] > 1:
+            return marching.adjoint(_uncapped(settings), t, varied, B, cotangent, norms, order)
+        each = _schedules(settings, norms, t)
+        backward, forward = (_rounds(settings, norms, each, t, B, k) for k in (order, max(order - 1, 0)))
+        product, transposed = (shifted(p, norms.shift, settings) for p in (op.apply, op.transposed()))
+
+        def outputs() -> Array:
+            value, _ = rounds.run(forward, product, B, order)
+            return ldexp(value.mantissa, value.exponent[:, None])
+
+        side_by_side = cotangent[:, 0].swapaxes(0, 1).reshape(cotangent.shape[2], len(B.mantissa), -1)
+        of_observer, given = varied.unobserved(outputs, side_by_side)
+        parameters, B_bar = rounds.reverse(backward, forward, varied, product, transposed, B, given)
+        return add(parameters, of_observer), B_bar
 
 
-def _is_marched(function: Function, t: Times) -> bool:
-    return len(t) != 1 or not (algorithm.applies_to(function) or exponential.applies_to(function))
+def _uncapped(settings: Settings) -> Settings:
+    """A derivative takes only times that the value has delivered, and may need more products for them."""
+    return dataclasses.replace(settings, max_matvecs=4 * HIGHEST_CAP)
+
+
+def _is_marched(settings: Settings, t: Times) -> bool:
+    has_rounds = algorithm.applies_to(settings.function) or exponential.applies_to(settings.function)
+    return len(t) != settings.groups or not has_rounds
 
 
 def _schedules(settings: Settings, norms: Norms, t: Times) -> Schedule:
-    return schedules(settings, norms, t, marched=_is_marched(settings.function, t))
+    return schedules(settings, norms, t, marched=_is_marched(settings, t))
 
 
 def _price(settings: Settings, t: Times, each: Schedule) -> Price:
     return Price(each.cost, shared_cost(settings, t, each.cost), jnp.zeros(len(t), bool))
 
 
-def _rounds(settings: Settings, norms: Norms, schedule: Schedule, t: Array, order: int) -> rounds.Rounds:
+def _for_each_column(per_time: Array, B: Scaled) -> Array:
+    """Where each group has one time. A single group's is a scalar."""
+    return per_time[0] if len(per_time) == 1 else per_time.repeat(len(B.mantissa) // len(per_time))[:, None]
+
+
+def _longest(each: Schedule, t: Times) -> Schedule:
+    longest = jnp.argmax(jnp.abs(t)) if len(t) > 1 else 0
+    return Schedule(*(part[longest] for part in each))
+
+
+def _rounds(settings: Settings, norms: Norms, each: Schedule, t: Times, B: Scaled, order: int) -> rounds.Rounds:
+    """All take the degree of the longest time, and each the fewest steps that are no longer than that one's."""
     kind = algorithm.Algorithm if algorithm.applies_to(settings.function) else exponential.Stepping
-    plain = series.plain(settings, norms, schedule, t / schedule.steps, order)
-    return kind(settings.function, plain, schedule.steps, t * norms.shift)
+    schedule = _longest(each, t)
+    steps = schedule.steps[None]
+    if len(t) > 1:
+        steps = jnp.clip(as_count(jnp.ceil(jnp.abs(t) / largest(t) * schedule.steps)), 1, schedule.steps)
+    t, steps = _for_each_column(t, B), _for_each_column(steps, B)
+    return kind(settings.function, series.plain(settings, norms, schedule, t / steps, order), steps, t * norms.shift)
 
 
 def _run(
     settings: Settings, t: Times, op: Linear, B: Scaled, norms: Norms, each: Schedule, t_order: int, order: int
 ) -> tuple[Scaled, Run]:
     function = settings.function
-    if _is_marched(function, t):
+    if _is_marched(settings, t):
         return marching.apply(settings, t, op, B, norms, t_order, order)
-    schedule, product = Schedule(*(part[0] for part in each)), shifted(op.apply, norms.shift, settings)
-    value, progress = rounds.run(_rounds(settings, norms, schedule, t[0], order), product, B, order)
+    schedule, product = _longest(each, t), shifted(op.apply, norms.shift, settings)
+    value, progress = rounds.run(_rounds(settings, norms, each, t, B, order), product, B, order)
     start = ldexp(B.mantissa, (B.exponent - value.exponent)[:, None])
-    outputs = with_derivatives(function, t, op, start, norms, value.mantissa, t_order)
-    run = Run(function.stride * progress.total_length, schedule.degree, schedule.steps, progress, jnp.ones(1, bool))
-    return Scaled(outputs[None], value.exponent[None]), run
+    outputs = op.observe(with_derivatives(function, _for_each_column(t, B), op, start, norms, value.mantissa, t_order))
+    outputs = jnp.moveaxis(outputs.reshape(*outputs.shape[:2], len(t), -1, outputs.shape[-1]), 2, 0)
+    run = Run(
+        function.stride * progress.total_length, schedule.degree, schedule.steps, progress, jnp.ones(len(t), bool)
+    )
+    return Scaled(outputs, settings.by_group(value.exponent)), run
 
 
 def _try_one_step(settings: Settings, reach: Array, op: Linear, norms: Norms) -> Progress:

@@ -65,7 +65,7 @@ def _first(rounds: Rounds, B: Scaled) -> Position:
 def _advance(rounds: Rounds, product: Product, k: Array, position: Position) -> Position:
     state, exponent = position.state
     V, progress, _ = series.evaluate(rounds.series(k), product, rounds.source(k, state), position.progress)
-    return Position(normalised(rounds.update(k, state, V), exponent + rounds.gain(k)), progress)
+    return Position(normalised(rounds.update(k, state, V), exponent + rounds.gain(k).ravel()), progress)
 
 
 def run(rounds: Rounds, product: Product, B: Scaled, order: int) -> tuple[Scaled, Progress]:
@@ -96,7 +96,7 @@ def reverse(
     def retreat(k: Array, before: Scaled | None, bars: _Cotangents) -> _Cotangents:
         update = jax.linear_transpose(functools.partial(rounds.update, k), example, B.mantissa)
         (state_bar, V_bar), step = update(bars.state.mantissa), rounds.series(k)
-        exponent, gradient, progress = bars.state.exponent + rounds.gain(k), bars.gradient, bars.progress
+        exponent, gradient, progress = bars.state.exponent + rounds.gain(k).ravel(), bars.gradient, bars.progress
         if before is None:  # a polynomial in A transposes to the same polynomial in Aᵀ
             x_bar, progress, _ = series.evaluate(step, transposed, V_bar, progress)
         else:

@@ -73,11 +73,12 @@ def schedules(settings: Settings, norms: Norms, t: Times, *, marched: bool) -> S
 
 def shared_cost(settings: Settings, t: Times, each: Float[Array, " times"]) -> Float[Array, ""]:
     """A bound on the products per column for all the times together, from the bound for each."""
-    if len(t) == 1:
-        return each[0]
-    # Times in line with the longest share a march, or without a parity one each way. Any other may need its own.
-    along = t * jnp.sign(t[jnp.argmax(jnp.abs(t))]).conj()
+    if len(t) == settings.groups:
+        return each.max()
+    # Times in line with a group's longest share a march, or without a parity one each way. Any other may need its own.
+    t, each = settings.by_group(t), settings.by_group(each)
+    along = t * jnp.sign(jnp.take_along_axis(t, jnp.argmax(jnp.abs(t), axis=1, keepdims=True), axis=1)).conj()
     in_line = jnp.abs(along.imag) <= 4 * unit_roundoff(t.dtype) * jnp.abs(t)
     backwards = in_line & (along.real < 0) & (not settings.function.has_parity)
     shared = each.max(where=in_line & ~backwards, initial=0) + each.max(where=backwards, initial=0)
-    return shared + each.sum(where=~in_line)
+    return shared + each.max(axis=0, where=~in_line, initial=0).sum()

@@ -27,7 +27,8 @@ _LAST_TERM_SLACK = 30
 class Series(NamedTuple):
     """Σⱼ weights[j]·wⱼ, where w₀ = x and wⱼ = scales[j]·G·wⱼ₋₁.
 
-    A degree counts even powers, as the paper's m does: each takes `stride` applications of G.
+    Scales and weights may have further axes, to differ from column to column. A degree counts even
+    powers, as the paper's m does: each takes `stride` applications of G.
     """
 
     scales: Inexact[Array, " terms"]
@@ -78,14 +79,14 @@ def planned_series(
 
 
 def plain(settings: Settings, norms: Norms, schedule: Schedule, h: Array, order: int) -> Series:
-    """The terms (hX)ⁱ/i!, for every i that is a whole power of A, with weights of 1."""
+    """The terms (hX)ⁱ/i!, for every i that is a whole power of A, with weights of 1. h is a scalar or (columns, 1)."""
     stride = settings.function.stride
-    j = np.maximum(np.arange(term_count(settings, stride, order * len(norms.alpha))), 1)
+    j = np.maximum(np.arange(term_count(settings, stride, order * len(norms.alpha))), 1).reshape(-1, *[1] * h.ndim)
     # Lines 27 to 30. For σ = 1 each of the two products takes its own share of h²/(βγ).
     scales = (
         h * h / jnp.asarray(2 * j * (2 * j - 1), h.dtype) if settings.function.root else h / jnp.asarray(j, h.dtype)
     )
-    return planned_series(settings, norms, schedule, scales, jnp.ones_like(scales), stride, order)
+    return planned_series(settings, norms, schedule, scales, jnp.ones(j.shape, scales.dtype), stride, order)
 
 
 class Sum(NamedTuple):
@@ -137,7 +138,8 @@ def evaluate(series: Series, apply: Product, x: Array, progress: Progress, *, ke
         weights = lax.dynamic_slice_in_dim(series.weights, series.stride * (length - 1) + 1, series.stride)
         term_size = _over_parts(norm1(partial.term), jnp.sum)
         # A maximum may pass over NaN, which the sum shows. Such a column ends at once, and holds no other back.
-        last = jnp.where(term_size < jnp.inf, jnp.abs(weights).max() * jnp.abs(partial.term).max(axis=-1), jnp.nan)
+        weight = jnp.abs(weights).max(axis=0).ravel()
+        last = jnp.where(term_size < jnp.inf, weight * jnp.abs(partial.term).max(axis=-1), jnp.nan)
         whole = jnp.abs(partial.total + series.omitted * x).max(axis=-1)
         negligible = _over_parts(~(before.last + last > tol * whole), jnp.all)  # line 34, for each column alone
         as_planned = ~(term_size > series.last_term * size)

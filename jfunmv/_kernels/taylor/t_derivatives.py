@@ -10,7 +10,7 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jfunmv._core.arrays import Block, Times, powers, total, when, with_t_derivatives
+from jfunmv._core.arrays import Block, powers, total, when, with_t_derivatives
 from jfunmv._functions.base import Function
 from jfunmv._kernels.taylor import series
 from jfunmv._kernels.taylor.norms import Norms
@@ -21,23 +21,27 @@ _SHORT_TIME_TERMS = 12  # of a series in X², enough for |t|·‖X‖ ≤ 1 and 
 
 
 def with_derivatives(
-    function: Function, t: Times, op: Linear, B: Block, norms: Norms, value: Array, t_order: int
+    function: Function, t: Array, op: Linear, B: Block, norms: Norms, value: Array, t_order: int
 ) -> Array:
-    """Stack the outputs and their first `t_order` derivatives."""
+    """Stack the outputs and their first `t_order` derivatives. t is a scalar, or has a row for each column."""
     assert function.system is not None
-    derivatives, short = [value], jnp.abs(t[0]) * norms.scale <= 1
+    derivatives, short = [value], jnp.abs(t) * norms.scale <= 1
 
     def part(f: int, r: int) -> Block:
         k = function.outputs[f].cardinal
         return total(
-            math.comb(r, j) * math.perm(k, j) * t[0] ** (k - j) * derivatives[r - j][f] for j in range(min(r, k) + 1)
+            math.comb(r, j) * math.perm(k, j) * t ** (k - j) * derivatives[r - j][f] for j in range(min(r, k) + 1)
         )
 
     def of_quotient(f: int, r: int) -> Block:
         solved = (derivatives[r][f - 1] - (r + function.outputs[f].cardinal) * derivatives[r][f]) / jnp.where(
-            short, 1, t[0]
+            short, 1, t
         )
-        return when(short, lambda _: _from_series(function, f, t, op, B, norms, r + 1), solved)
+
+        def mended(solved: Block) -> Block:
+            return jnp.where(short, _from_series(function, f, jnp.where(short, t, 0), op, B, norms, r + 1), solved)
+
+        return when(short.any(), mended, solved)
 
     for r in range(t_order):
         rows = function.system.generator(op.apply, 1, [part(f, r) for f in range(len(value))])
@@ -47,11 +51,11 @@ def with_derivatives(
     return jnp.stack(derivatives)
 
 
-def _from_series(function: Function, f: int, t: Times, op: Linear, B: Block, norms: Norms, t_order: int) -> Block:
+def _from_series(function: Function, f: int, t: Array, op: Linear, B: Block, norms: Norms, t_order: int) -> Block:
     degree = _SHORT_TIME_TERMS + t_order
     count = function.stride * degree + 1
-    weights = with_t_derivatives(lambda t: powers(t * norms.scale, function.exponents(count)), t, t_order)[0, -1]
-    weights *= jnp.asarray(function.maclaurin(count)[f], t.dtype)
+    weights = with_t_derivatives(lambda t: powers(t * norms.scale, function.exponents(count)), t.ravel(), t_order)
+    weights = (weights[:, -1] * jnp.asarray(function.maclaurin(count)[f], t.dtype)).T.reshape(count, *t.shape)
     scales = jnp.full(count, (1 / norms.scale) ** (2 // function.stride))
     terms = Series(scales, weights, function.stride, jnp.int32(degree))
     return series.evaluate(terms, op.apply, B, Progress.start(len(B))).total

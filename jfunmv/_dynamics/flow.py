@@ -1,0 +1,111 @@
+"""The linear part of a step of `integrate`: y″ + Ay = 0 over h, and the filter sinc(h√A)."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Inexact, Int
+
+from jfunmv._actions.failure import one_or_nan, scaled
+from jfunmv._actions.result import Result, Status
+from jfunmv._actions.run import act, bare_report, fitted, in_sequence
+from jfunmv._core.arrays import Block, all_finite, matmul
+from jfunmv._core.codes import Code
+from jfunmv._core.scaling import ldexp
+from jfunmv._kernels.base import Layout
+from jfunmv._kernels.settings import Settings
+from jfunmv._operators.units import Balanced
+from jfunmv._solve.choose import forms_step_matrices
+from jfunmv._solve.plan import Prepared
+
+
+class ByActions(NamedTuple):
+    """Each use is an action, on a plan that holds what they share. Its progress is the report so far."""
+
+    settings: Settings
+    h: Inexact[Array, ""]
+    balanced: Balanced
+    plan: Prepared
+    result_dtype: np.dtype
+
+    def act(self, x: Block) -> Result:
+        return act(self.settings, self.h, self.balanced, x, self.plan)
+
+    def slowed(self, sinc_y: Block) -> Block:
+        """−hA times the columns."""
+        pull, exponent = self.balanced.product(sinc_y)
+        return -ldexp(self.h, exponent) * pull
+
+    def filtered(self, x: Block, power: int, report: Result) -> tuple[Block, Result]:
+        def once(carry: tuple[Block, Result], _: None) -> tuple[tuple[Block, Result], None]:
+            result = self.act(carry[0])
+            return (result.value[1], in_sequence(carry[1], result)), None
+
+        return lax.scan(once, (x, report), length=power)[0] if power else (x, report)
+
+    def advanced(self, y: Block, v: Block, report: Result) -> tuple[Block, Block, Result]:
+        result = self.act(jnp.concatenate([y, v]))
+        (cos_y, cos_v), (sinc_y, sinc_v) = (jnp.split(part, 2) for part in result.value)
+        moved = cos_y + self.h * sinc_v, cos_v + self.slowed(sinc_y)
+        report = fitted(in_sequence(in_sequence(report, bare_report(len(v))), result, moved), self.result_dtype)
+        y, v = report.value
+        return y, v, dataclasses.replace(report, value=None)
+
+    def report(self, report: Result) -> Result:
+        return report
+
+
+class _Lives(NamedTuple):
+    """The steps for which each column of (y, y′) has been good, as it was given and as it was moved."""
+
+    given: Int[Array, " columns"]
+    moved: Int[Array, " columns"]
+    steps: Int[Array, ""]
+
+
+class ByMatrices(NamedTuple):
+    """One action on the identity gives the matrices of all steps."""
+
+    sinc: Inexact[Array, "n n"]
+    propagator: Inexact[Array, "2n 2n"]  # of (y, y′); both are transposed, to act on rows
+    forming: Result
+    result_dtype: np.dtype
+
+    @classmethod
+    def of(cls, actions: ByActions, before: Result, dtype: np.dtype) -> "ByMatrices":
+        result = actions.act(jnp.eye(actions.balanced.op.size, dtype=dtype))
+        cos, sinc = result.value
+        propagator = jnp.block([[cos, actions.slowed(sinc)], [actions.h * sinc, cos]])
+        return cls(
+            sinc, propagator, in_sequence(in_sequence(before, bare_report(len(cos))), result), actions.result_dtype
+        )
+
+    def filtered(self, x: Block, power: int, lives: _Lives) -> tuple[Block, _Lives]:
+        for _ in range(power):
+            x = matmul(x, self.sinc)
+        return x, lives
+
+    def advanced(self, y: Block, v: Block, lives: _Lives) -> tuple[Block, Block, _Lives]:
+        given = jnp.concatenate([y, v], axis=1)
+        moved = matmul(given, self.propagator)
+        # No entry that is not finite can hide in a sum of zeros, nor one that the result's dtype would not hold.
+        are_good = all_finite(jnp.stack([given, moved.astype(self.result_dtype).astype(moved.dtype)]))
+        lives = _Lives(lives.given + are_good[0], lives.moved + are_good[1], lives.steps + 1)
+        y, v = jnp.split(scaled(moved, one_or_nan(are_good[1][:, None])), 2, axis=1)
+        return y, v, lives
+
+    def report(self, lives: _Lives) -> Result:
+        given, moved = (part.min(initial=lives.steps) for part in (lives.given, lives.moved))
+        code = jnp.where(moved < given, Code.OVERFLOW, jnp.where(given < lives.steps, Code.NONFINITE_INPUT, Code.OK))
+        code = jnp.where(self.forming.ok, code.astype(jnp.int32), self.forming.status._code)
+        return dataclasses.replace(self.forming, status=Status(code))
+
+
+def linear_flow(actions: ByActions, y: Block, steps: int, before: Result) -> tuple[Any, Any]:
+    """Return the flow for so many steps of such columns, and its progress at the start."""
+    if not forms_step_matrices(actions.settings, Layout.of(actions.balanced.op), steps * len(y)):
+        return actions, before
+    never = jnp.zeros(len(y), jnp.int32)
+    return ByMatrices.of(actions, before, y.dtype), _Lives(never, never, jnp.int32(0))

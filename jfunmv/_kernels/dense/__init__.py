@@ -1,0 +1,13 @@
+"""The dense kernel: form the propagator of one short step as a matrix, and double it.
+
+| file | its job |
+| --- | --- |
+| scale.py | how large A is, and so how long a step may be and which times are refused |
+| series.py | power series for one step, as a matrix, and for a fraction of one, on columns |
+| ladder.py | the doubling, in which each column takes the rungs that make up its time; and its reverse |
+| rays.py | times as whole steps and a fraction, and the outputs at those times |
+| modes.py | a short cut through eigenvectors, for oscillations of a Hermitian matrix |
+| routes.py | which of the two runs, by the times in pace.py, over the slabs of slabs.py |
+
+The ladder uses only products of matrices, so repeated eigenvalues and Jordan blocks are no special cases.
+"""

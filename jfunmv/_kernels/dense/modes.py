@@ -1,0 +1,104 @@
+"""A short cut for oscillations of a Hermitian matrix: its eigenvectors, which serve any number of times at once.
+
+Their error is relative to ‖b‖, which is no loss where nothing grows or decays. They give values, and first
+derivatives in reverse mode where those are accurate. All else is left to the ladder.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jfunmv._core.arrays import (
+    Block,
+    Outputs,
+    Times,
+    contract,
+    largest,
+    matmul,
+    narrow,
+    norm1,
+    unit_roundoff,
+    with_t_derivatives,
+)
+from jfunmv._core.scaling import Gradient, Scaled, column_exponents, ldexp, unscaled_outputs
+from jfunmv._kernels.dense.scale import Scale, Square
+from jfunmv._kernels.settings import Settings
+
+_ROUNDING = 8  # in units of u·‖A‖₁: so much of A may be out of symmetry, or of its spectrum below 0
+_MOST_LOSS = 1000  # in units of u·(1 + z), in one divided difference
+
+
+def suits(settings: Settings, A: Square, scale: Scale, t: Times) -> Bool[Array, ""]:
+    """A shift that pays is a digit that eigenvalues would lose."""
+    norm = norm1(A).max()
+    is_hermitian = norm1(A - A.conj().T).max() <= _ROUNDING * unit_roundoff(A.dtype) * norm
+    oscillates = largest(settings.function.growth.rates(t)[0]) * scale.norm <= 1
+    return is_hermitian & oscillates & (largest(t) * scale.alpha > 1) & (scale.shift == 0)
+
+
+class Modes(NamedTuple):
+    settings: Settings
+    values: Float[Array, " n"]
+    vectors: Square
+    is_valid: Bool[Array, ""]
+
+    @classmethod
+    def of(cls, settings: Settings, A: Square) -> "Modes":
+        vectors, values = jax.lax.linalg.eigh(A, symmetrize_input=False)
+        if not settings.function.root:
+            return cls(settings, values, vectors, jnp.isfinite(values[0]))
+        # Below 0 a function of √A grows. At 0 its samples have no derivative.
+        rounding = unit_roundoff(A.dtype) * values[-1]
+        floor = rounding * unit_roundoff(A.dtype)
+        return cls(settings, jnp.maximum(values, floor), vectors, values[0] >= -_ROUNDING * rounding)
+
+    def apply(self, t: Times, B: Scaled, t_order: int) -> Scaled:
+        weighted = self._weighted(self._samples(t, self.values, t_order), matmul(B.mantissa, self.vectors))
+        exponents = jnp.broadcast_to(self.settings.for_each_time(B.exponent, len(t)), (len(t), weighted.shape[3]))
+        return Scaled(contract("trfcj,ij->trfci", weighted, self.vectors.conj()), exponents)
+
+    def near_pairs(self, t: Times, shares: Float[Array, " times"]) -> tuple[Bool[Array, "n n"], Bool[Array, ""]]:
+        """Where the mean of two slopes is a better divided difference than the quotient; and whether all are good.
+
+        The slopes are worst at the longest time. The quotient cancels most at short ones, which count by
+        their shares of the gradient.
+        """
+        typical = jnp.sum(shares * jnp.abs(t)) / shares.sum()
+        times = jnp.stack([largest(t), typical])[:, None]
+        phases = jnp.sqrt(1 + times * (times * self.values)) if self.settings.function.root else times * self.values
+        (longest, usual), z = jnp.abs(phases[:, :, None] - phases[:, None]), jnp.abs(phases).max(axis=1)
+        rounding = unit_roundoff(t.dtype) * (1 + z[0])
+        of_slopes, of_quotient = longest**2 / 12, rounding / jnp.maximum(usual, rounding)
+        is_good = (jnp.minimum(of_slopes, of_quotient).max() <= _MOST_LOSS * rounding) & (z[1] > 2)
+        return of_slopes <= of_quotient, is_good
+
+    def adjoint(self, t: Times, B: Scaled, cotangent: Outputs, is_near: Array) -> tuple[Square, Block]:
+        """Return the cotangents of A, by the formula of Daleckii and Krein, and of B."""
+        settings, Q = self.settings, self.vectors
+        exponent = settings.by_group(column_exponents(cotangent)).max(axis=1).ravel()
+        g = matmul(unscaled_outputs(Scaled(cotangent, -settings.for_each_time(exponent, len(t)))), Q.conj())
+        units, b = Gradient.zero([]).making_room(B, exponent)
+        b = matmul(b, Q)
+
+        def both_ends(f: Array) -> tuple[Square, Square, Block]:
+            """Σ bᵢfᵢgⱼ, Σ bᵢfⱼgⱼ and Σ fⱼgⱼ."""
+            summed = settings.by_group(f[..., None, :] * g).sum(axis=(1, 2, 3)).reshape(b.shape)
+            rows = self._weighted(f, b).reshape(-1, len(Q))
+            return matmul(rows.T, g.reshape(rows.shape)), matmul(b.T, summed), summed
+
+        samples = jax.jvp(lambda x: self._samples(t, x, g.shape[1] - 1), (self.values,), (jnp.ones_like(self.values),))
+        (left, right, B_bar), (left_slope, right_slope, _) = map(both_ends, samples)
+        gaps = jnp.where(is_near, 1, self.values[:, None] - self.values)
+        in_modes = jnp.where(is_near, (left_slope + right_slope) / 2, (left - right) / gaps)
+        A_bar = narrow(matmul(matmul(Q.conj(), in_modes), Q.T), Q.dtype)
+        return ldexp(A_bar, units.exponent), ldexp(matmul(B_bar, Q.T), exponent[:, None])
+
+    def _samples(self, t: Times, x: Array, t_order: int) -> Inexact[Array, "times t_orders functions n"]:
+        unscaled = jnp.zeros((len(t), 1), jnp.int32)
+        return with_t_derivatives(lambda t: self.settings.function.sample(t, x, unscaled), t, t_order)
+
+    def _weighted(self, samples: Array, b: Block) -> Outputs:
+        weighted = self.settings.by_group(samples)[..., None, :] * self.settings.by_group(b)[:, None, None, None]
+        return weighted.reshape(len(samples), *weighted.shape[2:])

@@ -1,0 +1,96 @@
+"""Power series over one step h, in Y = hA, or h²A for a function of √A.
+
+They give the parts of the function's system, with time counted in steps: at the time r, the part of an
+output with cardinal k is rᵏ times that output.
+"""
+
+import functools
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jaxtyping import Array, Bool, Float, Inexact
+
+from jfunmv._core.arrays import Block, contract, matmul, powers, total, with_t_derivatives
+from jfunmv._core.scaling import exponent_of, power_of_two
+from jfunmv._functions.base import Function
+from jfunmv._kernels.dense.scale import Scale, Square, reach_of_series
+from jfunmv._kernels.settings import Settings
+
+Parts = Inexact[Array, "parts n n"]
+Terms = Inexact[Array, "terms columns n"]
+
+DEGREE, _BLOCK = 8, 4  # in X²
+# Terms reach e^θ times the result. Below 1 they also keep the sign of every entry of a Markov chain's exponential.
+_LONGEST_SWING, _LONGEST_DECAY = 3.0, 0.9
+
+
+def longest_step(settings: Settings) -> float:
+    """θ, the most that |h|·α may be."""
+    rounding_allows = _LONGEST_SWING if settings.function.growth.two_sided else _LONGEST_DECAY
+    return min(reach_of_series(DEGREE, settings.tol), rounding_allows)
+
+
+def steps_to(settings: Settings, scale: Scale, reach: Float[Array, ""]) -> Float[Array, ""]:
+    """The least power of two that does, for |t| = `reach`."""
+    least = reach * scale.alpha / longest_step(settings)
+    return power_of_two(jnp.where(least > 1, exponent_of(least) + 1, 0), least.dtype)
+
+
+def _term_count(function: Function, degree: int) -> int:
+    return function.stride * (degree + 1)
+
+
+def whole_step(function: Function, Y: Square, order: int) -> Parts:
+    """Return the parts at r = 1, without the first one's identity, by Paterson and Stockmeyer's method in X².
+
+    Each of the `order` derivatives in A splits a power in two, and α need not bound the low powers of either.
+    """
+    blocks, identity = DEGREE // _BLOCK + order, jnp.eye(len(Y), dtype=Y.dtype)
+    Z = [Y if function.root else matmul(Y, Y)]
+    while len(Z) < _BLOCK:
+        Z.append(matmul(Z[-1], Z[0]))
+
+    def polynomial(c: list[float]) -> Square:
+        sums = [total(map(jnp.multiply, c[1 + _BLOCK * i :], Z)) for i in range(blocks)]
+        result = functools.reduce(lambda higher, lower: lower + matmul(Z[-1], higher), reversed(sums))
+        return result + c[0] * identity if c[0] else result
+
+    def part(c: np.ndarray) -> Square:
+        even, odd = (c, c[:0]) if function.root else (c[::2], c[1::2])
+        halves = [polynomial(even.tolist())] if even.any() else []
+        return total([*halves, matmul(Y, polynomial(odd.tolist()))] if odd.any() else halves)
+
+    coefficients = function.maclaurin(_term_count(function, _BLOCK * blocks))
+    coefficients[0, 0] -= 1
+    return jnp.stack([part(c) for c in coefficients])
+
+
+def terms_of(function: Function, Y: Square, B: Block, t_order: int, order: int) -> Terms:
+    """B, YB, Y²B, …, which all the times share."""
+    count = _term_count(function, DEGREE + _BLOCK * order + (t_order + 1) // 2)
+    return lax.scan(lambda x, _: (matmul(x, Y), x), B, length=count)[1]
+
+
+def reverse_terms(Y: Square, terms: Terms, terms_bar: Terms) -> tuple[Square, Block]:
+    """Return the cotangents of Y and of B."""
+
+    def retreat(later: Block, own: Block) -> tuple[Block, Block]:
+        return own + contract("cj,ij->ci", later, Y), later
+
+    B_bar, products_bar = lax.scan(retreat, jnp.zeros_like(terms_bar[0]), terms_bar, reverse=True)
+    return matmul(terms.reshape(-1, len(Y)).T, products_bar.reshape(-1, len(Y))), B_bar
+
+
+def weights_at(
+    function: Function, r: Inexact[Array, " times"], as_parts: Bool[Array, " times"], terms: int, t_order: int
+) -> Inexact[Array, "times t_orders parts terms"]:
+    """The weights of the terms at a fraction r of a step: for the parts, or else for the outputs themselves."""
+    cardinals = np.array([output.cardinal for output in function.outputs])
+    coefficients = jnp.asarray(function.maclaurin(terms), r.real.dtype)
+
+    def weights(r: Array) -> Array:
+        factors = jnp.where(as_parts[:, None], powers(r, cardinals), 1)
+        return factors[..., None] * coefficients * powers(r, function.exponents(terms))[:, None]
+
+    return with_t_derivatives(weights, r, t_order)
