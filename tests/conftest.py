@@ -54,7 +54,7 @@ def auto(request, monkeypatch):
     """Unless its parameter is "small", "auto" takes Chebyshev and Taylor at any order."""
     size = getattr(request, "param", "large")
     if size == "large":
-        for limit in ("_ONLY_DENSE", "_DENSE_AS_FALLBACK", "_LARGEST_DENSE"):
+        for limit in ("_ONLY_DENSE", "_LARGEST_SPARSE", "_LARGEST_DENSE"):
             monkeypatch.setattr(f"jfunmv._solve.choose.{limit}", 0)
     return size
 

@@ -20,10 +20,9 @@ def _times_at_each_z(option: str, A: np.ndarray, columns: int) -> list[dict[str,
     op, B = jfunmv.as_operator(A / np.linalg.norm(A, 1)), np.cos(np.arange(len(A) * columns)).reshape(-1, columns)
     methods = ["auto", "dense", "taylor", *["chebyshev"] * op.hermitian]
     arguments, found = jax.device_put((op, B)), []
-    programs = {
-        method: jax.jit(functools.partial(getattr(jfunmv, option), method=method)).lower(1.0, *arguments).compile()
-        for method in methods
-    }
+    programs = {method: jax.jit(functools.partial(getattr(jfunmv, option), method=method)) for method in methods}
+    for program in programs.values():
+        program(jax.device_put(1.0), *arguments)
     for z in SIZES:
         runs = {
             method: functools.partial(program, jax.device_put(float(z)), *arguments)

@@ -59,11 +59,11 @@ class Compiled:
 
 
 def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
-    arguments, start = jax.device_put(arguments), time.perf_counter()
-    program = jax.jit(lambda *arguments: function(*arguments)).lower(*arguments).compile()
-    result = jax.block_until_ready(program(*arguments))
-    first_call = time.perf_counter() - start
-    return Compiled(lambda: program(*arguments), result, first_call, program.memory_analysis().temp_size_in_bytes)
+    """Called through `jax.jit`, as by users: JAX starts what `compile` returns more slowly if that can raise."""
+    arguments, program = jax.device_put(arguments), jax.jit(lambda *arguments: function(*arguments))
+    result, first_call = once(lambda: program(*arguments))
+    memory = program.lower(*arguments).compile().memory_analysis()
+    return Compiled(lambda: program(*arguments), result, first_call, memory.temp_size_in_bytes)
 
 
 def mappings() -> int:

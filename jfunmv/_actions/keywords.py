@@ -14,7 +14,7 @@ from jfunmv._functions.exponential import EXP
 from jfunmv._functions.trigonometric import PAPERS_OPTIONS
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.matrices import Matrix, Sparse
+from jfunmv._operators.matrices import Sparse
 from jfunmv._solve.choose import depends_on_size, falls_back_plainly, methods_for
 
 OPTIONS = (*PAPERS_OPTIONS, EXP)
@@ -68,13 +68,12 @@ def settle(
     throw = static_flag("throw", keywords.get("throw", True))
     cap = min(static_count("max_matvecs", keywords.get("max_matvecs", _DEFAULT_CAP), 1), HIGHEST_CAP)
     precision, plan = real_dtype(binding.dtype), keywords.get("plan")
-    size, is_matrix = binding.core.size, isinstance(binding.core, Matrix)
     if plan is not None:
         _require_fitting(plan, function, precision, keywords)
         settings = dataclasses.replace(plan._settings, max_matvecs=cap)
-        if plan._layout.size == size or not depends_on_size(settings):
+        if plan._layout.size == binding.core.size or not depends_on_size(settings):
             return dataclasses.replace(settings, from_plan=True), plan, throw
-        methods = methods_for("auto", function, settings.real_spectrum, size, is_matrix)
+        methods = methods_for("auto", function, settings.real_spectrum, binding.core)
         return dataclasses.replace(settings, methods=methods), None, throw
 
     tol = _tolerance(keywords.get("tol"), precision)
@@ -83,7 +82,7 @@ def settle(
     if m_max is not None and m_max > _HIGHEST_M_MAX:
         raise ValueError(f"m_max must be at most {_HIGHEST_M_MAX}; got {m_max}. None takes what rounding allows.")
     method, real_spectrum = keywords.get("method", "auto"), binding.description.has_real_spectrum
-    methods = methods_for(method, function, real_spectrum, size, is_matrix)
+    methods = methods_for(method, function, real_spectrum, binding.core)
     p_max = static_count("p_max", keywords.get("p_max", _DEFAULT_P_MAX), 1)
     is_tuned = (m_max, p_max, cap) != (None, _DEFAULT_P_MAX, _DEFAULT_CAP)
     plain = falls_back_plainly(methods, isinstance(binding.core, Sparse) and binding.description.hermitian, is_tuned)

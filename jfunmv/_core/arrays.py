@@ -93,6 +93,17 @@ def contract(subscripts: str, *operands: Array) -> Array:
     return jnp.einsum(subscripts, *operands, precision=lax.Precision.HIGHEST)
 
 
+def contract_by_group(subscripts: str, first: Array, second: Array) -> Array:
+    """`contract`, with an axis g in all three arrays. XLA would copy even to bring a single group first."""
+    of_first, of_second, of_result = subscripts.replace("->", ",").split(",")
+    if first.shape[of_first.index("g")] > 1:
+        return contract(subscripts, first, second)
+    alone = contract(
+        subscripts.replace("g", ""), first.squeeze(of_first.index("g")), second.squeeze(of_second.index("g"))
+    )
+    return jnp.expand_dims(alone, of_result.index("g"))
+
+
 def matmul(x: Array, y: Array) -> Array:
     return jnp.matmul(x, y, precision=lax.Precision.HIGHEST)
 

@@ -7,6 +7,8 @@ import jax
 from jax import lax
 from jaxtyping import Array, Bool
 
+from jfunmv._core.arrays import select
+
 T = TypeVar("T")
 
 
@@ -24,6 +26,11 @@ def _over_one_more_axis(size: int, is_mapped: Any, condition: Array) -> tuple[Ar
 def if_any_lane(wanted: Array, update: Callable[[T], T], value: T) -> T:
     """All lanes take the same branch, so the update must itself leave alone what does not want it."""
     return lax.cond(in_any_lane(wanted.any()), update, lambda value: value, value)
+
+
+def in_lanes_where(wanted: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
+    """Out of the loop of `when`, XLA lifts what it can, and then does that work whether it is wanted or not."""
+    return if_any_lane(wanted, lambda otherwise: select(wanted, compute(), otherwise), otherwise)
 
 
 def lane_by_lane(function: Callable[..., T]) -> Callable[..., T]:

@@ -1,8 +1,10 @@
 """The static choices of one call."""
 
 import dataclasses
+from typing import Any
 
 import numpy as np
+from jax import lax
 from jaxtyping import Array
 
 from jfunmv._functions.base import Function
@@ -34,3 +36,14 @@ class Settings:
     def for_each_time(self, per_column: Array, times: int) -> Array:
         """Arrange a value for each of B's columns as the codes are, or so that it broadcasts to them."""
         return self.by_group(per_column).repeat(times // self.groups if self.groups > 1 else 1, axis=0)
+
+    def slab_of(self, whole: Array, first: Any, times: int) -> Array:
+        """So many of each group's times, by group. A single group is not reshaped, since XLA might copy it."""
+        if self.groups == 1:
+            return lax.dynamic_slice_in_dim(whole, first, times)[None]
+        return lax.dynamic_slice_in_dim(self.by_group(whole), first, times, 1)
+
+    def with_slab(self, whole: Array, first: Any, slab: Array) -> Array:
+        if self.groups == 1:
+            return lax.dynamic_update_slice_in_dim(whole, slab[0], first, 0)
+        return lax.dynamic_update_slice_in_dim(self.by_group(whole), slab, first, 1).reshape(whole.shape)

@@ -18,7 +18,8 @@ from jfunmv._operators.conversion import as_array, inexact_dtype
 from jfunmv._operators.declarations import Declared, Description, as_leaves, thaw
 from jfunmv._operators.linear import Hints, Linear
 from jfunmv._operators.matrices import Matrix
-from jfunmv._operators.observers import Observation, Observer, as_observer
+from jfunmv._operators.observers import Observation, Observer
+from jfunmv._operators.observing import as_observer
 from jfunmv._operators.spaces import Space
 from jfunmv._operators.units import Balanced, balance
 

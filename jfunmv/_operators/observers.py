@@ -3,7 +3,7 @@
 import abc
 import dataclasses
 import math
-from typing import Any, Self
+from typing import Self
 
 import equinox as eqx
 import jax
@@ -12,12 +12,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Int, PyTree
 
-from jfunmv._core.arrays import Block, is_complex, is_traced, narrow, wrapped_indices
-from jfunmv._core.messages import describe
+from jfunmv._core.arrays import Block, is_complex, narrow, wrapped_indices
 from jfunmv._operators.callables import each_column
-from jfunmv._operators.conversion import as_array
 from jfunmv._operators.spaces import Space
-from jfunmv._operators.tracing import Traced, trace
+from jfunmv._operators.tracing import Traced
 
 
 class Observer(eqx.Module):
@@ -86,46 +84,6 @@ class Sensors(Observer):
             Space.of(self.traced.result).unflatten(readings[None]),
             self.traced.result,
         )
-
-
-def as_observer(observe: Any, space: Space, dtype: np.dtype) -> Observer:
-    """For columns of that space, computed in that dtype."""
-    if callable(observe):
-        return _sensors(observe, Space(space.tree, ((space.size,),)) if space.has_columns else space, dtype)
-    if isinstance(observe, tuple | slice):  # NumPy would read a tuple as one index for each axis
-        raise TypeError(
-            f"observe must be an array of indices into the flattened column, or a function; got {describe(observe)}. "
-            "To index as NumPy does, pass a function such as lambda y: y[rows, columns]."
-        )
-    if not is_traced(observe) and not isinstance(observe, jax.Array):
-        observe = _within_int32(observe)
-    indices = as_array("observe", observe)
-    if not jnp.issubdtype(indices.dtype, jnp.integer):
-        advice = " Turn a mask into indices with np.flatnonzero." if indices.dtype == bool else ""
-        raise TypeError(f"observe must be an integer array or a function; got {describe(indices)}.{advice}")
-    return Entries(indices)
-
-
-def _within_int32(indices: Any) -> Any:
-    """Without x64, JAX would wrap a huge index into the range."""
-    array = np.asarray(indices)
-    if array.dtype.kind in "iu" or not array.size:
-        return np.clip(array.astype(float), -(2**31), 2**31 - 1).astype(np.int32)
-    return indices
-
-
-def _sensors(function: Any, column: Space, dtype: np.dtype) -> Sensors:
-    try:
-        with jax.default_matmul_precision("highest"):
-            traced = trace(function, column.example(dtype), full_precision=True)
-    except (TypeError, ValueError, IndexError) as error:
-        error.add_note(f"This came from applying observe to one column, of {column}, which JAX must be able to trace.")
-        raise
-    leaves = jax.tree.leaves(traced.result)
-    if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves):
-        kinds = ", ".join(str(leaf.dtype) for leaf in leaves) or "nothing"
-        raise TypeError(f"observe must be linear, and so return floating or complex arrays; it returns {kinds}.")
-    return Sensors(traced, column, dtype)
 
 
 class Observation(eqx.Module):

@@ -15,6 +15,8 @@ from jfunmv._kernels.dense.kernel import Dense
 from jfunmv._kernels.dense.pace import may_deliver, nanoseconds
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.taylor.kernel import Taylor
+from jfunmv._operators.callables import Program
+from jfunmv._operators.matrices import Matrix, Sparse
 
 # A kernel's place here is its code in `Method`, so a new one goes last.
 KERNELS: dict[str, Kernel] = {kernel.name: kernel for kernel in (Taylor(), Chebyshev(), Dense())}
@@ -22,8 +24,10 @@ _AUTO = (Chebyshev.name, Taylor.name, Dense.name)  # the order in which they are
 GENERAL = Taylor.name  # takes any operator, of any size
 
 # Orders of A. Up to the first, the dense kernel is never far from the fastest, and is the only one. Up to the
-# second, it is quick enough to be the only fallback. Beyond the third it is left out, as it is for callables.
-_ONLY_DENSE, _DENSE_AS_FALLBACK, _LARGEST_DENSE = 64, 256, 1024
+# second, it is quick enough to be the only fallback.
+_ONLY_DENSE, _DENSE_AS_FALLBACK = 64, 256
+# Beyond these it is left out, as it is for callables. Even unused, its scratch memory would slow a short sparse call.
+_LARGEST_SPARSE, _LARGEST_DENSE = 512, 1024
 
 # What a product takes, as timed on a CPU: a call, and each stored number and column.
 _CALL_NANOSECONDS, _ENTRY_NANOSECONDS = 500, 0.25
@@ -37,9 +41,7 @@ _FEWEST_PRODUCTS_FOR_ONE, _TIME_FOR_ONE = 3, 24
 _ALWAYS_WORTHWHILE = 2**17  # products times times: their overhead is then a few milliseconds at most
 
 
-def methods_for(
-    method: Any, function: Function, has_real_spectrum: bool, size: int, is_matrix: bool
-) -> tuple[str, ...]:
+def methods_for(method: Any, function: Function, has_real_spectrum: bool, core: Matrix | Program) -> tuple[str, ...]:
     """The kernels to compile, in the order in which they are tried."""
     if not isinstance(method, str) or method not in ("auto", *KERNELS):
         raise ValueError(f"Unknown method {describe(method)}. {choices(method, ('auto', *KERNELS))}")
@@ -50,11 +52,11 @@ def methods_for(
         raise ValueError(f'method="{wanted[0]}" {refusals[wanted[0]]}{other}')
     able = [name for name in wanted if not refusals[name]]
     others = [name for name in able if name != Dense.name]
-    if Dense.name not in able or not others or size <= _ONLY_DENSE:
+    if Dense.name not in able or not others or core.size <= _ONLY_DENSE:
         return (Dense.name,) if Dense.name in able else tuple(able)
-    if not is_matrix or size > _LARGEST_DENSE:
+    if isinstance(core, Program) or core.size > (_LARGEST_SPARSE if isinstance(core, Sparse) else _LARGEST_DENSE):
         return tuple(others)
-    return (*others[: 1 if size <= _DENSE_AS_FALLBACK else None], Dense.name)
+    return (*others[: 1 if core.size <= _DENSE_AS_FALLBACK else None], Dense.name)
 
 
 def is_small(settings: Settings, size: int) -> bool:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jfunmv._core.arrays import Block, Outputs, Times, peak_size, when, zeros_like
+from jfunmv._core.lanes import in_lanes_where
 from jfunmv._core.scaling import normalised, unscaled_outputs
 from jfunmv._kernels.base import Kernel, Planned, blank_outputs
 from jfunmv._kernels.settings import Settings
@@ -132,7 +133,7 @@ def _dispatch(
         kernel, own, delivered = kernels[place], known[place], provenance.place == place
         # Under vmap a lane that has not chosen the kernel still takes part: t = 0 keeps it brief.
         chosen = delivered | drowned
-        result = when(chosen, lambda _: run(kernel, jnp.where(chosen, t, 0), own), result)
+        result = in_lanes_where(chosen, lambda: run(kernel, jnp.where(chosen, t, 0), own), result)
         if place + 1 == len(kernels):
             return result
         drowned = when(delivered & provenance.next_stands_by, lambda _: drowns(kernel, own, result), jnp.bool(False))

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Int
 
-from jfunmv._core.arrays import Block, Outputs, add, contract, total
+from jfunmv._core.arrays import Block, Outputs, add, contract_by_group, total
 from jfunmv._core.scaling import Gradient, Scaled, column_exponents, ldexp, unscaled_outputs
 from jfunmv._kernels.chebyshev.blocks import FEW_OUTPUTS, Table, Terms, over_slabs, over_steps
 from jfunmv._kernels.chebyshev.coefficients import Expansion, table_length
@@ -43,7 +43,7 @@ def pull_back(
 
     def through_block(table: Table, retreat: _Retreat) -> _Retreat:
         terms = Terms(table, (retreat.left - 1) & -table.width)
-        source = _sources(terms, settings.by_group(cotangent))
+        source = _sources(terms, cotangent)
 
         def with_source(j: Array, retreat: _Retreat) -> _Retreat:
             """The vectors must be those of place j."""
@@ -80,11 +80,10 @@ def pull_back(
     return units._replace(parts=gradient).unscaled(), ldexp(last.bars.T, exponent[:, None])
 
 
-def _sources(
-    terms: Terms, cotangent: Inexact[Array, "groups times t_orders functions columns observed"]
-) -> Callable[[Array], Block]:
+def _sources(terms: Terms, cotangent: Outputs) -> Callable[[Array], Block]:
     """Return what the outputs' cotangent gives to each observed vector of the block."""
-    groups, times, *_, columns, size = cotangent.shape
+    settings, times, (columns, size) = terms.table.settings, terms.table.times, cotangent.shape[-2:]
+    groups = settings.groups
     if terms.table.outputs <= FEW_OUTPUTS:
         c, parts = terms.coefficients(0, times), cotangent.reshape(groups, -1, columns, size)
 
@@ -95,7 +94,7 @@ def _sources(
         return written_out
 
     def add_slab(first: Array | int, c: Array, sources: Array) -> Array:
-        return sources + contract("gtrfj,gtrfcn->jgcn", c, lax.dynamic_slice_in_dim(cotangent, first, c.shape[1], 1))
+        return sources + contract_by_group("gtrfj,gtrfcn->jgcn", c, settings.slab_of(cotangent, first, c.shape[1]))
 
     zeros = jnp.zeros((terms.table.width + 1, groups, columns, size), cotangent.dtype)
     sources = over_slabs(terms, times, add_slab, zeros)

@@ -91,7 +91,7 @@ class Terms(NamedTuple):
             c = settings.by_group(coefficient_table(settings.function, table.t_order, few, table.start)[..., : len(j)])
         else:
             c = lax.dynamic_slice_in_dim(table.values, self.k - table.start, len(j), 3, allow_negative_indices=False)
-            c = lax.dynamic_slice_in_dim(settings.by_group(c), first, times, 1)
+            c = settings.slab_of(c, first, times)
         return jnp.where(j > 0, jnp.where(j <= self.length, c, 0), jnp.where(self.k == 0, c / 2, 0))
 
 

@@ -8,7 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jfunmv._core.arrays import Block, Outputs, constant, contract, squared
+from jfunmv._core.arrays import Block, Outputs, constant, contract_by_group, squared
 from jfunmv._core.scaling import Scaled
 from jfunmv._core.stages import repeat, stage
 from jfunmv._functions.base import Function
@@ -137,16 +137,17 @@ def _add_in_the_end(recurrence: Recurrence, op: Linear, terms: Terms, first: _St
         kept = lax.dynamic_update_index_in_dim(before.sums, op.observe(vectors.T), j, 0)
         return _Stepping(vectors, recurrence.full_gain, kept)
 
-    def add_slab(time: Array | int, c: Array, outputs: Array) -> Array:
-        kept = last.sums.reshape(len(last.sums), len(c), *outputs.shape[-2:])
-        sums = lax.dynamic_slice_in_dim(outputs, time, c.shape[1], 1) + contract("gtrfj,jgcn->gtrfcn", c, kept)
-        return lax.dynamic_update_slice_in_dim(outputs, sums, time, 1)
+    def add_slab(time: Array | int, c: Array, outputs: Outputs) -> Outputs:
+        more = contract_by_group(
+            "gtrfj,jgcn->gtrfcn", c, last.sums.reshape(len(last.sums), len(c), *outputs.shape[-2:])
+        )
+        return settings.with_slab(outputs, time, settings.slab_of(outputs, time, c.shape[1]) + more)
 
-    observed, outputs = op.observe(first.vectors.T), terms.table.settings.by_group(first.sums)
+    settings, observed = terms.table.settings, op.observe(first.vectors.T)
     room = jnp.broadcast_to(observed, (terms.table.width + 1, *observed.shape))
     last = over_steps(terms.length, step, first._replace(sums=room))
-    slab = max(_SLAB_ENTRIES // math.prod(outputs[:, 0].shape), _FEWEST_TIMES)
-    return last._replace(sums=over_slabs(terms, slab, add_slab, outputs).reshape(first.sums.shape))
+    slab = max(_SLAB_ENTRIES // (settings.groups * math.prod(first.sums.shape[1:])), _FEWEST_TIMES)
+    return last._replace(sums=over_slabs(terms, slab, add_slab, first.sums))
 
 
 def last_vectors(recurrence: Recurrence, op: Linear, B: Block) -> Pair:

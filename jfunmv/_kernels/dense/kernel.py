@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jfunmv._core.arrays import Block, Outputs, Times, add, as_count, largest, peak_size, when
+from jfunmv._core.arrays import Block, Outputs, Times, add, as_count, largest, peak_size
 from jfunmv._core.codes import Code
-from jfunmv._core.lanes import lane_by_lane
+from jfunmv._core.lanes import in_lanes_where, lane_by_lane
 from jfunmv._core.scaling import Scaled, ldexp
 from jfunmv._core.stages import stage
 from jfunmv._functions.base import Function
@@ -63,13 +63,17 @@ class Dense(Kernel[Scale]):
         self, call: Call, planned: Planned[Scale] | None, outputs: Scaled, runs: Runs
     ) -> tuple[Scaled, Attempt[Scale]]:
         request, op, _ = call
-        settings, no, run = request.settings, jnp.bool(False), _in_lanes(op, self._run)
+        settings, no = request.settings, jnp.bool(False)
         if len(settings.methods) == 1:
-            return run(call)
+            return _in_lanes(op, self._run)(call)
         # It stands by at no cost, since it has no bounds to test.
         unrun = Attempt(jnp.zeros_like(request.screened), Work.none(), self.blank_bounds(settings, op), no, no)
         price, _ = self.price(settings, unrun.bounds, request.t)
-        return when(runs(request, price), lambda _: run(call), (outputs, unrun))
+
+        def run_if(wanted: Array, call: Call, before: tuple[Scaled, Attempt[Scale]]) -> tuple[Scaled, Attempt[Scale]]:
+            return in_lanes_where(wanted, lambda: self._run(call), before)
+
+        return _in_lanes(op, run_if)(runs(request, price), call, (outputs, unrun))
 
     def _run(self, call: Call) -> tuple[Scaled, Attempt[Scale]]:
         request, op, B = call

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jfunmv._core.arrays import MAX_COUNT, add, matmul
 from jfunmv._core.lanes import if_any_lane, in_any_lane
-from jfunmv._core.scaling import NOTHING, Gradient, Scaled, magnitude, max_exponent, normalised
+from jfunmv._core.scaling import NOTHING, Gradient, Scaled, max_exponent, normalised
 from jfunmv._functions.base import Function
 from jfunmv._kernels.dense.scale import Square
 from jfunmv._kernels.dense.series import Parts
@@ -62,20 +62,21 @@ class Ladder(NamedTuple):
     def leap(self, x: Scaled, repeats: int) -> Scaled:
         """`climb` where all counts are one power of two: double until so few are left, and then take that rung."""
 
-        def double(place: _Place) -> _Place:
-            move = self._move(place, repeats)
-            return _Place(
-                self._doubled(self.Y, place.rung, move), x, jnp.where(move.doubles, place.counts / 2, place.counts)
-            )
+        def double(loop: tuple[_Place, Move]) -> tuple[_Place, Move]:
+            (rung, _, counts), move = loop
+            place = _Place(self._doubled(self.Y, rung, move), x, jnp.where(move.doubles, counts / 2, counts))
+            return place, self._move(place, repeats)
 
-        top = lax.while_loop(lambda place: in_any_lane(self._move(place, repeats).doubles), double, self._start(x))
-        gain = self._move(top, repeats).gain
+        start = self._start(x)
+        top, last = lax.while_loop(
+            lambda loop: in_any_lane(loop[1].doubles), double, (start, self._move(start, repeats))
+        )
 
         def take(loop: tuple[Scaled, Array]) -> tuple[Scaled, Array]:
             x, counts = loop
             return normalised(self._taken(self.Y, top.rung, counts > 0, x.mantissa), x.exponent), counts - 1
 
-        first = x._replace(exponent=x.exponent + gain), jnp.where(gain == 0, top.counts, 0)
+        first = x._replace(exponent=x.exponent + last.gain), jnp.where(last.gain == 0, top.counts, 0)
         return lax.while_loop(lambda loop: in_any_lane(loop[1].max() > 0), take, first)[0]
 
     def reverse(self, x: Scaled, x_bar: Scaled) -> tuple[Gradient, Scaled]:
@@ -115,8 +116,8 @@ class Ladder(NamedTuple):
 
     def _move(self, place: _Place, repeats: int = 1) -> Move:
         (parts, identity), counts = place.rung, place.counts
-        size, limit = magnitude(parts[0]).max(), 2.0 ** (max_exponent(counts.dtype) // 4)
-        at_ceiling = ~(size <= limit * jnp.maximum(magnitude(self.first[0]).max(), 1))
+        size, limit = _square_norm(parts[0]), 2.0 ** (max_exponent(counts.dtype) // 2)
+        at_ceiling = ~(size <= limit * jnp.maximum(_square_norm(self.first[0]), 1))
         at_floor = identity is not None and jnp.maximum(size, identity.max()) < 1 / limit
         doubles = (counts.max() > repeats) & ~(at_floor | at_ceiling)
         is_lost = (at_ceiling & (counts > _MOST_AT_CEILING)) | (at_floor & (counts > _MOST_AT_FLOOR))
@@ -175,6 +176,11 @@ class Ladder(NamedTuple):
 
 def _is_unfinished(place: _Place) -> Bool[Array, ""]:
     return in_any_lane(place.counts.max() > 0)
+
+
+def _square_norm(matrix: Square) -> Float[Array, ""]:
+    """As a product this is one quick step for XLA, where a maximum is three."""
+    return lax.stop_gradient(jnp.vdot(matrix, matrix).real)
 
 
 def _slot(slots: Array, slot: Array) -> Array:

@@ -16,7 +16,8 @@ _MOST_PRODUCTS_PER_Z = 8  # of any other kernel
 _TERM_NANOSECONDS, _COMPLEX_FACTOR = 0.04, 4.5
 _MATRICES_TO_BEGIN = 10  # products, to measure A and to form the first rung
 _UNDONE_DOUBLINGS = 2  # by which the rungs fall short of log₂ z
-_RUNG_NANOSECONDS, _EIGH_NANOSECONDS = 4_000, 20_000  # whatever n is
+_RUNG_NANOSECONDS, _SERIES_NANOSECONDS, _EIGH_NANOSECONDS = 5_000, 30_000, 20_000  # whatever n is
+_PASSES = 50  # the other work on an entry of a column, in terms of its product
 _EIGH_MATRICES, _EIGH_NANOSECONDS_PER_ENTRY = 6, 70
 
 
@@ -38,8 +39,9 @@ def by_ladder(settings: Settings, layout: Layout, columns: Any, t: Times, z: Arr
     function, n = settings.function, layout.size
     per_rung, rungs = len(function.outputs) ** 2, jnp.maximum(jnp.log2(z + 1) - _UNDONE_DOUBLINGS, 0)
     per_column = per_rung * (rungs + 1) * (len(t) // settings.groups) + (len(t) > 1) * function.stride * DEGREE
-    terms = n * n * (n * (_MATRICES_TO_BEGIN + per_rung * rungs) + columns * per_column)
-    return _rays(t) * (rungs * _RUNG_NANOSECONDS + terms * _per_term(settings, layout.is_complex | is_complex(t.dtype)))
+    terms = n**3 * (_MATRICES_TO_BEGIN + per_rung * rungs) + n * (n + _PASSES) * columns * per_column
+    fixed = rungs * _RUNG_NANOSECONDS + (len(t) > 1) * _SERIES_NANOSECONDS
+    return _rays(t) * (fixed + terms * _per_term(settings, layout.is_complex | is_complex(t.dtype)))
 
 
 def by_modes(settings: Settings, layout: Layout, columns: Any, t: Times) -> Float[Array, ""]:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jfunmv._core.arrays import Block, Outputs, contract, narrow, total, with_t_derivatives
+from jfunmv._core.arrays import Block, Outputs, contract_by_group, narrow, total, with_t_derivatives
 from jfunmv._core.scaling import NOTHING, Scaled, column_exponents, ldexp, max_exponent, power_of_two
 from jfunmv._kernels.dense import series
 from jfunmv._kernels.dense.ladder import Ladder, State
@@ -124,7 +124,7 @@ class Ray(NamedTuple):
             each = weights.transpose(4, 3, 2, 0, 1)[..., None, None]
             x = total(each[j] * terms[j, :, None] for j in range(len(terms)))
         else:
-            x = contract("gtrpj,jgcn->prgtcn", weights, terms)
+            x = contract_by_group("gtrpj,jgcn->prgtcn", weights, terms)
         return Scaled(x.reshape(*x.shape[:2], -1, n), self._for_each_time(exponent))
 
     def _gain(self) -> Int[Array, " times"]:

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jfunmv._core.arrays import Block, Outputs, Times, add, is_complex, largest, select, zeros_like
-from jfunmv._core.lanes import if_any_lane
+from jfunmv._core.arrays import Block, Outputs, Times, add, is_complex, largest, zeros_like
+from jfunmv._core.lanes import if_any_lane, in_lanes_where
 from jfunmv._core.scaling import Scaled, column_exponents, power_of_two, unscaled_outputs
 from jfunmv._kernels.base import Layout, blank_outputs
 from jfunmv._kernels.dense import modes, pace
@@ -116,4 +116,4 @@ class Problem(NamedTuple):
             return tries & is_sound, result
 
         done, result = if_any_lane(tries, attempt, (jnp.bool(False), blank))
-        return if_any_lane(~done, lambda result: select(done, result, by_ladder(jnp.where(done, 0, t))), result)
+        return in_lanes_where(~done, lambda: by_ladder(jnp.where(done, 0, t)), result)

@@ -27,10 +27,10 @@ class Slab(NamedTuple):
 
     def into(self, whole: Array, new: Array) -> Array:
         new = jnp.where(self._mask(whole), self.settings.by_group(new), self._part(whole))
-        return lax.dynamic_update_slice_in_dim(self.settings.by_group(whole), new, self.first, 1).reshape(whole.shape)
+        return self.settings.with_slab(whole, self.first, new)
 
     def _part(self, whole: Array) -> Array:
-        return lax.dynamic_slice_in_dim(self.settings.by_group(whole), self.first, self.chosen.shape[1], 1)
+        return self.settings.slab_of(whole, self.first, self.chosen.shape[1])
 
     def _mask(self, whole: Array) -> Array:
         return self.chosen.reshape(self.chosen.shape + (1,) * (whole.ndim - 1))

@@ -26,7 +26,7 @@ from jfunmv._core.arrays import (
     Times,
     add,
     computed_once,
-    contract,
+    contract_by_group,
     largest,
     powers,
     with_t_derivatives,
@@ -103,9 +103,9 @@ class _Stepper(NamedTuple):
 
     def unshifted(self, subscripts: str, x: State) -> State:
         """Undo the shift of a whole step, or apply the transpose of that."""
-        return contract(subscripts, self.unshift(1)[:, 0], x.reshape(len(x), len(self.h), -1, x.shape[-1])).reshape(
-            x.shape
-        )
+        return contract_by_group(
+            subscripts, self.unshift(1)[:, 0], x.reshape(len(x), len(self.h), -1, x.shape[-1])
+        ).reshape(x.shape)
 
     def readout(self, k: Array, t: Grouped, terms: int) -> Inexact[Array, "groups times outputs terms parts"]:
         """The weights that turn the terms of step k into the outputs at the times t."""
@@ -155,7 +155,7 @@ class _Ray(NamedTuple):
     ) -> Carry:
         """Fold `use(indices, weights, carry)` over the times of step k, a few from each group.
 
-        The indices are into the flat times, and spare ones are out of range. The weights' axis 1 is for t_order.
+        The indices are into the flat times, and spare ones are out of range.
         """
         first, end = (jnp.sum(self.step_of < bound, axis=1, keepdims=True, dtype=jnp.int32) for bound in (k, k + 1))
         width, starts = min(t.shape[1], _TIMES_PER_READ), t.shape[1] * lax.iota(jnp.int32, len(t))[:, None]
@@ -166,7 +166,7 @@ class _Ray(NamedTuple):
             # A spare time stands at the start of the step, where its weights are finite.
             times = jnp.where(places < end, t.ravel()[indices], k * self.stepper.h)
             weights = with_t_derivatives(lambda t: self.stepper.readout(k, t, terms), times, t_order)
-            return use(jnp.where(places < end, indices, t.size), weights, carry)
+            return use(jnp.where(places < end, indices, t.size), weights.swapaxes(1, 2), carry)
 
         return lax.fori_loop(jnp.int32(0), -((first - end).min() // width), batch, carry)
 
@@ -234,7 +234,7 @@ def apply(
                 weights = jnp.where(np.arange(len(kept))[:, None] <= 2 * progress.length, weights, 0)
                 gain = ray.stepper.gain(ray.stepper.position(t[indices]) - k)
                 exponent = gain[..., None] + settings.by_group(x.exponent)[:, None]
-                read = Scaled(contract("grtfjp,jpgcn->gtrfcn", weights, seen), exponent)
+                read = Scaled(contract_by_group("gtrfjp,jpgcn->gtrfcn", weights, seen), exponent)
                 return jax.tree.map(lambda whole, part: whole.at[indices].set(part, mode="drop"), outputs, read)
 
             outputs = ray.read(k, grouped, t_order, len(kept), write, loop.outputs)
@@ -290,7 +290,7 @@ def adjoint(
             def gather(indices: Array, weights: Array, bars: Array) -> Array:
                 given = cotangent.at[indices].get(mode="fill", fill_value=0)
                 given = ldexp(given, (gains[indices] - settings.by_group(exponent)[:, None])[:, :, None, None, :, None])
-                return bars + contract("grtfjp,gtrfcn->jpgcn", weights, given).reshape(bars.shape)
+                return bars + contract_by_group("gtrfjp,gtrfcn->jpgcn", weights, given).reshape(bars.shape)
 
             bars = jnp.zeros((len(terms.scales), *x_bar.shape[:2], op.observed_size), x_bar.dtype)
             bars = ray.read(k, grouped, t_order, len(terms.scales), gather, bars)
