@@ -91,6 +91,22 @@ def test_resonant_angles_lose_no_more_than_others():
         assert abs(np.asarray(computed) - scalar(option, float(t), np.arange(1.0, 9)).real).max() < 5 * 2.0**-24 * 8 * t
 
 
+@pytest.mark.parametrize("option", ["cos_sinc", "cos_sinc_sqrt"])
+@pytest.mark.parametrize("symmetric", [False, True])
+def test_a_free_chain_stays_stable(option, symmetric):
+    # Only the ladder of √A, which a mass brings in, feels that its eigenvalue 0 may move by u.
+    n, u = 24, 2.0**-53
+    k, L = np.arange(n), problems.tridiagonal(n, -1.0, 2.0).toarray() - np.diag(np.eye(n)[[0, -1]].sum(axis=0))
+    modes, x = np.cos(np.outer(k + 0.5, k) * np.pi / n), 1 + normal(0, n)
+    modes /= np.linalg.norm(modes, axis=0)
+    for t in (500.0, 3e4, 1e7):
+        exact = (scalar(option, t, 4 * np.sin(k * np.pi / (2 * n)) ** 2).real * (x @ modes)) @ modes.T
+        computed = jfunmv.funmv(t, jfunmv.as_operator(L, mass=None if symmetric else 1.0), x, option).value
+        assert_close(
+            stacked(computed), exact.astype(float), 2 * u * t * t if "sqrt" in option and not symmetric else 20 * u * t
+        )
+
+
 def test_the_cap_counts_only_where_rounding_would_show():
     def run(t, dtype, **keywords):
         return jfunmv.funmv(dtype(t), dtype(SKEW / np.linalg.norm(SKEW, 1)), dtype(b), "exp", throw=False, **keywords)

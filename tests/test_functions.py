@@ -9,7 +9,7 @@ import pytest
 
 import jfunmv
 from jfunmv._actions import keywords
-from jfunmv._functions.base import Growth, Output, System
+from jfunmv._functions.base import Flow, Growth, Output, System
 from jfunmv._functions.exponential import EXP
 from jfunmv._functions.trigonometric import COS_SIN, COS_SINC, COS_SINC_SQRT, FORCED_WAVE
 from reference import METHODS, N, assert_close, expm, hermitian, normal, stacked
@@ -24,7 +24,8 @@ from reference import METHODS, N, assert_close, expm, hermitian, normal, stacked
         (COS_SIN, {"growth": Growth(-1, two_sided=False)}, "two-sided"),
         (COS_SIN, {"growth": Growth(+1, two_sided=True)}, "do not solve"),
         (COS_SINC_SQRT, {"system": COS_SINC.system}, "do not solve"),
-        (COS_SINC, {"system": COS_SINC.system._replace(addition=COS_SIN.system.addition)}, "addition theorem"),
+        (COS_SINC, {"flow": COS_SIN.flow}, "do not follow"),
+        (COS_SINC, {"flow": COS_SINC_SQRT.flow}, "do not follow"),
     ],
 )
 def test_a_record_that_contradicts_itself_is_refused(function, change, message):
@@ -47,14 +48,14 @@ def exp_and_phi(t, x, exponent):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_a_new_function_is_one_record(method, monkeypatch):
+    outputs = Output((0, 1)), Output((0, 1), cardinal=1)
     record = dataclasses.replace(
         EXP,
         name="exp_phi",
-        outputs=(Output((0, 1)), Output((0, 1), cardinal=1)),
+        outputs=outputs,
         sample=exp_and_phi,
-        system=System(
-            lambda product, h, x: [product(x[0]), x[0]], 1, lambda product, x: [[x[0], 0 * x[0]], [0 * x[0], x[0]]]
-        ),
+        system=System(lambda product, h, x: [product(x[0]), x[0]], products=1),
+        flow=Flow(outputs, lambda product, series: [list(map(series, outputs))]),
         undo_shift=None,
     )
     monkeypatch.setattr(keywords, "OPTIONS", (*keywords.OPTIONS, record))

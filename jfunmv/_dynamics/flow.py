@@ -13,7 +13,7 @@ from jfunmv._actions.result import Result, Status
 from jfunmv._actions.run import act, bare_report, fitted, in_sequence
 from jfunmv._core.arrays import Block, all_finite, matmul
 from jfunmv._core.codes import Code
-from jfunmv._core.scaling import ldexp
+from jfunmv._core.scaling import ldexp, magnitude
 from jfunmv._kernels.base import Layout
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.units import Balanced
@@ -90,8 +90,8 @@ class ByMatrices(NamedTuple):
     def advanced(self, y: Block, v: Block, lives: _Lives) -> tuple[Block, Block, _Lives]:
         given = jnp.concatenate([y, v], axis=1)
         moved = matmul(given, self.propagator)
-        # No entry that is not finite can hide in a sum of zeros, nor one that the result's dtype would not hold.
-        are_good = all_finite(jnp.stack([given, moved.astype(self.result_dtype).astype(moved.dtype)]))
+        fits = magnitude(moved) <= float(jnp.finfo(self.result_dtype).max)
+        are_good = all_finite(jnp.stack([given, one_or_nan(fits)]))
         lives = _Lives(lives.given + are_good[0], lives.moved + are_good[1], lives.steps + 1)
         y, v = jnp.split(scaled(moved, one_or_nan(are_good[1][:, None])), 2, axis=1)
         return y, v, lives

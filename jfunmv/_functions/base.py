@@ -54,14 +54,22 @@ class System(NamedTuple):
 
     B starts in the first part and 0 in the others. After p steps a part is p^cardinal times its output.
     `generator(product, h, x)` is Gx, where product(y) is hAy.
-
-    `addition(product, x)` is its addition theorem for h = 1, with product(y) = Ay. If Fₖ are the parts at some
-    time for B = I, without the first one's identity, then in that time xᵢ changes by Σₖ Fₖ·addition[i][k].
     """
 
     generator: Callable[[Callable[[Any], Any], Any, Sequence[Any]], Sequence[Any]]
     products: int  # in one Gx
-    addition: Callable[[Callable[[Any], Any], Sequence[Any]], Sequence[Sequence[Any]]] | None = None
+
+
+class Flow(NamedTuple):
+    """A system whose propagator can be doubled as a block matrix, with no more loss than the function's own.
+
+    B starts in the first part. After p steps a part is p^cardinal times its series; the outputs are among those.
+    `propagator(product, series)[i][j]` takes part i to part j in one step, less the identity. Parts that feed
+    none come last and have no row. product(y) is hAy, or h²Ay for √A; series(output) is its value at h.
+    """
+
+    parts: tuple[Output, ...]
+    propagator: Callable[[Callable[[Any], Any], Callable[[Output], Any]], Sequence[Sequence[Any]]]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,6 +87,7 @@ class Function:
     sample: Callable[[Times, Float[Array, " nodes"], Int[Array, "times 1"]], Samples] = dataclasses.field(compare=False)
     root: bool = False
     system: System | None = dataclasses.field(default=None, compare=False)
+    flow: Flow | None = dataclasses.field(default=None, compare=False)
     undo_shift: Callable[[Array], Inexact[Array, "*times outputs outputs"]] | None = dataclasses.field(
         default=None, compare=False
     )
@@ -94,8 +103,8 @@ class Function:
             raise ValueError(f"{self.name} is even or odd, so its growth must be two-sided.")
         if self.system is not None and not self._solves(self.system):
             raise ValueError(f"The power series of {self.name} do not solve its system.")
-        if self.system is not None and self.system.addition is not None and not self._adds_up(self.system.addition):
-            raise ValueError(f"The power series of {self.name} do not obey its addition theorem.")
+        if self.flow is not None and not self._follows(self.flow):
+            raise ValueError(f"The power series of {self.name} do not follow its flow.")
 
     def _solves(self, system: System) -> bool:
         """Compare the Taylor terms for A = 4 and h = 1."""
@@ -107,14 +116,16 @@ class Function:
         series = [np.pad(plain * f.weights(self.growth.sign, i), (f.cardinal, 0))[: len(i)] for f in self.outputs]
         return np.shape(terms) == np.shape(series)[::-1] and np.allclose(np.transpose(terms), series)
 
-    def _adds_up(self, addition: Callable[..., Sequence[Sequence[Any]]]) -> bool:
-        """Compare the times 1 + 2 and 3, for A = 1/64."""
-        x, cardinals = 1 / 8 if self.root else 1 / 64, np.array([output.cardinal for output in self.outputs])
-        one, two, three = (
-            t**cardinals * (self.maclaurin(_CHECKED_TERMS) @ (t * x) ** self.exponents(_CHECKED_TERMS))
-            for t in (1, 2, 3)
-        )
-        return np.allclose(two + np.array(addition(lambda y: y / 64, two)) @ (one - np.eye(len(one))[0]), three)
+    def _follows(self, flow: Flow) -> bool:
+        """Take one step from the time 2, for A = 1/64 and h = 1."""
+        x, i = 1 / 8 if self.root else 1 / 64, self.exponents(_CHECKED_TERMS)
+
+        def at(t: int, parts: Sequence[Output]) -> np.ndarray:
+            return [t**part.cardinal for part in parts] * (self.maclaurin(_CHECKED_TERMS, parts) @ (t * x) ** i)
+
+        step = np.array(flow.propagator(lambda y: y / 64, lambda part: at(1, [part])[0] - (part == flow.parts[0])))
+        before, after = at(2, flow.parts), at(3, flow.parts)
+        return set(self.outputs) <= set(flow.parts) and np.allclose(before + before[: len(step)] @ step, after)
 
     def flip(self, t: Array) -> Array:
         """±1 for each time. If the outputs are even or odd, −t can share the work of t."""
@@ -139,8 +150,8 @@ class Function:
         """The powers of X that are the first so many powers of A."""
         return np.arange(terms) * (2 // self.stride)
 
-    def maclaurin(self, terms: int) -> np.ndarray:
+    def maclaurin(self, terms: int, outputs: Sequence[Output] = ()) -> np.ndarray:
         """Return c, of shape (outputs, terms), such that output f is Σⱼ c[f, j]·(tX)^exponents[j]."""
         i = self.exponents(terms)
         factorials = np.array([math.factorial(k) for k in i.tolist()], float)
-        return np.array([output.weights(self.growth.sign, i) for output in self.outputs]) / factorials
+        return np.array([output.weights(self.growth.sign, i) for output in outputs or self.outputs]) / factorials

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jfunmv._core.scaling import minus_doublings
-from jfunmv._functions.base import Function, Growth, Output, System
+from jfunmv._functions.base import Flow, Function, Growth, Output, System
+
+_PLAIN = Output((0, 1))
 
 
 def _sample(t: Array, x: Array, exponent: Array) -> Array:
@@ -18,8 +20,8 @@ def _generator(product: Callable[[Any], Any], h: Any, x: Sequence[Any]) -> list[
     return [product(x[0])]
 
 
-def _addition(product: Callable[[Any], Any], x: Sequence[Any]) -> list[list[Any]]:
-    return [[x[0]]]
+def _propagator(product: Callable[[Any], Any], series: Callable[[Output], Any]) -> list[list[Any]]:
+    return [[series(_PLAIN)]]
 
 
 def _undo_shift(angle: Array) -> Array:
@@ -28,9 +30,10 @@ def _undo_shift(angle: Array) -> Array:
 
 EXP = Function(
     "exp",
-    (Output((0, 1)),),
+    (_PLAIN,),
     Growth(+1, two_sided=False),
     _sample,
-    system=System(_generator, products=1, addition=_addition),
+    system=System(_generator, products=1),
+    flow=Flow((_PLAIN,), _propagator),
     undo_shift=_undo_shift,
 )

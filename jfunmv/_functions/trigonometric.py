@@ -11,10 +11,11 @@ from jaxtyping import Array
 
 from jfunmv._core.arrays import is_complex, squared
 from jfunmv._core.scaling import minus_doublings, power_of_two
-from jfunmv._functions.base import Function, Growth, Output, System
+from jfunmv._functions.base import Flow, Function, Growth, Output, System
 
 COS, SIN, SINC = Output((0,)), Output((1,)), Output((0,), cardinal=1)
 VERSINC = Output((0,), cardinal=2)  # (1 − cos x)/x²
+_SINE_INTEGRAL = Output((1,), cardinal=1)  # (1 − cos x)/x
 _SINC_TERMS = 11  # enough for |w| < 1 in double precision
 
 
@@ -24,7 +25,8 @@ def _with_sine(name: str, sign: int) -> Function:
         (COS, SIN),
         Growth(sign, two_sided=True),
         functools.partial(_sample_with_sine, sign),
-        system=System(functools.partial(_rotating, sign), 2, functools.partial(_adding_angles, sign)),
+        system=System(functools.partial(_rotating, sign), products=2),
+        flow=Flow((COS, SIN), functools.partial(_turning, sign, False)),
         undo_shift=functools.partial(_rotation, sign),
     )
 
@@ -36,9 +38,10 @@ def _with_quotients(name: str, sign: int, outputs: tuple[Output, ...], *, root: 
         Growth(sign, two_sided=True),
         functools.partial(_sample_with_quotients, sign, root, len(outputs)),
         root,
-        System(
-            functools.partial(_oscillating, sign, root), 1 if root else 2, functools.partial(_adding_swings, sign, root)
-        ),
+        System(functools.partial(_oscillating, sign, root), products=1 if root else 2),
+        Flow(outputs, functools.partial(_swinging, sign, len(outputs)))
+        if root
+        else Flow((COS, SIN, SINC), functools.partial(_turning, sign, True)),
     )
 
 
@@ -51,14 +54,17 @@ def _oscillating(sign: int, root: bool, product: Callable[[Any], Any], h: Any, x
     return [sign * (h * product(x[1]) if root else product(product(x[1]))), *x[:-1]]
 
 
-def _adding_angles(sign: int, product: Callable[[Any], Any], x: Sequence[Any]) -> list[list[Any]]:
-    return [[x[0], sign * x[1]], [x[1], x[0]]]
+def _turning(
+    sign: int, with_sinc: bool, product: Callable[[Any], Any], series: Callable[[Output], Any]
+) -> list[list[Any]]:
+    """The sinc is the cosine's integral. Fed back through A², it would cost slow modes z² in place of z."""
+    rows = [[series(COS), series(SIN)], [sign * series(SIN), series(COS)]]
+    return [[*rows[0], series(SINC)], [*rows[1], sign * series(_SINE_INTEGRAL)]] if with_sinc else rows
 
 
-def _adding_swings(sign: int, root: bool, product: Callable[[Any], Any], x: Sequence[Any]) -> list[list[Any]]:
-    pull, nothing = _oscillating(sign, root, product, 1, x)[0], 0 * x[0]
-    rows = [[x[0], pull, nothing], [x[1], x[0], nothing], [nothing, x[1], x[0]]]
-    return [row[: len(x)] for row in rows[: len(x)]]
+def _swinging(sign: int, parts: int, product: Callable[[Any], Any], series: Callable[[Output], Any]) -> list[list[Any]]:
+    rows = [[series(COS), series(SINC)], [sign * product(series(SINC)), series(COS)]]
+    return [[*rows[0], series(VERSINC)], [*rows[1], series(SINC)]] if parts > len(rows) else rows
 
 
 def _rotation(sign: int, angle: Array) -> Array:

@@ -47,3 +47,10 @@ class Settings:
         if self.groups == 1:
             return lax.dynamic_update_slice_in_dim(whole, slab[0], first, 0)
         return lax.dynamic_update_slice_in_dim(self.by_group(whole), slab, first, 1).reshape(whole.shape)
+
+    def added_to_slab(self, whole: Array, first: Any, more: Array) -> Array:
+        if self.groups == 1:  # with no reshape between them, XLA makes one pass of these three
+            return lax.dynamic_update_slice_in_dim(
+                whole, lax.dynamic_slice_in_dim(whole, first, len(more[0])) + more[0], first, 0
+            )
+        return self.with_slab(whole, first, self.slab_of(whole, first, more.shape[1]) + more)

@@ -84,10 +84,9 @@ def forms_step_matrices(settings: Settings, layout: Layout, uses: int) -> bool:
     if len(settings.methods) == 1:
         return True
     # A step by matrices reads 4n² numbers, and one by actions takes a few dozen products.
-    is_quicker = layout.stored is not None and layout.size**2 <= _PRODUCTS_IN_A_STEP * max(
-        layout.stored, _CALL_NANOSECONDS / _ENTRY_NANOSECONDS
-    )
-    return is_quicker and uses >= layout.size * _MULTIPLYING_NANOSECONDS / _ENTRY_NANOSECONDS
+    product = max(layout.stored or 0, _CALL_NANOSECONDS / _ENTRY_NANOSECONDS)  # in numbers read
+    repays = uses * _ENTRY_NANOSECONDS >= layout.size * _MULTIPLYING_NANOSECONDS
+    return repays and layout.size**2 <= _PRODUCTS_IN_A_STEP * product
 
 
 def kernels_of(settings: Settings) -> list[Kernel]:

@@ -12,7 +12,7 @@ from jfunmv._functions.base import Function
 
 # How far an interval reaches below 0 and above it: −lo and hi. One operation then serves both ends.
 Extent = Float[Array, "2 ..."]
-_LOWER = _OUTER = np.array([True, False])
+_LOWER = OUTER = np.array([True, False])
 _NEAR_ZERO = 0.01  # of the radius
 
 
@@ -29,7 +29,7 @@ class Interval(NamedTuple):
     @classmethod
     def within(cls, outer: Extent) -> "Interval":
         """With nothing known inside, each end of the spectrum reaches only the opposite bound."""
-        return cls(jnp.where(_OUTER, outer[:, None], -outer[::-1, None]), jnp.bool(False))
+        return cls(jnp.where(OUTER, outer[:, None], -outer[::-1, None]), jnp.bool(False))
 
     @property
     def outer(self) -> Extent:
@@ -78,7 +78,7 @@ def guess_definite(function: Function, interval: Interval, t: Times) -> Interval
     real, imaginary = function.growth.rates(t)
     rates = jnp.abs(jnp.where(_LOWER[:, None], imaginary, real)).max(axis=1, initial=0)
     grows = interval.measured & (interval.inner <= 0) & (rates * (rates * interval.outer) > 1)
-    return interval._replace(extents=jnp.where(grows[:, None] & _OUTER, 0, interval.extents))
+    return interval._replace(extents=jnp.where(grows[:, None] & OUTER, 0, interval.extents))
 
 
 def widened(function: Function, extent: Float[Array, "2 2"], reach: Float[Array, ""]) -> Extent:

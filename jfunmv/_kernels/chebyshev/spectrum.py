@@ -11,7 +11,7 @@ from jfunmv._core.scaling import LOG_2, NOTHING
 from jfunmv._core.stages import only_if, record, repeat, stage, static
 from jfunmv._kernels.chebyshev import lanczos
 from jfunmv._kernels.chebyshev.forecast import MAX_DEGREE, Forecast, forecast
-from jfunmv._kernels.chebyshev.interval import Extent, Interval, guess_definite
+from jfunmv._kernels.chebyshev.interval import OUTER, Extent, Interval, guess_definite
 from jfunmv._kernels.chebyshev.lanczos import Lanczos, Projection
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import Survey
@@ -141,8 +141,8 @@ def _extents(aim: Aim, projection: Projection, n: float) -> Array:
 
 @stage()
 def _assess(aim: Aim, survey: Survey, hints: Hints, projection: Projection, extents: Array) -> _Search:
-    cheap, is_symmetric, is_outer = _cheap_extent(survey, hints), projection.is_symmetric, np.array([True, False])
-    measured = Interval(jnp.where(is_outer, jnp.minimum(cheap[:, None], extents), extents), is_symmetric)
+    cheap, is_symmetric = _cheap_extent(survey, hints), projection.is_symmetric
+    measured = Interval(jnp.where(OUTER, jnp.minimum(cheap[:, None], extents), extents), is_symmetric)
     unmeasured = Interval.within(jnp.where(cheap < jnp.inf, cheap, extents[:, 0]))
     interval, ahead, wanted = aim.assess(select(is_symmetric, measured, unmeasured), projection.steps, hints)
     may_go_on = (survey.code == 0) & (~projection.has_begun | (is_symmetric & ~projection.is_exhausted))

@@ -141,7 +141,7 @@ def _add_in_the_end(recurrence: Recurrence, op: Linear, terms: Terms, first: _St
         more = contract_by_group(
             "gtrfj,jgcn->gtrfcn", c, last.sums.reshape(len(last.sums), len(c), *outputs.shape[-2:])
         )
-        return settings.with_slab(outputs, time, settings.slab_of(outputs, time, c.shape[1]) + more)
+        return settings.added_to_slab(outputs, time, more)
 
     settings, observed = terms.table.settings, op.observe(first.vectors.T)
     room = jnp.broadcast_to(observed, (terms.table.width + 1, *observed.shape))

@@ -14,7 +14,7 @@ from jfunmv._core.lanes import in_lanes_where, lane_by_lane
 from jfunmv._core.scaling import Scaled, ldexp
 from jfunmv._core.stages import stage
 from jfunmv._functions.base import Function
-from jfunmv._kernels.base import Attempt, Call, Kernel, Planned, Price, Request, Runs, Work, first_of
+from jfunmv._kernels.base import Attempt, Call, Kernel, Planned, Price, Runs, Work, first_of
 from jfunmv._kernels.dense import series
 from jfunmv._kernels.dense.routes import Problem
 from jfunmv._kernels.dense.scale import Scale, equivalent_products, measure
@@ -38,9 +38,7 @@ class Dense(Kernel[Scale]):
     )
 
     def refusal(self, function: Function, has_real_spectrum: bool) -> str | None:
-        if function.system and function.system.addition:
-            return None
-        return f"needs an addition theorem, which {function.name} does not have."
+        return None if function.flow else f"needs a flow, which {function.name} does not have."
 
     def blank_bounds(self, settings: Settings, op: Linear) -> Scale:
         return Scale(jnp.zeros((), op.dtype), *[jnp.zeros((), op.real_dtype)] * 4)
@@ -85,12 +83,14 @@ class Dense(Kernel[Scale]):
         outputs = Problem(settings, op, A, scale, t, request.t_order, B).outputs(0)
         size = ldexp(peak_size(outputs.mantissa[:, 0], axis=(1, 3)), outputs.exponent)
         codes = first_of((~affordable[:, None], Code.MAX_MATVECS), (~(size < jnp.inf), Code.OVERFLOW))
-        work = _work(
-            request,
-            op,
-            affordable,
-            as_count(series.steps_to(settings, scale, largest(t))),
-            as_count(price.products.max()),
+        # Reading A counts as n products. Those of matrices do not count.
+        ran, reading = (request.usable.any(axis=1) & affordable).any(), jnp.int32(op.size)
+        work = Work.none()._replace(
+            shared=reading * ran,
+            planning=reading * ~ran,
+            degree=jnp.int32(series.DEGREE),
+            scaling=as_count(series.steps_to(settings, scale, largest(t))),
+            bound=as_count(price.products.max()),
         )
         return outputs, Attempt(codes, work, self.blank_bounds(settings, op), jnp.bool(False), jnp.bool(False))
 
@@ -118,16 +118,6 @@ class Dense(Kernel[Scale]):
 
 def _in_lanes(op: Linear, function: Callable[..., T]) -> Callable[..., T]:
     return function if op.size <= _LARGEST_BATCHED else lane_by_lane(function)
-
-
-def _work(request: Request, op: Linear, affordable: Array, steps: Array, bound: Array) -> Work:
-    """Reading A counts as n products. Those of matrices do not count."""
-    ran = (request.usable.any(axis=1) & affordable).any()
-    reading = jnp.int32(op.size)
-    degree = jnp.int32(series.DEGREE)
-    return Work.none()._replace(
-        shared=reading * ran, planning=reading * ~ran, degree=degree, scaling=steps, bound=bound
-    )
 
 
 def _adjoint(

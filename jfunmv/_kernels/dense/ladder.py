@@ -14,11 +14,9 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from jfunmv._core.arrays import MAX_COUNT, add, matmul
 from jfunmv._core.lanes import if_any_lane, in_any_lane
 from jfunmv._core.scaling import NOTHING, Gradient, Scaled, max_exponent, normalised
-from jfunmv._functions.base import Function
-from jfunmv._kernels.dense.scale import Square
-from jfunmv._kernels.dense.series import Parts
+from jfunmv._kernels.dense.series import Blocks
 
-State = Inexact[Array, "parts *t_orders columns n"]
+State = Inexact[Array, "t_orders columns parts*n"]
 
 _LEAVES_IDENTITY = -0.2  # a diagonal entry that has decayed by so much is stored as it is
 # Taken more often than this, a rung at the floor leaves 0; one at the ceiling is reported as overflow.
@@ -27,14 +25,14 @@ _SLOTS = 10  # the moves that reverse mode keeps at a time
 
 
 class Rung(NamedTuple):
-    """The propagator's first part is parts[0] + diag(identity).
+    """The propagator is blocks + diag(identity).
 
     Kept apart, the identity cannot swamp a slow mode. But a decayed one would cancel against it, so for a
     plain decay each diagonal entry takes its 1 back in time. Then no sum has terms of both signs that
     matter, and every entry of a Markov chain keeps its own digits.
     """
 
-    parts: Parts
+    blocks: Blocks
     identity: Float[Array, " n"] | None  # of zeros and ones; None where it stays whole
 
 
@@ -51,9 +49,9 @@ class _Place(NamedTuple):
 
 
 class Ladder(NamedTuple):
-    function: Function
-    Y: Square
-    first: Parts
+    first: Blocks
+    n: int
+    may_decay: bool
     counts: Float[Array, " columns"]
 
     def climb(self, x: Scaled) -> Scaled:
@@ -64,7 +62,7 @@ class Ladder(NamedTuple):
 
         def double(loop: tuple[_Place, Move]) -> tuple[_Place, Move]:
             (rung, _, counts), move = loop
-            place = _Place(self._doubled(self.Y, rung, move), x, jnp.where(move.doubles, counts / 2, counts))
+            place = _Place(_doubled(rung, move), x, jnp.where(move.doubles, counts / 2, counts))
             return place, self._move(place, repeats)
 
         start = self._start(x)
@@ -74,13 +72,13 @@ class Ladder(NamedTuple):
 
         def take(loop: tuple[Scaled, Array]) -> tuple[Scaled, Array]:
             x, counts = loop
-            return normalised(self._taken(self.Y, top.rung, counts > 0, x.mantissa), x.exponent), counts - 1
+            return normalised(_taken(top.rung, counts > 0, x.mantissa), x.exponent), counts - 1
 
         first = x._replace(exponent=x.exponent + last.gain), jnp.where(last.gain == 0, top.counts, 0)
         return lax.while_loop(lambda loop: in_any_lane(loop[1].max() > 0), take, first)[0]
 
     def reverse(self, x: Scaled, x_bar: Scaled) -> tuple[Gradient, Scaled]:
-        """Return the cotangents of Y and `first`, and that of x. A ring keeps the last moves of a climb."""
+        """Return the cotangents of `first` and of x. A ring keeps the last moves of a climb."""
         start = self._start(x)
 
         def record(loop: tuple[Array, _Place, Any]) -> tuple[Array, _Place, Any]:
@@ -101,23 +99,22 @@ class Ladder(NamedTuple):
             def retreat(i: Array, bars: tuple[Gradient, Scaled]) -> tuple[Gradient, Scaled]:
                 slot = (end - 1 - i) % _SLOTS
                 rung, x, move = jax.tree.map(lambda slots: _slot(slots, slot), ring)
-                return self._retreat(rung, x, move, *bars)
+                return _retreat(rung, x, move, *bars)
 
             return end - _SLOTS, ring, lax.fori_loop(jnp.int32(0), jnp.minimum(end, _SLOTS), retreat, bars)
 
         kept = start.rung, x, jax.eval_shape(self._move, start)
         ring = jax.tree.map(lambda leaf: jnp.zeros((_SLOTS, *leaf.shape), leaf.dtype), kept)
-        first = jnp.int32(MAX_COUNT), ring, (Gradient.zero([self.Y, self.first]), x_bar)
+        first = jnp.int32(MAX_COUNT), ring, (Gradient.zero([self.first]), x_bar)
         return lax.while_loop(lambda loop: loop[0] > 0, reverse_last_moves, first)[2]
 
     def _start(self, x: Scaled) -> _Place:
-        decays = len(self.first) == 1 and not self.function.growth.two_sided
-        return _Place(Rung(self.first, jnp.ones(len(self.Y), self.counts.dtype) if decays else None), x, self.counts)
+        return _Place(Rung(self.first, jnp.ones(self.n, self.counts.dtype) if self.may_decay else None), x, self.counts)
 
     def _move(self, place: _Place, repeats: int = 1) -> Move:
-        (parts, identity), counts = place.rung, place.counts
-        size, limit = _square_norm(parts[0]), 2.0 ** (max_exponent(counts.dtype) // 2)
-        at_ceiling = ~(size <= limit * jnp.maximum(_square_norm(self.first[0]), 1))
+        (blocks, identity), counts = place.rung, place.counts
+        size, limit = self._size(blocks), 2.0 ** (max_exponent(counts.dtype) // 2)
+        at_ceiling = ~(size <= limit * jnp.maximum(self._size(self.first), 1))
         at_floor = identity is not None and jnp.maximum(size, identity.max()) < 1 / limit
         doubles = (counts.max() > repeats) & ~(at_floor | at_ceiling)
         is_lost = (at_ceiling & (counts > _MOST_AT_CEILING)) | (at_floor & (counts > _MOST_AT_FLOOR))
@@ -128,59 +125,57 @@ class Ladder(NamedTuple):
         rung, x, counts = place
 
         def taken(x: Scaled) -> Scaled:
-            return normalised(self._taken(self.Y, rung, move.takes, x.mantissa), x.exponent + move.gain)
+            return normalised(_taken(rung, move.takes, x.mantissa), x.exponent + move.gain)
 
         counts = jnp.where(move.doubles, jnp.floor(counts / 2), jnp.where(move.gain == 0, counts - move.takes, 0))
         x = if_any_lane(move.takes, taken, x)
-        return _Place(if_any_lane(move.doubles, lambda rung: self._doubled(self.Y, rung, move), rung), x, counts)
+        return _Place(if_any_lane(move.doubles, lambda rung: _doubled(rung, move), rung), x, counts)
 
-    def _retreat(self, rung: Rung, x: Scaled, move: Move, gradient: Gradient, x_bar: Scaled) -> tuple[Gradient, Scaled]:
-        def undouble(gradient: Gradient) -> Gradient:
-            def doubled(Y: Square, parts: Parts) -> Parts:
-                return self._doubled(Y, rung._replace(parts=parts), move).parts
+    def _size(self, blocks: Blocks) -> Float[Array, ""]:
+        """The first block's squared norm. To XLA such a product is one quick step, and a maximum three."""
+        first = lax.stop_gradient(blocks[: self.n, : self.n])
+        return jnp.vdot(first, first).real
 
-            Y_bar, parts_bar = jax.vjp(doubled, self.Y, rung.parts)[1](gradient.parts[1])
-            return gradient._replace(parts=[gradient.parts[0] + Y_bar, parts_bar])
 
-        def untake(bars: tuple[Gradient, Scaled]) -> tuple[Gradient, Scaled]:
-            def taken(Y: Square, parts: Parts, x: State) -> State:
-                return self._taken(Y, rung._replace(parts=parts), move.takes, x)
+def _propagated(rung: Rung, x: Array) -> Array:
+    change = matmul(x[..., : len(rung.blocks)], rung.blocks)
+    return change + (x if rung.identity is None else x * rung.identity)
 
-            gradient, x_bar = bars
-            exponent = x_bar.exponent + move.gain
-            gradient, source = gradient.making_room(x, jnp.where(move.takes, exponent, 2 * NOTHING))
-            *more, before = jax.vjp(taken, self.Y, rung.parts, source)[1](x_bar.mantissa)
-            return gradient._replace(parts=add(gradient.parts, more)), normalised(before, exponent)
 
-        return if_any_lane(move.takes, untake, (if_any_lane(move.doubles, undouble, gradient), x_bar))
+def _taken(rung: Rung, takes: Array, x: State) -> State:
+    return jnp.where(takes[:, None], _propagated(rung, x), x)
 
-    def _propagated(self, Y: Square, rung: Rung, x: State) -> State:
-        addition = self.function.system and self.function.system.addition
-        assert addition
-        rows = addition(lambda y: matmul(y, Y), list(x))
-        change = matmul(jnp.stack([jnp.concatenate(row, axis=-1) for row in rows]), rung.parts.reshape(-1, len(Y)))
-        return change + (x if rung.identity is None else x * rung.identity)
 
-    def _taken(self, Y: Square, rung: Rung, takes: Array, x: State) -> State:
-        return jnp.where(takes[:, None], self._propagated(Y, rung, x), x)
+def _doubled(rung: Rung, move: Move) -> Rung:
+    """A rung's own rows take it once more."""
+    blocks, identity = rung
+    if identity is None:
+        return Rung(jnp.where(move.doubles, _propagated(rung, blocks) + blocks, blocks), None)
+    leaving = jnp.where(move.doubles & (jnp.diagonal(blocks).real < _LEAVES_IDENTITY), identity, 0)
+    doubled = _propagated(rung, blocks) + identity[:, None] * blocks + jnp.diag(leaving)
+    return Rung(jnp.where(move.doubles, doubled, blocks), identity - leaving)
 
-    def _doubled(self, Y: Square, rung: Rung, move: Move) -> Rung:
-        """A rung's own columns take it once more."""
-        parts, identity = rung
-        if identity is None:
-            return Rung(jnp.where(move.doubles, self._propagated(Y, rung, parts) + parts, parts), None)
-        leaving = jnp.where(move.doubles & (jnp.diagonal(parts[0]).real < _LEAVES_IDENTITY), identity, 0)
-        doubled = self._propagated(Y, rung, parts) + identity[:, None] * parts + jnp.diag(leaving)
-        return Rung(jnp.where(move.doubles, doubled, parts), identity - leaving)
+
+def _retreat(rung: Rung, x: Scaled, move: Move, gradient: Gradient, x_bar: Scaled) -> tuple[Gradient, Scaled]:
+    def undouble(gradient: Gradient) -> Gradient:
+        _, pull_back = jax.vjp(lambda blocks: _doubled(rung._replace(blocks=blocks), move).blocks, rung.blocks)
+        return gradient._replace(parts=list(pull_back(*gradient.parts)))
+
+    def untake(bars: tuple[Gradient, Scaled]) -> tuple[Gradient, Scaled]:
+        gradient, x_bar = bars
+        exponent = x_bar.exponent + move.gain
+        gradient, source = gradient.making_room(x, jnp.where(move.takes, exponent, 2 * NOTHING))
+        _, pull_back = jax.vjp(
+            lambda blocks, x: _taken(rung._replace(blocks=blocks), move.takes, x), rung.blocks, source
+        )
+        more, before = pull_back(x_bar.mantissa)
+        return gradient._replace(parts=add(gradient.parts, [more])), normalised(before, exponent)
+
+    return if_any_lane(move.takes, untake, (if_any_lane(move.doubles, undouble, gradient), x_bar))
 
 
 def _is_unfinished(place: _Place) -> Bool[Array, ""]:
     return in_any_lane(place.counts.max() > 0)
-
-
-def _square_norm(matrix: Square) -> Float[Array, ""]:
-    """As a product this is one quick step for XLA, where a maximum is three."""
-    return lax.stop_gradient(jnp.vdot(matrix, matrix).real)
 
 
 def _slot(slots: Array, slot: Array) -> Array:

@@ -19,6 +19,7 @@ from jfunmv._core.arrays import (
     matmul,
     narrow,
     norm1,
+    squared,
     unit_roundoff,
     with_t_derivatives,
 )
@@ -46,13 +47,15 @@ class Modes(NamedTuple):
 
     @classmethod
     def of(cls, settings: Settings, A: Square) -> "Modes":
-        vectors, values = jax.lax.linalg.eigh(A, symmetrize_input=False)
+        vectors, rough = jax.lax.linalg.eigh(A, symmetrize_input=False)
+        # Rayleigh quotients keep more digits of a slow mode, to which √A is sensitive.
+        values = (vectors.conj() * matmul(A, vectors)).sum(axis=0).real / squared(vectors).sum(axis=0)
         if not settings.function.root:
-            return cls(settings, values, vectors, jnp.isfinite(values[0]))
+            return cls(settings, values, vectors, jnp.isfinite(rough[0]))
         # Below 0 a function of √A grows. At 0 its samples have no derivative.
-        rounding = unit_roundoff(A.dtype) * values[-1]
+        rounding = unit_roundoff(A.dtype) * rough[-1]
         floor = rounding * unit_roundoff(A.dtype)
-        return cls(settings, jnp.maximum(values, floor), vectors, values[0] >= -_ROUNDING * rounding)
+        return cls(settings, jnp.maximum(values, floor), vectors, values.min() >= -_ROUNDING * rounding)
 
     def apply(self, t: Times, B: Scaled, t_order: int) -> Scaled:
         weighted = self._weighted(self._samples(t, self.values, t_order), matmul(B.mantissa, self.vectors))

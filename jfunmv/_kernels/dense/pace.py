@@ -8,13 +8,14 @@ from jaxtyping import Array, Bool, Float
 from jfunmv._core.arrays import Times, is_complex, unit_roundoff
 from jfunmv._kernels.base import Layout
 from jfunmv._kernels.dense.scale import ALWAYS_ACCURATE
-from jfunmv._kernels.dense.series import DEGREE
+from jfunmv._kernels.dense.series import DEGREE, flow_of
 from jfunmv._kernels.settings import Settings
 
-_MOST_PRODUCTS_PER_Z = 8  # of any other kernel
+_MOST_PRODUCTS_PER_Z, _MOST_PRODUCTS_AT_0 = 8, 100  # of any other kernel
 # A real multiplication and addition in double precision, and a complex one over that.
 _TERM_NANOSECONDS, _COMPLEX_FACTOR = 0.04, 4.5
 _MATRICES_TO_BEGIN = 10  # products, to measure A and to form the first rung
+_MOST_SOURCES = 2  # the parts of a flow that feed others
 _UNDONE_DOUBLINGS = 2  # by which the rungs fall short of log₂ z
 _RUNG_NANOSECONDS, _SERIES_NANOSECONDS, _EIGH_NANOSECONDS = 5_000, 30_000, 20_000  # whatever n is
 _PASSES = 50  # the other work on an entry of a column, in terms of its product
@@ -23,7 +24,7 @@ _EIGH_MATRICES, _EIGH_NANOSECONDS_PER_ENTRY = 6, 70
 
 def may_deliver(settings: Settings, products: Float[Array, " times"]) -> Bool[Array, " times"]:
     """At times for which another kernel would take so many products."""
-    return products <= _MOST_PRODUCTS_PER_Z * ALWAYS_ACCURATE / unit_roundoff(settings.precision)
+    return products - _MOST_PRODUCTS_AT_0 <= _MOST_PRODUCTS_PER_Z * ALWAYS_ACCURATE / unit_roundoff(settings.precision)
 
 
 def has_modes(settings: Settings, t: Times) -> bool:
@@ -37,9 +38,11 @@ def has_modes(settings: Settings, t: Times) -> bool:
 def by_ladder(settings: Settings, layout: Layout, columns: Any, t: Times, z: Array) -> Float[Array, ""]:
     """In nanoseconds."""
     function, n = settings.function, layout.size
-    per_rung, rungs = len(function.outputs) ** 2, jnp.maximum(jnp.log2(z + 1) - _UNDONE_DOUBLINGS, 0)
+    parts = len(flow_of(function).parts)
+    sources = min(parts, _MOST_SOURCES)
+    per_rung, rungs = sources * parts, jnp.maximum(jnp.log2(z + 1) - _UNDONE_DOUBLINGS, 0)
     per_column = per_rung * (rungs + 1) * (len(t) // settings.groups) + (len(t) > 1) * function.stride * DEGREE
-    terms = n**3 * (_MATRICES_TO_BEGIN + per_rung * rungs) + n * (n + _PASSES) * columns * per_column
+    terms = n**3 * (_MATRICES_TO_BEGIN + sources * per_rung * rungs) + n * (n + _PASSES) * columns * per_column
     fixed = rungs * _RUNG_NANOSECONDS + (len(t) > 1) * _SERIES_NANOSECONDS
     return _rays(t) * (fixed + terms * _per_term(settings, layout.is_complex | is_complex(t.dtype)))
 

@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jfunmv._core.arrays import Block, Outputs, contract_by_group, narrow, total, with_t_derivatives
 from jfunmv._core.scaling import NOTHING, Scaled, column_exponents, ldexp, max_exponent, power_of_two
+from jfunmv._functions.base import Output
 from jfunmv._kernels.dense import series
 from jfunmv._kernels.dense.ladder import Ladder, State
 from jfunmv._kernels.dense.scale import Scale, Square
@@ -60,7 +61,7 @@ class Ray(NamedTuple):
         Y, (rows, n) = self._stepped(A), B.mantissa.shape
         first = series.whole_step(self.settings.function, Y, order)
         repeats = min(max(int(n * _COLUMNS_PER_MATRIX / rows), _FEWEST_REPEATS), _MOST_REPEATS)
-        ladder, x = self._ladder(Y, first, rows), self._start(self._terms(Y, B.mantissa, order), B.exponent)
+        ladder, x = self._ladder(first, (rows, n)), self._start(self._terms(Y, B.mantissa, order), B.exponent)
         x = ladder.leap(x, repeats) if _is_whole(self.t, self.t_order) else ladder.climb(x)
         return Scaled(self._outputs(x.mantissa), x.exponent.reshape(self.t.size, -1) + self._gain()[:, None])
 
@@ -74,14 +75,14 @@ class Ray(NamedTuple):
         sizes = column_exponents(cotangent)
         given = cotangent * power_of_two(jnp.where(sizes == NOTHING, 0, -sizes), Y.dtype)[:, None, None, :, None]
         x_bar = Scaled(jax.linear_transpose(self._outputs, x)(given)[0], (sizes + self._gain()[:, None]).ravel())
-        ladder = self._ladder(Y, first, len(B.mantissa))
+        ladder = self._ladder(first, B.mantissa.shape)
         gradient, x_bar = ladder.reverse(Scaled(x, self._for_each_time(B.exponent)), x_bar)
 
         # The times of a column add up, in the units of the largest.
         exponent = x_bar.exponent.reshape(*self.t.shape, len(B.mantissa) // groups).max(axis=1).ravel()
         (terms_bar,) = to_terms(ldexp(x_bar.mantissa, (x_bar.exponent - self._for_each_time(exponent))[:, None]))
         gradient, sources = gradient.making_room(Scaled(terms, B.exponent), exponent)
-        Y_bar, B_bar = gradient.parts[0] + to_Y(gradient.parts[1])[0], terms_bar[0]
+        Y_bar, B_bar = to_Y(*gradient.parts)[0], terms_bar[0]
         if len(terms) > 1:
             from_terms, B_bar = series.reverse_terms(Y, sources, terms_bar)
             Y_bar += narrow(from_terms, Y.dtype)
@@ -94,10 +95,12 @@ class Ray(NamedTuple):
     def _for_each_time(self, per_column: Array) -> Array:
         return jnp.repeat(per_column.reshape(len(self.t), 1, -1), self.t.shape[1], axis=1).ravel()
 
-    def _ladder(self, Y: Square, first: series.Parts, columns: int) -> Ladder:
+    def _ladder(self, first: series.Blocks, shape: tuple[int, ...]) -> Ladder:
         # A shift that takes all far below the range needs no steps, in which the rest of A might overflow.
-        counts = jnp.where(self._gain() < -3 * max_exponent(Y.dtype), 0, self.counts.ravel())
-        return Ladder(self.settings.function, Y, first, jnp.repeat(counts, columns // len(self.t)))
+        counts = jnp.where(self._gain() < -3 * max_exponent(first.dtype), 0, self.counts.ravel())
+        columns, n = shape
+        may_decay = first.shape == (n, n) and not self.settings.function.growth.two_sided
+        return Ladder(first, n, may_decay, jnp.repeat(counts, columns // len(self.t)))
 
     def _terms(self, Y: Square, B: Block, order: int) -> Terms:
         if _is_whole(self.t, self.t_order):
@@ -112,20 +115,20 @@ class Ray(NamedTuple):
         """The columns after each time's fraction of a step, with their derivatives in that fraction."""
         function, counts, n = self.settings.function, self.counts.ravel(), terms.shape[-1]
         if _is_whole(self.t, self.t_order):
-            return Scaled(jnp.pad(terms[None], [(0, len(function.outputs) - 1)] + [(0, 0)] * 3), exponent)
-        weights = series.weights_at(
-            function, self._position(self.t.ravel()) - counts, counts > 0, len(terms), self.t_order
-        )
-        weights, terms = (
-            weights.reshape(*self.t.shape, *weights.shape[1:]),
-            terms.reshape(len(terms), len(self.t), -1, n),
-        )
+            return Scaled(jnp.pad(terms, [(0, 0), (0, 0), (0, (len(self._parts) - 1) * n)]), exponent)
+        fractions = self._position(self.t.ravel()) - counts
+        weights = self.settings.by_group(series.weights_at(function, fractions, counts > 0, len(terms), self.t_order))
+        terms = terms.reshape(len(terms), len(self.t), -1, n)
         if math.prod(weights.shape[1:4]) <= _FEW_WEIGHTS:
-            each = weights.transpose(4, 3, 2, 0, 1)[..., None, None]
-            x = total(each[j] * terms[j, :, None] for j in range(len(terms)))
+            each = weights.transpose(4, 2, 0, 1, 3)[:, :, :, :, None, :, None]
+            x = total(each[j] * terms[j, :, None, :, None] for j in range(len(terms)))
         else:
-            x = contract_by_group("gtrpj,jgcn->prgtcn", weights, terms)
-        return Scaled(x.reshape(*x.shape[:2], -1, n), self._for_each_time(exponent))
+            x = contract_by_group("gtrpj,jgcn->gtrpcn", weights, terms).transpose(2, 0, 1, 4, 3, 5)
+        return Scaled(x.reshape(len(x), -1, len(self._parts) * n), self._for_each_time(exponent))
+
+    @property
+    def _parts(self) -> tuple[Output, ...]:
+        return series.flow_of(self.settings.function).parts
 
     def _gain(self) -> Int[Array, " times"]:
         """The power of two that undoing the shift leaves out."""
@@ -133,16 +136,17 @@ class Ray(NamedTuple):
 
     def _outputs(self, x: State) -> Outputs:
         function, times = self.settings.function, self.t.ravel()
-        x = x.reshape(*x.shape[:2], len(times), -1, x.shape[-1])
+        x = x.reshape(len(x), len(times), -1, len(self._parts), x.shape[-1] // len(self._parts))
 
         def outputs(t: Array) -> Array:
-            near = self._position(t - times)[:, None, None]
-            parts = total([x[:, 0], *(x[:, r] * (near**r / math.factorial(r)) for r in range(1, x.shape[1]))])
+            near = self._position(t - times)[:, None, None, None]
+            parts = total([x[0], *(x[r] * (near**r / math.factorial(r)) for r in range(1, len(x)))])
             position = self.steps if _is_whole(self.t, self.t_order) else self._position(t)
             position, flip = jnp.where(self.counts.ravel() > 0, position, 1), function.flip(times)
             values = [
-                part * ((flip if output.parities == (1,) else 1) / position**output.cardinal)[:, None, None]
-                for output, part in zip(function.outputs, parts, strict=True)
+                parts[:, :, self._parts.index(output)]
+                * ((flip if output.parities == (1,) else 1) / position**output.cardinal)[:, None, None]
+                for output in function.outputs
             ]
             if function.undo_shift is not None:
                 rotation = function.undo_shift(function.growth.taken_out(t * self.scale.shift)[0])

@@ -106,7 +106,9 @@ class Problem(NamedTuple):
         self, by_modes: Callable[[Modes], tuple[Array, T]], by_ladder: Callable[[Times], T], blank: T, effort: int
     ) -> T:
         settings, t, layout, columns = self.settings, self.t, Layout.of(self.op), len(self.B.mantissa)
-        if not (layout.is_hermitian and pace.has_modes(settings, t)):
+        # The A of a √A is seldom anything else, and gains digits by its modes: so that one is tested undeclared.
+        may_be_hermitian = layout.is_hermitian or (settings.function.root and self.op.weights is None)
+        if not (may_be_hermitian and pace.has_modes(settings, t)):
             return by_ladder(t)
         of_ladder = effort * pace.by_ladder(settings, layout, columns, t, largest(t) * self.scale.alpha)
         tries = modes.suits(settings, self.A, self.scale, t) & (pace.by_modes(settings, layout, columns, t) < of_ladder)

@@ -1,7 +1,7 @@
 """Power series over one step h, in Y = hA, or h²A for a function of √A.
 
-They give the parts of the function's system, with time counted in steps: at the time r, the part of an
-output with cardinal k is rᵏ times that output.
+They give the parts of the function's flow, with time counted in steps: at the time r, a part with
+cardinal k is rᵏ times its series.
 """
 
 import functools
@@ -13,16 +13,21 @@ from jaxtyping import Array, Bool, Float, Inexact
 
 from jfunmv._core.arrays import Block, contract, matmul, powers, total, with_t_derivatives
 from jfunmv._core.scaling import exponent_of, power_of_two
-from jfunmv._functions.base import Function
+from jfunmv._functions.base import Flow, Function, Output
 from jfunmv._kernels.dense.scale import Scale, Square, reach_of_series
 from jfunmv._kernels.settings import Settings
 
-Parts = Inexact[Array, "parts n n"]
+Blocks = Inexact[Array, "sources*n parts*n"]
 Terms = Inexact[Array, "terms columns n"]
 
 DEGREE, _BLOCK = 8, 4  # in X²
 # Terms reach e^θ times the result. Below 1 they also keep the sign of every entry of a Markov chain's exponential.
 _LONGEST_SWING, _LONGEST_DECAY = 3.0, 0.9
+
+
+def flow_of(function: Function) -> Flow:
+    assert function.flow is not None
+    return function.flow
 
 
 def longest_step(settings: Settings) -> float:
@@ -41,12 +46,12 @@ def _term_count(function: Function, degree: int) -> int:
     return function.stride * (degree + 1)
 
 
-def whole_step(function: Function, Y: Square, order: int) -> Parts:
-    """Return the parts at r = 1, without the first one's identity, by Paterson and Stockmeyer's method in X².
+def whole_step(function: Function, Y: Square, order: int) -> Blocks:
+    """Return the propagator of one step, less the identity, by Paterson and Stockmeyer's method in X².
 
     Each of the `order` derivatives in A splits a power in two, and α need not bound the low powers of either.
     """
-    blocks, identity = DEGREE // _BLOCK + order, jnp.eye(len(Y), dtype=Y.dtype)
+    flow, blocks, identity = flow_of(function), DEGREE // _BLOCK + order, jnp.eye(len(Y), dtype=Y.dtype)
     Z = [Y if function.root else matmul(Y, Y)]
     while len(Z) < _BLOCK:
         Z.append(matmul(Z[-1], Z[0]))
@@ -56,14 +61,15 @@ def whole_step(function: Function, Y: Square, order: int) -> Parts:
         result = functools.reduce(lambda higher, lower: lower + matmul(Z[-1], higher), reversed(sums))
         return result + c[0] * identity if c[0] else result
 
-    def part(c: np.ndarray) -> Square:
+    @functools.cache
+    def series(part: Output) -> Square:
+        (c,) = function.maclaurin(_term_count(function, _BLOCK * blocks), [part])
+        c[0] -= part == flow.parts[0]
         even, odd = (c, c[:0]) if function.root else (c[::2], c[1::2])
         halves = [polynomial(even.tolist())] if even.any() else []
         return total([*halves, matmul(Y, polynomial(odd.tolist()))] if odd.any() else halves)
 
-    coefficients = function.maclaurin(_term_count(function, _BLOCK * blocks))
-    coefficients[0, 0] -= 1
-    return jnp.stack([part(c) for c in coefficients])
+    return jnp.block([list(row) for row in flow.propagator(lambda y: matmul(y, Y), series)])
 
 
 def terms_of(function: Function, Y: Square, B: Block, t_order: int, order: int) -> Terms:
@@ -85,9 +91,10 @@ def reverse_terms(Y: Square, terms: Terms, terms_bar: Terms) -> tuple[Square, Bl
 def weights_at(
     function: Function, r: Inexact[Array, " times"], as_parts: Bool[Array, " times"], terms: int, t_order: int
 ) -> Inexact[Array, "times t_orders parts terms"]:
-    """The weights of the terms at a fraction r of a step: for the parts, or else for the outputs themselves."""
-    cardinals = np.array([output.cardinal for output in function.outputs])
-    coefficients = jnp.asarray(function.maclaurin(terms), r.real.dtype)
+    """The weights of the terms at a fraction r of a step: for the parts, or else for their series."""
+    parts = flow_of(function).parts
+    cardinals = np.array([part.cardinal for part in parts])
+    coefficients = jnp.asarray(function.maclaurin(terms, parts), r.real.dtype)
 
     def weights(r: Array) -> Array:
         factors = jnp.where(as_parts[:, None], powers(r, cardinals), 1)
