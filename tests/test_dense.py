@@ -208,6 +208,16 @@ def test_a_false_or_indefinite_hermitian_matrix_is_still_right():
         assert_close(stacked(computed), dense("cos_sinc_sqrt", 60.0, A) @ b, 1e-11)
 
 
+def test_soft_parts_beside_a_stiff_one_in_float32():
+    order = np.array([3, 0, 5, 1, 4, 2])
+    for soft in (hermitian(0, 5) @ hermitian(0, 5), hermitian(0, 5) / 3, normal(0, 5, 5) / 3 + 2 * np.eye(5)):
+        A = np.pad(soft, (0, 1)) + np.diag(1e8 * np.eye(N)[-1])
+        A[-1, :-1] = A[:-1, -1] = 1e3 * normal(1, 5)
+        A = single(A[np.ix_(order, order)])
+        computed = jfunmv.cos_sinc_sqrt(single(2), A, single(b))
+        assert_close(stacked(computed), dense("cos_sinc_sqrt", 2.0, A.astype(float)) @ b, 5 * 2.0**-24 * 2e4)
+
+
 @pytest.mark.parametrize("symmetric", [False, True])
 def test_more_times_than_one_slab_takes(symmetric):
     x, times, w = np.linspace(0, 4, 40), np.linspace(-30, 90, 2000), normal(0, 2000, 40)

@@ -330,3 +330,13 @@ def test_wrong_bounds_that_b_does_not_excite_cannot_spoil_a_derivative():
     small = jfunmv.make_plan(np.diag([1.0, 1, 1, 1, 1, 2]), "cos_sin", method="taylor")
     with pytest.raises(RuntimeError, match="plan"):
         jax.grad(lambda b: jfunmv.cos_sin(3.0, A, b, plan=small)[0].sum())(b)
+
+
+def test_a_derivative_that_needs_more_products_than_the_cap_allows_the_value():
+    A, g = 2 * hermitian(0), normal(8, N)
+    cap = int(jfunmv.make_plan(A, "cos_sin", method="taylor").cost(9.0))
+
+    def rate(b):
+        return jax.jvp(lambda t: g @ action("cos_sin", "taylor", t, A, b, max_matvecs=cap + 40)[1], (9.0,), (1.0,))[1]
+
+    assert_close(jax.jit(jax.grad(rate))(B), g @ A @ dense("cos_sin", 9.0, A)[0], 1e-11)

@@ -19,6 +19,7 @@ from jfunmv._core.arrays import (
     matmul,
     narrow,
     norm1,
+    peak_size,
     squared,
     unit_roundoff,
     with_t_derivatives,
@@ -27,7 +28,7 @@ from jfunmv._core.scaling import Gradient, Scaled, column_exponents, ldexp, unsc
 from jfunmv._kernels.dense.scale import Scale, Square
 from jfunmv._kernels.settings import Settings
 
-_ROUNDING = 8  # in units of u·‖A‖₁: so much of A may be out of symmetry, or of its spectrum below 0
+_ROUNDING = 16  # in units of u: by how much A may be out of symmetry, or its modes coupled
 _MOST_LOSS = 1000  # in units of u·(1 + z), in one divided difference
 
 
@@ -46,16 +47,18 @@ class Modes(NamedTuple):
     is_valid: Bool[Array, ""]
 
     @classmethod
-    def of(cls, settings: Settings, A: Square) -> "Modes":
-        vectors, rough = jax.lax.linalg.eigh(A, symmetrize_input=False)
-        # Rayleigh quotients keep more digits of a slow mode, to which √A is sensitive.
-        values = (vectors.conj() * matmul(A, vectors)).sum(axis=0).real / squared(vectors).sum(axis=0)
+    def of(cls, settings: Settings, A: Square, t: Times) -> "Modes":
+        Q, values = jax.lax.linalg.eigh(A, symmetrize_input=False)
         if not settings.function.root:
-            return cls(settings, values, vectors, jnp.isfinite(rough[0]))
-        # Below 0 a function of √A grows. At 0 its samples have no derivative.
-        rounding = unit_roundoff(A.dtype) * rough[-1]
-        floor = rounding * unit_roundoff(A.dtype)
-        return cls(settings, jnp.maximum(values, floor), vectors, values.min() >= -_ROUNDING * rounding)
+            return cls(settings, values, Q, jnp.isfinite(values[0]))
+        # √A is sensitive to slow modes, of which Rayleigh quotients keep more digits. At 0 a sample has no derivative.
+        u, projected = unit_roundoff(A.dtype), matmul(Q.conj().T, matmul(A, Q))
+        values = jnp.maximum(jnp.diagonal(projected).real / squared(Q).sum(axis=0), u * u * values[-1])
+        # What is left over must be rounding in the entries that those modes feel, or have an effect of only u·z.
+        felt, speeds = jnp.sqrt(matmul(norm1(A), squared(Q))), jnp.sqrt(values)
+        harmless = felt[:, None] * felt + speeds[-1] * (speeds[:, None] + speeds + 1 / largest(t))
+        excess = jnp.abs(projected - jnp.diag(values)) / harmless
+        return cls(settings, values, Q, peak_size(excess, axis=(0, 1)) <= _ROUNDING * u)
 
     def apply(self, t: Times, B: Scaled, t_order: int) -> Scaled:
         weighted = self._weighted(self._samples(t, self.values, t_order), matmul(B.mantissa, self.vectors))

@@ -114,7 +114,7 @@ class Problem(NamedTuple):
         tries = modes.suits(settings, self.A, self.scale, t) & (pace.by_modes(settings, layout, columns, t) < of_ladder)
 
         def attempt(_: Any) -> tuple[Bool[Array, ""], T]:
-            is_sound, result = by_modes(Modes.of(settings, self.A))
+            is_sound, result = by_modes(Modes.of(settings, self.A, t))
             return tries & is_sound, result
 
         done, result = if_any_lane(tries, attempt, (jnp.bool(False), blank))
