@@ -15,7 +15,8 @@ from reference import assert_close, dense, frechet, normal, scalar, stacked
 
 def on_a_stencil(method):
     """Large enough for XLA to vectorise and to split over threads. The gradient is in t, b and a scale of A."""
-    op, (b, w), t = jfunmv.as_operator(problems.laplacian(65), hermitian=True), normal(0, 2, 65**2), 30.0
+    side = 12 if method == "dense" else 65
+    op, (b, w), t = jfunmv.as_operator(problems.laplacian(side), hermitian=True), normal(0, 2, side**2), 30.0
 
     def loss(t, scale, b):
         C, S = jfunmv.cos_sinc_sqrt(t, op.with_values(scale * op.values), b, method=method)

@@ -4,19 +4,20 @@ import numpy as np
 import pytest
 
 from pinned_calls import CALLS, FILE, results
-from reference import as_if_large, assert_close, slow, small_and_large
+from reference import assert_close, slow
 
-pytestmark = as_if_large
+CASES = [(name, "large") for name in CALLS] + [(name, "small") for name in CALLS if not name.endswith("taylor")]
 
 
-@pytest.mark.parametrize("name", [name if name == "cosh_sinh-taylor" else slow(name) for name in CALLS])
-@small_and_large
+@pytest.mark.parametrize(
+    ("name", "auto"), [case if case[0] == "cosh_sinh-taylor" else slow(*case) for case in CASES], indirect=["auto"]
+)
 def test_a_call_does_what_the_release_did(name, auto):
     computed = results(name)
     with np.load(FILE) as saved:
         pinned = {part: saved[f"{name}.{part}"] for part in computed}
     np.testing.assert_array_equal(computed["status"], pinned["status"])
-    is_dense = auto == "small" and not name.endswith("taylor")  # which counts its products in another way
+    is_dense = auto == "small"  # which counts its products in another way
     assert is_dense or np.all(computed["matvecs"] <= pinned["matvecs"])
     for i, status in enumerate(pinned["status"]):
         np.testing.assert_array_equal(np.isfinite(computed["values"][i]), np.isfinite(pinned["values"][i]))

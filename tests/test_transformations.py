@@ -86,14 +86,15 @@ def test_more_times_than_one_transform_takes(n):
 @pytest.mark.parametrize(("n", "times"), [(5, 200_000), slow(600, 3000)])
 @pytest.mark.parametrize("gradient", [False, slow(True)])
 @small_and_slowly_large
-def test_scratch_for_many_times_stays_near_the_size_of_the_output(n, times, gradient):
+def test_scratch_for_many_times_stays_near_the_size_of_the_output(n, times, gradient, auto):
     def loss(A, t):
         pair = jfunmv.cos_sinc(t, jfunmv.as_operator(A, hermitian=True), np.ones(n))
         return jnp.vdot(*pair), pair
 
     program = jax.jit(jax.grad(loss, has_aux=True) if gradient else loss).lower(np.eye(n), np.zeros(times)).compile()
     memory = program.memory_analysis()
-    assert memory.temp_size_in_bytes < (10 if gradient else 5) * memory.output_size_in_bytes
+    matrices = 40 * 8 * n * n if auto == "small" else 0  # the dense kernel's, however many times there are
+    assert memory.temp_size_in_bytes - matrices < (10 if gradient else 5) * memory.output_size_in_bytes
 
 
 @pytest.mark.parametrize(("method", "limit"), [slow("chebyshev", 1.1), slow("taylor", 2.5), slow("dense", 1.0)])

@@ -61,7 +61,7 @@ def unscaled(x, exponent):
         ("cos_sinc_sqrt", "taylor", "sparse", 2.5),
         ("cos_sin", "chebyshev", "callable", 7.0),
         ("cos_sinc_sqrt", "dense", "sparse", [2.0, 3.0]),
-        slow("cos_sin", "dense", "callable", 70.0),
+        slow("cos_sin", "dense", "callable", 7.0),
         slow("exp", "dense", "dense", 2.5),
         slow("exp", "taylor", "callable", 2.5),
         slow("exp", "auto", "sparse", 2.5),

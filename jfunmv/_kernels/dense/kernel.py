@@ -17,7 +17,7 @@ from jfunmv._functions.base import Function
 from jfunmv._kernels.base import Attempt, Call, Kernel, Planned, Price, Runs, Work, first_of
 from jfunmv._kernels.dense import series
 from jfunmv._kernels.dense.routes import Problem
-from jfunmv._kernels.dense.scale import Scale, equivalent_products, measure
+from jfunmv._kernels.dense.scale import Scale, equivalent_products, measure, shortened
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import Survey
 from jfunmv._operators.linear import Linear, Varied
@@ -46,7 +46,7 @@ class Dense(Kernel[Scale]):
     def find_bounds(self, settings: Settings, op: Linear, survey: Survey, t: Times | None) -> tuple[Scale, Array]:
         if t is not None:
             return self.blank_bounds(settings, op), jnp.int32(0)
-        return measure(settings.function, op.unit_images(), None), jnp.int32(op.size)
+        return measure(settings.function, op.unit_images()), jnp.int32(op.size)
 
     def rescaled(self, settings: Settings, bounds: Scale, exponent: Int[Array, ""], op: Linear) -> Scale:
         norm, alpha = (ldexp(x, time_exponent(exponent, settings.function.root)) for x in (bounds.norm, bounds.alpha))
@@ -76,20 +76,22 @@ class Dense(Kernel[Scale]):
     def _run(self, call: Call) -> tuple[Scaled, Attempt[Scale]]:
         request, op, B = call
         settings, A = request.settings, op.unit_images()
-        scale = measure(settings.function, A, request.t)
+        scale = measure(settings.function, A)
         price, _ = self.price(settings, scale, request.t)
         affordable = price.products <= settings.max_matvecs
-        t = jnp.where(affordable, request.t, 0)
+        # On a real spectrum a result that overflows does so at all later times, which is worth more than a refusal.
+        tests_growth = settings.real_spectrum and len(settings.methods) == 1
+        t = jnp.where(affordable, request.t, shortened(scale, request.t) if tests_growth else 0)
         outputs = Problem(settings, op, A, scale, t, request.t_order, B).outputs(0)
         size = ldexp(peak_size(outputs.mantissa[:, 0], axis=(1, 3)), outputs.exponent)
-        codes = first_of((~affordable[:, None], Code.MAX_MATVECS), (~(size < jnp.inf), Code.OVERFLOW))
+        codes = first_of((~(size < jnp.inf), Code.OVERFLOW), (~affordable[:, None], Code.MAX_MATVECS))
         # Reading A counts as n products. Those of matrices do not count.
         ran, reading = (request.usable.any(axis=1) & affordable).any(), jnp.int32(op.size)
         work = Work.none()._replace(
             shared=reading * ran,
             planning=reading * ~ran,
-            degree=jnp.int32(series.DEGREE),
-            scaling=as_count(series.steps_to(settings, scale, largest(t))),
+            degree=jnp.int32(series.degree(settings.function)),
+            scaling=as_count(series.steps_to(settings, scale, largest(jnp.where(affordable, t, 0)))),
             bound=as_count(price.products.max()),
         )
         return outputs, Attempt(codes, work, self.blank_bounds(settings, op), jnp.bool(False), jnp.bool(False))
@@ -99,7 +101,7 @@ class Dense(Kernel[Scale]):
     ) -> Scaled:
         def outputs(t: Times, op: Linear, B: Scaled) -> Scaled:
             A = op.unit_images()
-            return Problem(settings, op, A, measure(settings.function, A, t), t, t_order, B).outputs(order)
+            return Problem(settings, op, A, measure(settings.function, A), t, t_order, B).outputs(order)
 
         return _in_lanes(op, outputs)(t, op, B)
 
@@ -124,6 +126,6 @@ def _adjoint(
     settings: Settings, order: int, t: Times, varied: Varied, B: Scaled, cotangent: Outputs
 ) -> tuple[list[Array], Block]:
     A, to_parameters = jax.vjp(lambda parameters: varied.build(parameters).unit_images(), varied.parameters)
-    problem = Problem(settings, varied.operator, A, measure(settings.function, A, t), t, cotangent.shape[1] - 1, B)
+    problem = Problem(settings, varied.operator, A, measure(settings.function, A), t, cotangent.shape[1] - 1, B)
     of_observer, A_bar, B_bar = problem.adjoint(varied, cotangent, order)
     return add(of_observer, to_parameters(A_bar)[0]), B_bar

@@ -21,7 +21,7 @@ State = Inexact[Array, "t_orders columns parts*n"]
 _LEAVES_IDENTITY = -0.2  # a diagonal entry that has decayed by so much is stored as it is
 # Taken more often than this, a rung at the floor leaves 0; one at the ceiling is reported as overflow.
 _MOST_AT_FLOOR, _MOST_AT_CEILING = 16, 2048
-_SLOTS = 10  # the moves that reverse mode keeps at a time
+_SLOTS, _SLOTS_IF_LARGE, _LARGE = 10, 4, 256  # the moves that reverse mode keeps at a time, and beyond which order
 
 
 class Rung(NamedTuple):
@@ -79,14 +79,14 @@ class Ladder(NamedTuple):
 
     def reverse(self, x: Scaled, x_bar: Scaled) -> tuple[Gradient, Scaled]:
         """Return the cotangents of `first` and of x. A ring keeps the last moves of a climb."""
-        start = self._start(x)
+        start, kept_moves = self._start(x), _SLOTS_IF_LARGE if self.n > _LARGE else _SLOTS
 
         def record(loop: tuple[Array, _Place, Any]) -> tuple[Array, _Place, Any]:
             k, place, ring = loop
             move = self._move(place)
             kept = place.rung, place.x, move
             ring = jax.tree.map(
-                lambda slots, new: lax.dynamic_update_index_in_dim(slots, new, k % _SLOTS, 0), ring, kept
+                lambda slots, new: lax.dynamic_update_index_in_dim(slots, new, k % kept_moves, 0), ring, kept
             )
             return k + 1, self._moved(place, move), ring
 
@@ -97,14 +97,14 @@ class Ladder(NamedTuple):
             )
 
             def retreat(i: Array, bars: tuple[Gradient, Scaled]) -> tuple[Gradient, Scaled]:
-                slot = (end - 1 - i) % _SLOTS
+                slot = (end - 1 - i) % kept_moves
                 rung, x, move = jax.tree.map(lambda slots: _slot(slots, slot), ring)
                 return _retreat(rung, x, move, *bars)
 
-            return end - _SLOTS, ring, lax.fori_loop(jnp.int32(0), jnp.minimum(end, _SLOTS), retreat, bars)
+            return end - kept_moves, ring, lax.fori_loop(jnp.int32(0), jnp.minimum(end, kept_moves), retreat, bars)
 
         kept = start.rung, x, jax.eval_shape(self._move, start)
-        ring = jax.tree.map(lambda leaf: jnp.zeros((_SLOTS, *leaf.shape), leaf.dtype), kept)
+        ring = jax.tree.map(lambda leaf: jnp.zeros((kept_moves, *leaf.shape), leaf.dtype), kept)
         first = jnp.int32(MAX_COUNT), ring, (Gradient.zero([self.first]), x_bar)
         return lax.while_loop(lambda loop: loop[0] > 0, reverse_last_moves, first)[2]
 

@@ -29,7 +29,8 @@ from jfunmv._kernels.dense.scale import Scale, Square
 from jfunmv._kernels.settings import Settings
 
 _ROUNDING = 16  # in units of u: by how much A may be out of symmetry, or its modes coupled
-_MOST_LOSS = 1000  # in units of u·(1 + z), in one divided difference
+# In units of u·(1 + z), in one divided difference. The estimate for the quotient is the more gloomy.
+_MOST_LOSS_BY_SLOPES, _MOST_LOSS_BY_QUOTIENT = 20, 1000
 
 
 def suits(settings: Settings, A: Square, scale: Scale, t: Times) -> Bool[Array, ""]:
@@ -77,8 +78,9 @@ class Modes(NamedTuple):
         (longest, usual), z = jnp.abs(phases[:, :, None] - phases[:, None]), jnp.abs(phases).max(axis=1)
         rounding = unit_roundoff(t.dtype) * (1 + z[0])
         of_slopes, of_quotient = longest**2 / 12, rounding / jnp.maximum(usual, rounding)
-        is_good = (jnp.minimum(of_slopes, of_quotient).max() <= _MOST_LOSS * rounding) & (z[1] > 2)
-        return of_slopes <= of_quotient, is_good
+        is_near = of_slopes <= _MOST_LOSS_BY_SLOPES * rounding
+        is_good = (is_near | (of_quotient <= _MOST_LOSS_BY_QUOTIENT * rounding)).all() & (z[1] > 2)
+        return is_near & (of_slopes <= of_quotient), is_good
 
     def adjoint(self, t: Times, B: Scaled, cotangent: Outputs, is_near: Array) -> tuple[Square, Block]:
         """Return the cotangents of A, by the formula of Daleckii and Krein, and of B."""

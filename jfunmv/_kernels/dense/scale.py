@@ -18,7 +18,7 @@ Square = Inexact[Array, "n n"]  # transposed, so that x @ it applies it to a blo
 ALWAYS_ACCURATE = 1e-6  # up to this u·z no time is refused
 _WORTH_SHIFTING = 0.25  # a lesser gain is not worth the digits of slow modes, which no shift leaves near 0
 _LONGEST_EXPANSION = 2**20  # the highest degree of an expansion on a real spectrum
-_LEAST_SPREAD = 1 / 8
+_LEAST_SPREAD = 1 / 64
 
 
 class Scale(NamedTuple):
@@ -35,11 +35,10 @@ def shifted(function: Function, A: Square, shift: Array) -> Square:
     return A - shift * jnp.eye(len(A), dtype=A.dtype) if function.shifts else A
 
 
-def measure(function: Function, A: Square, t: Times | None) -> Scale:
-    """For these times, or without a shift for any."""
+def measure(function: Function, A: Square) -> Scale:
     A, mean = lax.stop_gradient((A, jnp.trace(A) / len(A)))
     norm, centred = (norm1(matrix).max() for matrix in (A, A - mean * jnp.eye(len(A), dtype=A.dtype)))
-    takes_shift = (centred < _WORTH_SHIFTING * norm) & (function.shifts and t is not None)
+    takes_shift = (centred < _WORTH_SHIFTING * norm) & function.shifts
     shift, used = jnp.where(takes_shift, mean, 0), jnp.where(takes_shift, centred, norm)
     alpha = _norm_of_power(shifted(function, A, shift), used, 2 if function.root else 3)
     sizes = jnp.stack([norm, alpha, jnp.where(centred < used, centred / used, 1)])
@@ -89,3 +88,9 @@ def equivalent_products(settings: Settings, scale: Scale, t: Times) -> Float[Arr
         products = jnp.where(expansion <= _LONGEST_EXPANSION, expansion, products)
     is_accurate = jnp.abs(t) * scale.norm <= ALWAYS_ACCURATE / unit_roundoff(t.dtype)
     return jnp.where(is_accurate, 0, jnp.ceil(products))
+
+
+def shortened(scale: Scale, t: Times) -> Times:
+    """Each time, or an earlier one on its ray at which rounding cannot yet make a result grow much."""
+    longest = 4 / (math.sqrt(unit_roundoff(t.dtype)) * scale.alpha)
+    return jnp.where(jnp.abs(t) > longest, jnp.sign(t) * longest, t)

@@ -42,16 +42,26 @@ def steps_to(settings: Settings, scale: Scale, reach: Float[Array, ""]) -> Float
     return power_of_two(jnp.where(least > 1, exponent_of(least) + 1, 0), least.dtype)
 
 
+def _blocks(function: Function, order: int) -> int:
+    """A decay takes one more, for the tiny entries of a Markov chain that only a high power reaches.
+
+    So does each derivative in A: it splits a power in two, and α need not bound the low powers of either.
+    """
+    return DEGREE // _BLOCK + order + (not function.growth.two_sided)
+
+
+def degree(function: Function) -> int:
+    """Of the value, in X²."""
+    return _BLOCK * _blocks(function, 0)
+
+
 def _term_count(function: Function, degree: int) -> int:
     return function.stride * (degree + 1)
 
 
 def whole_step(function: Function, Y: Square, order: int) -> Blocks:
-    """Return the propagator of one step, less the identity, by Paterson and Stockmeyer's method in X².
-
-    Each of the `order` derivatives in A splits a power in two, and α need not bound the low powers of either.
-    """
-    flow, blocks, identity = flow_of(function), DEGREE // _BLOCK + order, jnp.eye(len(Y), dtype=Y.dtype)
+    """Return the propagator of one step, less the identity, by Paterson and Stockmeyer's method in X²."""
+    flow, blocks, identity = flow_of(function), _blocks(function, order), jnp.eye(len(Y), dtype=Y.dtype)
     Z = [Y if function.root else matmul(Y, Y)]
     while len(Z) < _BLOCK:
         Z.append(matmul(Z[-1], Z[0]))
@@ -74,7 +84,7 @@ def whole_step(function: Function, Y: Square, order: int) -> Blocks:
 
 def terms_of(function: Function, Y: Square, B: Block, t_order: int, order: int) -> Terms:
     """B, YB, Y²B, …, which all the times share."""
-    count = _term_count(function, DEGREE + _BLOCK * order + (t_order + 1) // 2)
+    count = _term_count(function, _BLOCK * _blocks(function, order) + (t_order + 1) // 2)
     return lax.scan(lambda x, _: (matmul(x, Y), x), B, length=count)[1]
 
 

@@ -13,7 +13,7 @@ from jfunmv._kernels.settings import Settings
 
 Carry = TypeVar("Carry")
 
-_ENTRIES = 2**16  # of the columns at the times of one slab, unless two matrices hold more
+_ENTRIES = 2**16  # of the columns at the times of one slab, unless a matrix holds more
 
 
 class Slab(NamedTuple):
@@ -47,7 +47,7 @@ def over_slabs(
     """`visit(slab, carry)` also returns which of the slab's times it took: at least one, or all if `takes_all`."""
     pending = settings.by_group(jnp.ones(len(t), bool))
     times = pending.shape[1]
-    width = min(max(max(_ENTRIES, 2 * B.shape[1] ** 2) // B.size, 1), times)
+    width = min(max(max(_ENTRIES, B.shape[1] ** 2) // B.size, 1), times)
     if width == times and takes_all:
         return visit(Slab(settings, 0, pending), carry)[1]
 
