@@ -52,7 +52,7 @@ def assert_columns_close(computed, expected, tolerance):
 
 @pytest.mark.parametrize("option", OPTIONS)
 @pytest.mark.parametrize("complex_", [False, True])
-@small_and_large
+@large_and_slowly_small
 def test_general_matrices_agree_with_dense_scipy(option, complex_, subtests):
     times = [1.0 + 0j, 0.8 - 0.6j, -2j, 1e-9j] if complex_ else [2.0, -1.5, 0.0, 1e-9, 1e-150]
     matrices = MATRICES | ({"complex": normal(6, N, N, complex_=True)} if complex_ else {})

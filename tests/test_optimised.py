@@ -18,7 +18,7 @@ def run_optimised(*arguments):
     assert run.returncode == 0, run.stderr
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", [slow(name) if name == "taylor" else name for name in METHODS])
 @pytest.mark.parametrize("problem", ["stencil", "graph"])
 def test_values_and_gradients_with_the_default_flags(problem, method):
     run_optimised(problem, method)

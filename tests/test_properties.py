@@ -9,9 +9,9 @@ from hypothesis.extra.numpy import arrays
 from jax.experimental.sparse import BCOO
 
 import jfunmv
-from reference import METHODS, N, as_if_large, small_and_large, stacked
+from reference import METHODS, N, as_if_large, small_and_slowly_large, stacked
 
-pytestmark = [as_if_large, small_and_large]
+pytestmark = [as_if_large, small_and_slowly_large]
 
 seeded = settings(derandomize=True, deadline=None, max_examples=40, database=None)
 numbers = st.floats(-2, 2, allow_subnormal=False)
