@@ -26,7 +26,9 @@ nav:
   - Operators: operators.md
   - Derivatives: derivatives.md
   - Many times: many-times.md
-  - Second-order dynamics: dynamics.md
+  - Dynamics: dynamics.md
+  - Finite-element models: structures.md
+  - Any smooth function: any-function.md
   - Choosing settings: choosing.md
   - Failure and status: failure.md
   - Saving: saving.md

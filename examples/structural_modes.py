@@ -1,88 +1,101 @@
-"""Load a structure suddenly, M y″ + K y = f, and read its modes from the response.
+"""Find where a structure has lost stiffness, and how it is damped, from what a few sensors record of one blow.
 
-Give Matrix Market files for K and a diagonal M, such as bcsstk06.mtx and bcsstm06.mtx, or none
-for a built-in tower.
+The model is M y″ + (αM + βK) y′ + K y = f·s(t). Give Matrix Market files for K and M, such as lund_a.mtx and
+lund_b.mtx, or none for a membrane. The records are simulated, with noise, from a damaged copy.
 """
 
 import argparse
+from collections.abc import Callable
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-import scipy.io
-import scipy.linalg
-import scipy.signal
-import scipy.sparse
+import scipy.optimize
+import scipy.sparse.linalg
+from tqdm import tqdm
 
 import jfunmv
 from _common import panels, save
+from _structures import Structure, from_matrices, membrane, read
+
+SAMPLES, PERIODS, NOISE = 240, 2, 0.005  # PERIODS of the lowest mode; NOISE as a share of the records' size
 
 
-def tower(floors: int = 60) -> tuple[scipy.sparse.sparray, np.ndarray]:
-    """A shear building that grows lighter and softer towards the top."""
-    drift = scipy.sparse.eye_array(floors) - scipy.sparse.eye_array(floors, k=-1)
-    return drift.T @ scipy.sparse.diags_array(np.linspace(4e9, 1e9, floors)) @ drift, np.linspace(9e5, 4e5, floors)
+def recorder(structure: Structure, lowest: float) -> Callable[[jax.Array], jax.Array]:
+    """Return the map from the logarithms of the field, of α and of β to the sensors' records."""
+    K = jfunmv.as_operator(sum(abs(part) for part in structure.parts), hermitian=True)
+    entries = np.array([part[tuple(map(np.asarray, K.indices))] for part in structure.parts])
+    M, dt = jfunmv.as_operator(structure.M), PERIODS * 2 * np.pi / lowest / SAMPLES
+    times = dt * np.arange(SAMPLES + 1)
+    pulse = np.sin(np.pi * np.minimum(np.arange(SAMPLES) / 24, 1)) ** 2
+    blow = jfunmv.Load(jfunmv.as_operator(K, mass=M).solve_mass(structure.load), pulse, dt)
+
+    def records(logarithms: jax.Array) -> jax.Array:
+        field, (alpha, beta) = jnp.split(jnp.exp(logarithms), [-2])
+        A = jfunmv.as_operator(K.with_values(field @ entries), mass=M)
+        damping = jfunmv.Rayleigh(alpha * lowest, beta / lowest)
+        return jfunmv.wave(times, A, 0, 0, force=blow, damping=damping, observe=structure.sensors, tol=1e-6)[0]
+
+    return records
 
 
-def read(stiffness: str, mass: str) -> tuple[scipy.sparse.sparray, np.ndarray]:
-    K, M = (scipy.sparse.csr_array(scipy.io.mmread(path, spmatrix=False)) for path in (stiffness, mass))
-    if M.shape != K.shape or M.count_nonzero() != np.count_nonzero(M.diagonal()):
-        raise ValueError(f"{mass} must hold a diagonal matrix of shape {K.shape}.")
-    if not np.all(M.diagonal() >= 0):
-        raise ValueError(f"{mass} has a mass that is negative or not a number.")
-    return condensed(K, M.diagonal())
+def main(structure: Structure, iterations: int = 100, figure: str = "structural_modes.png") -> tuple[float, float]:
+    """Return the largest relative errors of the field and of the damping."""
+    squares = scipy.sparse.linalg.eigsh(sum(structure.parts).tocsc(), 1, structure.M.tocsc(), sigma=0)[0]
+    lowest, rng = float(np.sqrt(squares[0])), np.random.default_rng(1)
+    print(f"{len(structure.load)} unknowns, with a lowest frequency of {lowest / (2 * np.pi):.4g} Hz when sound")
+    field = 1 + 0.03 * rng.normal(size=structure.controls)
+    field[tuple(np.array(structure.controls) // 2)] = 0.7
+    truth, guess = np.log([*field.ravel(), 0.08, 0.004]), np.log([*np.ones(field.size), 0.03, 0.01])
+
+    records = jax.jit(recorder(structure, lowest))
+    heard = np.asarray(records(truth))
+    heard = heard + NOISE * heard.std(axis=0) * rng.normal(size=heard.shape)
+    misfit = jax.jit(jax.value_and_grad(lambda x: jnp.mean(((records(x) - heard) / heard.std(axis=0)) ** 2)))
+    with tqdm(total=iterations, desc="fitting") as progress:
+        found = scipy.optimize.minimize(
+            misfit,
+            guess,
+            jac=True,
+            method="L-BFGS-B",
+            bounds=[(-0.7, 0.7)] * field.size + [(-8, 0)] * 2,
+            callback=lambda _: progress.update(),
+            options={"maxiter": iterations, "maxcor": 40, "gtol": 1e-7},
+        ).x
+
+    errors, (alpha, beta) = (
+        abs(np.exp(found - truth) - 1),
+        np.exp([found[-2:], truth[-2:]]).T * [[lowest], [1 / lowest]],
+    )
+    print(f"the field is within {errors[:-2].max():.1%}; its least value is {np.exp(found[:-2].min()):.3f}, for 0.7")
+    print(f"α = {alpha[0]:.4g}, for {alpha[1]:.4g}; β = {beta[0]:.4g}, for {beta[1]:.4g}")
+    draw(heard, records(guess), records(found), field, np.exp(found[:-2]).reshape(field.shape), figure)
+    return float(errors[:-2].max()), float(errors[-2:].max())
 
 
-def condensed(K: scipy.sparse.sparray, mass: np.ndarray) -> tuple[scipy.sparse.sparray, np.ndarray]:
-    """Eliminate unknowns without mass, such as a frame's rotations. Unloaded, they follow the others at once."""
-    heavy, light = np.flatnonzero(mass), np.flatnonzero(mass == 0)
-    if not light.size:
-        return K, mass
-    if not heavy.size:
-        raise ValueError("the structure has no mass.")
-    print(f"eliminating {light.size} unknowns that have no mass")
-    K = K.toarray()
-    following = scipy.linalg.solve(K[np.ix_(light, light)], K[np.ix_(light, heavy)], assume_a="symmetric")
-    reduced = K[np.ix_(heavy, heavy)] - K[np.ix_(heavy, light)] @ following
-    return scipy.sparse.csr_array((reduced + reduced.T) / 2), mass[heavy]
-
-
-def main(K: scipy.sparse.sparray, mass: np.ndarray, figure: str = "structural_modes.png") -> tuple[float, float]:
-    """Return the errors of the response and of the lowest frequency, relative to a dense eigendecomposition."""
-    print("solving the dense eigenproblem, as a check")
-    squares, modes = scipy.linalg.eigh(K.toarray(), np.diag(mass))
-    frequencies = np.sqrt(squares)
-    load = 1e-3 * mass * (1 + np.linspace(0, 1, len(mass)))
-    times = np.linspace(0, 16 * 2 * np.pi / frequencies[0], 1024)
-
-    print(f"following {len(mass)} degrees of freedom to {len(times)} times")
-    A = jfunmv.as_operator(K, mass=mass)
-    result = jfunmv.wave(times, A, np.zeros_like(mass), 0, force=load / mass, report=True)
-    response = np.asarray(result.value[0])
-    modal = ((1 - np.cos(times[:, None] * frequencies)) * (load @ modes) / squares) @ modes.T
-    error = float(np.linalg.norm(response - modal) / np.linalg.norm(modal))
-
-    windowed = (response - response.mean(axis=0)) * np.hanning(len(times))[:, None]
-    spectrum = np.linalg.norm(np.fft.rfft(windowed * np.sqrt(mass), 8 * len(times), axis=0), axis=1)
-    hertz = np.fft.rfftfreq(8 * len(times), times[1])
-    lowest = hertz[scipy.signal.find_peaks(spectrum, height=0.05 * spectrum.max())[0][0]]
-    exact = frequencies / (2 * np.pi)
-    print(f"{result.stats.matvecs[0]} products; the response differs from eigh(K, M)'s by {error:.1e}")
-    print(f"lowest frequency {lowest:.4g} Hz, against eigh's {exact[0]:.4g} Hz")
-
-    drawing, axes = panels(2)
-    watched = abs(response).max(axis=0).argmax()
-    axes[0].plot(times[:400], response[:400, watched], label="jfunmv")
-    axes[0].plot(times[:400:6], modal[:400:6, watched], "k.", markersize=4, label="eigh(K, M)")
-    axes[0].set(xlabel="time (s)", ylabel=f"displacement of unknown {watched}", title="Response to a sudden load")
-    shown = hertz < 8 * exact[0]
-    axes[1].semilogy(hertz[shown], spectrum[shown] / spectrum.max(), label="jfunmv")
-    axes[1].vlines(exact[exact < 8 * exact[0]], 1.5, 3, "k", linewidth=1, label="eigh(K, M)")
-    axes[1].set(xlabel="frequency (Hz)", ylabel="relative amplitude", title="Its spectrum", ylim=(1e-7, 4))
-    axes[0].margins(y=0.25)
-    for panel in axes:
-        panel.legend(loc="lower right", ncols=2)
-    save(drawing, figure)
-    return error, float(abs(lowest / exact[0] - 1))
+def draw(
+    heard: np.ndarray, before: jax.Array, after: jax.Array, field: np.ndarray, found: np.ndarray, path: str
+) -> None:
+    figure, axes = panels(1 + field.ndim)
+    periods = np.linspace(0, PERIODS, len(heard))
+    axes[0].plot(periods[::4], heard[::4, 0], "k.", markersize=4, label="recorded")
+    axes[0].plot(periods, before[:, 0], "C1--", linewidth=1, label="first guess")
+    axes[0].plot(periods, after[:, 0], "C0", label="fitted")
+    axes[0].set(xlabel="time, in periods of the lowest mode", ylabel="displacement", title="One sensor")
+    axes[0].margins(y=0.3)
+    axes[0].legend(loc="lower center", ncols=3, fontsize=7)
+    for i, (name, values) in enumerate({"True": field, "Recovered": found}.items()):
+        if field.ndim == 1:
+            axes[1].plot(np.linspace(0, 1, len(values)), values, ("ko", "C0")[i], label=name.lower())
+            axes[1].set(xlabel="place among the unknowns", ylabel="relative stiffness", title="Stiffness")
+            axes[1].legend()
+        else:
+            grid = np.linspace(0, 1, len(values))
+            image = axes[1 + i].pcolormesh(grid, grid, values.T, shading="gouraud", vmin=0.65, vmax=1.1)
+            axes[1 + i].set(title=f"{name} stiffness", aspect="equal")
+    if field.ndim > 1:
+        figure.colorbar(image, ax=axes[1:])
+    save(figure, path)
 
 
 if __name__ == "__main__":
@@ -93,7 +106,8 @@ if __name__ == "__main__":
         parser.error("give two files, stiffness then mass, or none")
     jax.config.update("jax_enable_x64", True)
     try:
-        structure = read(*files) if files else tower()
-    except (OSError, ValueError) as problem:
+        model = from_matrices(*read(*files)) if files else membrane()
+        jfunmv.as_operator(model.M, mass=model.M).solve_mass(model.load)  # the mass's faults, before a long run
+    except (OSError, ValueError, jfunmv.FunmvError) as problem:
         parser.error(str(problem))
-    main(*structure)
+    main(model)

@@ -1,8 +1,8 @@
 """Trigonometric, hyperbolic and exponential functions of large matrices, applied to vectors, in JAX."""
 
-from jfunmv._actions.failure import FunmvError
 from jfunmv._actions.plan import Plan
 from jfunmv._actions.result import Method, Result, Stats, Status
+from jfunmv._actions.sampled import funm_multiply
 from jfunmv._actions.verbs import (
     cos_sin,
     cos_sinc,
@@ -14,7 +14,10 @@ from jfunmv._actions.verbs import (
     funmv,
     make_plan,
 )
+from jfunmv._core.errors import FunmvError
+from jfunmv._dynamics.heat import heat
 from jfunmv._dynamics.integrate import integrate
+from jfunmv._dynamics.loads import Load, Rayleigh
 from jfunmv._dynamics.wave import wave
 from jfunmv._operators.operator import Operator, as_operator
 
@@ -22,9 +25,11 @@ __version__ = "0.1.0"
 
 __all__ = [
     "FunmvError",
+    "Load",
     "Method",
     "Operator",
     "Plan",
+    "Rayleigh",
     "Result",
     "Stats",
     "Status",
@@ -36,7 +41,9 @@ __all__ = [
     "cosh_sinch_sqrt",
     "cosh_sinh",
     "exp",
+    "funm_multiply",
     "funmv",
+    "heat",
     "integrate",
     "make_plan",
     "wave",

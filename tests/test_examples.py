@@ -8,6 +8,7 @@ import scipy.io
 import scipy.linalg
 import scipy.sparse
 
+import _structures
 import accuracy
 import communicability
 import gallery
@@ -15,6 +16,7 @@ import graph_neural_ode
 import kernels
 import markov_chain
 import physics_informed
+import problems
 import quantum_control
 import quickstart
 import structural_modes
@@ -62,28 +64,31 @@ def test_markov_chain(figure):
     assert markov_chain.main(patients=600, iterations=150, figure=figure) < 0.25
 
 
+@pytest.mark.exhaustive
 def test_structural_modes(figure):
-    response, frequency = structural_modes.main(*structural_modes.tower(5), figure=figure)
-    assert response < 1e-10
-    assert frequency < 0.01
+    field, damping = structural_modes.main(_structures.membrane(cells=8, controls=3), figure=figure)
+    assert field < 0.02
+    assert damping < 0.05
 
 
-def test_unknowns_without_mass_are_eliminated(tmp_path):
-    K, mass = structural_modes.tower(7)
-    mass[[1, 4, 5]] = 0
-    for name, matrix in (("K.mtx", K), ("M.mtx", scipy.sparse.diags_array(mass))):
-        scipy.io.mmwrite(tmp_path / name, matrix)
-    reduced, heavy = structural_modes.read(tmp_path / "K.mtx", tmp_path / "M.mtx")
+@pytest.mark.parametrize("coupling", [0.0, 0.2], ids=["lumped", "consistent"])
+def test_files_with_either_mass_lose_their_massless_unknowns(coupling, tmp_path):
+    K, has_mass = problems.tridiagonal(7, -1.0, 2.0).toarray(), np.array([1, 0, 1, 1, 0, 0, 1])
+    M = problems.tridiagonal(7, coupling, 1.0).toarray() * np.outer(has_mass, has_mass)
+    for name, matrix in (("K.mtx", K), ("M.mtx", M)):
+        scipy.io.mmwrite(tmp_path / name, scipy.sparse.coo_array(matrix))
+    structure = _structures.from_matrices(*_structures.read(tmp_path / "K.mtx", tmp_path / "M.mtx"))
     # With the roles of K and M swapped, a massless unknown has the eigenvalue 0.
-    expected = 1 / scipy.linalg.eigvalsh(np.diag(mass), K.toarray())[:2:-1]
-    np.testing.assert_allclose(scipy.linalg.eigvalsh(reduced.toarray(), np.diag(heavy)), expected, rtol=1e-10)
+    expected = 1 / scipy.linalg.eigvalsh(M, K)[:2:-1]
+    np.testing.assert_allclose(scipy.linalg.eigvalsh(sum(structure.parts).toarray(), structure.M.toarray()), expected)
 
 
-def test_the_modes_of_a_real_structure(real_matrix, request):
-    K, mass = real_matrix("bcsstk06"), real_matrix("bcsstm06").diagonal()
-    response, frequency = structural_modes.main(K, mass, figure=request.getfixturevalue("figure"))
-    assert response < 1e-7
-    assert frequency < 0.01
+@pytest.mark.parametrize("names", [("lund_a", "lund_b"), ("bcsstk01", "bcsstm01")])
+def test_the_damage_of_a_real_structure(names, real_matrix, request):
+    structure = _structures.from_matrices(*_structures.condensed(*map(real_matrix, names)))
+    field, damping = structural_modes.main(structure, figure=request.getfixturevalue("figure"))
+    assert field < 0.02
+    assert damping < 0.05
 
 
 @pytest.mark.exhaustive

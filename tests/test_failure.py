@@ -11,7 +11,7 @@ import scipy.sparse.linalg
 from jax.experimental.sparse import BCOO
 
 import jfunmv
-from jfunmv import as_operator, cos_sin, funmv, integrate, make_plan, wave
+from jfunmv import Load, as_operator, cos_sin, funmv, integrate, make_plan, wave
 from jfunmv._core.arrays import probe
 from reference import (
     N,
@@ -22,7 +22,6 @@ from reference import (
     normal,
     slow,
     small_and_large,
-    small_and_slowly_large,
     stacked,
 )
 
@@ -84,7 +83,7 @@ MISTAKES = [
     (lambda: as_operator(H, spectrum=4.0), TypeError, "pair"),
     (lambda: as_operator(H, spectrum=(0, 1j)), TypeError, "real"),
     (lambda: as_operator(H, mass=b), ValueError, "mass must be positive"),
-    (lambda: as_operator(H, mass=np.eye(N)), ValueError, "diagonal"),
+    (lambda: as_operator(lambda x: x, mass=np.eye(N)), ValueError, r"mass=as_operator\(M\)"),
     (lambda: as_operator(H, mass=np.ones(3)), ValueError, "6 entries"),
     (lambda: as_operator(scipy.sparse.eye_array(3)).with_values(b), ValueError, r"shape \(3,\)"),
     (lambda: as_operator(H).values, AttributeError, "sparse"),
@@ -163,18 +162,6 @@ def test_the_error_for_a_degree_that_no_cap_allows():
         cos_sin(2e6, np.diag(np.linspace(-1, 1, N)), b, method="chebyshev")
 
 
-@small_and_slowly_large
-def test_the_error_for_a_matrix_as_mass_has_a_remedy_that_works():
-    K, M = H @ H, 4 * np.eye(N) + np.eye(N, k=1) + np.eye(N, k=-1)
-    for mass in (M + 1, M, scipy.sparse.csr_array(M)):
-        with pytest.raises((TypeError, ValueError), match="diagonal alone is another model") as raised:
-            as_operator(K, mass=mass)
-    remedy = re.search(r"use (as_operator\(.*\))\.$", str(raised.value))[1]
-    known = {"jax": jax, "as_operator": as_operator, "K": as_operator(K), "factor": jax.scipy.linalg.cho_factor(M)}
-    expected = dense("cos_sinc_sqrt", 9.0, np.linalg.solve(M, K))[0] @ b
-    assert_close(wave(9.0, eval(remedy, known), b, 0)[0], expected, 1e-11)
-
-
 def underestimated():
     """A matrix with a large eigenvalue that the norm estimate's vectors all miss."""
     start = START[:3]
@@ -196,6 +183,11 @@ CAUSES = {
     ),
     "norm_underestimated": lambda **k: funmv(9.0, lambda x: underestimated() @ x, b, "cos_sinc_sqrt", **k),
     "plan_mismatch": lambda **k: funmv(1.0, 50 * A, b, "exp", plan=make_plan(A, "exp"), **k),
+    "not_smooth": lambda **k: jfunmv.funm_multiply(jnp.abs, H, b, report=True, **k),
+    "not_finite": lambda **k: jfunmv.funm_multiply(jnp.log, H, b, report=True, **k),
+    "dt_not_positive": lambda **k: jax.jit(lambda dt: jfunmv.heat(1.0, H, b, Load(b, b, dt), report=True, **k))(-1.0),
+    "mass_not_hermitian": lambda **k: funmv(1.0, as_operator(A, mass=np.tri(N)), b, "exp", **k),
+    "mass_ill_conditioned": lambda **k: funmv(1.0, as_operator(A, mass=1 + 1e-9 * np.eye(N)), b, "exp", **k),
     "mass_not_positive": lambda **k: jax.jit(lambda m: funmv(1.0, as_operator(A, mass=m), b, "exp", **k))(b),
     "not_linear": lambda **k: funmv(1.0, jnp.tanh, b, "exp", **k),
     "index_out_of_range": lambda **k: funmv(1.0, A, b, "exp", observe=[N], **k),
@@ -203,12 +195,13 @@ CAUSES = {
 
 
 OF_BOUNDS = ("spectrum_too_wide", "spectrum_too_narrow", "norm_underestimated", "plan_mismatch")
+TRIED_ELSEWHERE = ("not_smooth", "not_finite", "dt_not_positive", "mass_not_hermitian", "mass_ill_conditioned")
 
 
 @pytest.mark.parametrize(
     ("status", "auto"),
-    [(status, "large") for status in jfunmv.Status.words]
-    + [(status, "small") for status in jfunmv.Status.words if status not in OF_BOUNDS],
+    [(slow if status in TRIED_ELSEWHERE else pytest.param)(status, "large") for status in jfunmv.Status.words]
+    + [(status, "small") for status in jfunmv.Status.words if status not in OF_BOUNDS + TRIED_ELSEWHERE],
     indirect=["auto"],
 )
 def test_each_status_arises(status):

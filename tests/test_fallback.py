@@ -30,7 +30,7 @@ def test_the_bounds_hold_and_are_exact_for_entries_of_one_sign(function):
 
     @jax.jit
     def bounds(A, mass, shift):
-        op = jfunmv.as_operator(A, mass=mass)._bind(b)[0].balanced().op
+        op = jfunmv.as_operator(A, mass=mass)._bind(b)[0].balanced(0).op
         return bound_norms(settings, op, shift)[0].alpha
 
     assert not bounds(np.zeros((N, N)), np.ones(N), 0.0).any()

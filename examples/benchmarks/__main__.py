@@ -18,6 +18,7 @@ import dynamics
 import kernels
 import paper
 import scale
+import structures
 import training
 from measure import Table
 
@@ -31,6 +32,8 @@ SECTIONS = {
     "training": training.beside_hand_written,
     "gradients": derivatives.gradients,
     "diffrax": dynamics.beside_diffrax,
+    "structures": structures.beside_newmark,
+    "lanczos": structures.beside_lanczos,
     "compilation": compilation.beside_diffrax,
     "memory": dynamics.long_runs,
     "stencils": scale.large_stencils,

@@ -50,6 +50,18 @@ def beside_diffrax(folder: pathlib.Path | None) -> Table:
     def wave(op: jfunmv.Operator, y0: jax.Array, forced: bool = False) -> jax.Array:
         return jfunmv.wave(TIME, op, y0, 0, force=y0 if forced else None)[0]
 
+    def loaded(op: jfunmv.Operator, y0: jax.Array, mass: jfunmv.Operator | None = None) -> jax.Array:
+        load, damping = jfunmv.Load(y0, y0[:600], 0.1), jfunmv.Rayleigh(y0[0], y0[1])
+        A, times = jfunmv.as_operator(op, mass=mass), jnp.linspace(0, TIME, 600)
+        return jfunmv.wave(times, A, y0, 0, force=load, damping=damping, observe=jnp.arange(8))[0]
+
+    variants = {
+        "`wave` with a Load, damping and sensors": loaded,
+        "the same with a sparse mass matrix": lambda op, y0: loaded(op, y0, mass=op),
+        "`wave` with that mass alone": lambda op, y0: wave(jfunmv.as_operator(op, mass=op), y0),
+        "`heat` with a constant force": lambda op, y0: jfunmv.heat(TIME, op, y0, y0),
+        "`funm_multiply`": lambda op, y0: jfunmv.funm_multiply(jnp.log1p, op, y0),
+    }
     tsit5 = functools.partial(by_diffrax, diffrax.Tsit5(), 1e-8)
     jitted = {
         "Tsit5": tsit5,
@@ -57,6 +69,7 @@ def beside_diffrax(folder: pathlib.Path | None) -> Table:
         "`wave`": wave,
         "its value and gradient in A": _with_gradient(wave),
         "`wave(force=)`": functools.partial(wave, forced=True),
+        **variants,
     }
     eager = "an eager `cos_sinc_sqrt` on a further shape"
     jobs = {name: functools.partial(_compile, function) for name, function in jitted.items()} | {eager: _call_eagerly}
@@ -71,6 +84,7 @@ def beside_diffrax(folder: pathlib.Path | None) -> Table:
         "`wave`": "Tsit5",
         "its value and gradient in A": "its gradient",
         "`wave(force=)`": "`wave`",
+        **dict.fromkeys(variants, "`wave`"),
         eager: "Tsit5",
     }
     for job, peer in peers.items():

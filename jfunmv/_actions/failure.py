@@ -1,23 +1,20 @@
 """Turn a code into NaN, and into an exception that names the cause and the remedy."""
 
 import dataclasses
-import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jax.extend.core import Primitive
-from jax.interpreters import batching, mlir
 from jaxtyping import Array, PyTree
 
 from jfunmv._actions.result import Method, Result
 from jfunmv._autodiff.transposition import refusing_transposition
-from jfunmv._core.arrays import MAX_COUNT, is_traced, on_host, ordinary_promotion, real_dtype
-from jfunmv._core.codes import FIRST_ERROR, Code
+from jfunmv._core.arrays import MAX_COUNT, is_traced, ordinary_promotion, real_dtype
+from jfunmv._core.codes import Code
+from jfunmv._core.errors import gate, raise_if_failed
 from jfunmv._core.programs import kept_jit
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
+from jfunmv._operators.mass import MASS_MESSAGES
 from jfunmv._solve.choose import GENERAL, KERNELS
 
 _MESSAGES = {
@@ -35,7 +32,17 @@ _MESSAGES = {
     Code.PLAN_MISMATCH: (
         "The plan's bounds do not fit this A. Make a new plan with make_plan from this operator, or pass none."
     ),
-    Code.MASS_NOT_POSITIVE: "Every entry of mass must be positive and finite.",
+    Code.NOT_SMOOTH: (
+        "The Chebyshev coefficients of f do not decay: it has a step, a kink, a pole or noise on the interval that "
+        "holds A's spectrum. Smooth it, or raise tol. If that place lies beyond an end of the spectrum, declare the "
+        "ends with as_operator(A, spectrum=(lo, hi)). If f is smooth but takes over 200,000 terms, raise min_degree."
+    ),
+    Code.NOT_FINITE: (
+        "f is NaN or infinite on the interval that holds A's spectrum. Unless both ends are declared, that is an "
+        "estimate, and too wide. Declare ends between which f is finite, with as_operator(A, spectrum=(lo, hi))."
+    ),
+    Code.DT_NOT_POSITIVE: "A Load's dt must be positive.",
+    **MASS_MESSAGES,
     Code.NOT_LINEAR: (
         "The callable A, or a function given as observe, is not linear. Remove any constant term or activation "
         "(equinox.nn.Linear has a bias unless use_bias=False); a force belongs in wave or integrate. "
@@ -43,37 +50,35 @@ _MESSAGES = {
     ),
     Code.INDEX_OUT_OF_RANGE: "An index in observe lies outside the column: for n entries it must be from −n to n − 1.",
 }
+# No other kernel is a remedy for a sampled function.
+_FOR_SAMPLED = {
+    Code.SPECTRUM_TOO_WIDE: (
+        "The function is far larger on the assumed spectrum than on A's own, so the Chebyshev expansion cancels. "
+        "Tighten spectrum=, and check that A is really Hermitian."
+    ),
+    Code.SPECTRUM_TOO_NARROW: (
+        "A has eigenvalues outside the assumed spectrum, or is far from Hermitian. Widen or remove spectrum=, and "
+        "check hermitian=True. For a derivative, a declared spectrum must be more than a point."
+    ),
+}
 
 
-class FunmvError(RuntimeError):
-    """Finite input could not be delivered. Under `jax.jit` its text arrives inside an exception of JAX's.
+@dataclasses.dataclass(frozen=True)
+class _Explain:
+    cap: int
+    is_sampled: bool
 
-    Examples:
-        >>> try:
-        ...     jfunmv.exp(1.0, jnp.tanh, jnp.ones(3))
-        ... except jfunmv.FunmvError as error:
-        ...     print(error.status)
-        not_linear
-    """
-
-    @property
-    def status(self) -> str:
-        """The name of the cause, as in `Result.status`."""
-        return str(self).partition(":")[0]
+    def __call__(self, code: Code, bounds: np.ndarray, methods: np.ndarray) -> str:
+        message = (_MESSAGES | _FOR_SAMPLED if self.is_sampled else _MESSAGES).get(code) or _over_the_cap(
+            int(bounds.max()), Method.words[methods[bounds.argmax()]], self.cap, self.is_sampled
+        )
+        return f"{message} With throw=False this gives NaN and a status."
 
 
-def _raise_for(codes: Any, bounds: Any, methods: Any, *, cap: int) -> None:
-    codes, bounds, methods = np.broadcast_arrays(codes, bounds, methods)
-    code = Code(codes.max(initial=Code.OK))
-    if code < FIRST_ERROR:
-        return
-    worst = np.where(codes == code, bounds, -1).argmax()
-    message = _MESSAGES.get(code) or _over_the_cap(int(bounds.flat[worst]), Method.words[methods.flat[worst]], cap)
-    raise FunmvError(f"{code.name.lower()}: {message} With throw=False this gives NaN and a status.")
-
-
-def _over_the_cap(bound: int, method: str, cap: int) -> str:
-    if bound > HIGHEST_CAP:
+def _over_the_cap(bound: int, method: str, cap: int, is_sampled: bool) -> str:
+    if is_sampled and bound > KERNELS[method].most_products:
+        remedy = f"take several shorter times in turn, since one call is limited to {KERNELS[method].most_products:,}"
+    elif bound > HIGHEST_CAP:
         remedy = f"take several shorter times in turn, since you can raise max_matvecs only to {HIGHEST_CAP:,}"
     elif bound > KERNELS[method].most_products:
         remedy = f'use method="{GENERAL}", since "{method}" is limited to {KERNELS[method].most_products:,}'
@@ -98,63 +103,23 @@ def scaled(value: PyTree, factor: Array) -> PyTree:
         return jax.tree.map(scale, value)
 
 
-def one_or_nan(ok: Array) -> Array:
-    return jnp.where(ok, np.float32(1), np.float32(np.nan))
-
-
-# Returns 1, or raises. A TPU may swallow the exception; the values are NaN all the same.
-_gate_p = Primitive("jfunmv_gate")
-
-
-def _gate(*report: Array, cap: int) -> Array:
-    def halt(*report: Array) -> np.float32:
-        _raise_for(*report, cap=cap)
-        return np.float32(1)
-
-    one = jnp.float32(1)
-    failed = report[0].max(initial=Code.OK) >= FIRST_ERROR
-    return lax.cond(failed, lambda: jax.pure_callback(halt, one, *report), lambda: one)
-
-
-def _lower_gate(context: mlir.LoweringRuleContext, *report: Any, cap: int) -> Any:
-    """On several devices nothing raises: the others would wait for the one that did, until XLA aborts."""
-    axes = context.module_context.axis_context
-    if isinstance(axes, mlir.ShardingContext):
-        can_raise = axes.num_devices == 1
-    else:  # inside a shard_map, which allows a callback only if all its axes are manual
-        can_raise = axes.mesh.size == 1 and axes.manual_axes == set(axes.mesh.axis_names)
-    gate = functools.partial(_gate, cap=cap) if can_raise else lambda *_: jnp.float32(1)
-    return mlir.lower_fun(gate, multiple_results=False)(context, *report)
-
-
-def _gate_all_lanes(axis_data: Any, report: Any, axes: Any, *, cap: int) -> tuple[Array, None]:
-    # A cond on a batched predicate would call the host on every call.
-    lanes = (x[None] if axis is None else jnp.moveaxis(x, axis, 0) for x, axis in zip(report, axes, strict=True))
-    return _gate_p.bind(*lanes, cap=cap), None
-
-
-_gate_p.def_impl(_gate)
-_gate_p.def_abstract_eval(lambda *_, cap: jax.core.ShapedArray((), np.float32))
-mlir.register_lowering(_gate_p, _lower_gate)
-batching.fancy_primitive_batchers[_gate_p] = _gate_all_lanes
-
-
 @kept_jit(mappings=30, static_argnums=1)
-def _gated(result: Result, cap: int) -> Result:
-    gate = _gate_p.bind(*_report(result), cap=cap)
+def _gated(result: Result, explain: _Explain) -> Result:
+    one = gate(explain, *_report(result))
     # Whatever part of the result a program uses, the check stays in it.
-    status, stats = jax.tree.map(lambda count: count * gate.astype(count.dtype), (result.status, result.stats))
-    return Result(scaled(result.value, gate), status, stats)
+    status, stats = jax.tree.map(lambda count: count * one.astype(count.dtype), (result.status, result.stats))
+    return Result(scaled(result.value, one), status, stats)
 
 
-def _report(result: Result) -> tuple[Any, Any, Any]:
+def _report(result: Result) -> tuple[Array, Array, Array]:
     return result.status._code, result._bound, result.stats.method._code
 
 
 def deliver(result: Result, settings: Settings, throw: bool) -> Result:
     """Raise if asked to and finite input failed: now if the status is known, else when the program runs."""
+    explain = _Explain(settings.max_matvecs, settings.function.sample is None)
     if throw and is_traced(result.status):
-        result = _gated(result, settings.max_matvecs)
-    elif throw and on_host(result.status._code).max(initial=Code.OK) >= FIRST_ERROR:
-        _raise_for(*map(on_host, _report(result)), cap=settings.max_matvecs)
+        result = _gated(result, explain)
+    elif throw:
+        raise_if_failed(explain, *_report(result))
     return dataclasses.replace(result, value=refusing_transposition(result.value), _bound=None)

@@ -6,16 +6,17 @@ from typing import Any, Literal, TypedDict
 
 import numpy as np
 
-from jfunmv._actions.plan import Plan
+from jfunmv._actions.plan import Plan, with_kernel_alone
 from jfunmv._core.arrays import real_dtype, unit_roundoff
 from jfunmv._core.messages import choices, describe, require_static, static_count, static_flag
 from jfunmv._functions.base import Function
 from jfunmv._functions.exponential import EXP
+from jfunmv._functions.sampled import record_for
 from jfunmv._functions.trigonometric import PAPERS_OPTIONS
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.matrices import Sparse
-from jfunmv._solve.choose import depends_on_size, falls_back_plainly, methods_for
+from jfunmv._solve.choose import KERNELS, SAMPLED, depends_on_size, falls_back_plainly, methods_for
 
 OPTIONS = (*PAPERS_OPTIONS, EXP)
 _NAMED_TOLERANCES = {"half": 2.0**-10, "single": 2.0**-24, "double": 2.0**-53}
@@ -37,6 +38,15 @@ class Keywords(PlanKeywords, total=False):
 
 
 class ActionKeywords(Keywords, total=False):
+    observe: Any
+
+
+class SampledKeywords(TypedDict, total=False):
+    tol: float | Literal["half", "single", "double"] | None
+    method: str
+    plan: Plan | None
+    max_matvecs: int
+    throw: bool
     observe: Any
 
 
@@ -85,13 +95,39 @@ def settle(
     methods = methods_for(method, function, real_spectrum, binding.core)
     p_max = static_count("p_max", keywords.get("p_max", _DEFAULT_P_MAX), 1)
     is_tuned = (m_max, p_max, cap) != (None, _DEFAULT_P_MAX, _DEFAULT_CAP)
-    plain = falls_back_plainly(methods, isinstance(binding.core, Sparse) and binding.description.hermitian, is_tuned)
+    is_sparse = isinstance(binding.core, Sparse) and not binding.has_mass_matrix
+    plain = falls_back_plainly(methods, is_sparse and binding.description.hermitian, is_tuned)
     settings = Settings(function, precision, tol, methods, m_max, p_max, cap)
     return (
         dataclasses.replace(settings, plain=plain, is_auto=method == "auto", real_spectrum=real_spectrum),
         None,
         throw,
     )
+
+
+def settle_sampled(
+    subject: str,
+    otherwise: str,
+    plain: Function,
+    outputs: int,
+    binding: Binding,
+    keywords: Mapping[str, Any],
+    known: Any = ActionKeywords,
+) -> tuple[Settings, Plan | None, bool]:
+    """`settle`, for a sampled function with so many outputs. It takes the interval from a plan for the `plain` one.
+
+    The errors call it `subject`, and say what one can do `otherwise`.
+    """
+    otherwise = f" Or {otherwise}." if otherwise else ""
+    if not binding.description.has_real_spectrum:
+        raise ValueError(f"{subject} {KERNELS[SAMPLED].refusal(plain, False)}{otherwise}")
+    settings, plan, throw = settle(plain, binding, keywords, known)
+    if keywords.get("method") not in (None, "auto", SAMPLED):
+        raise ValueError(f'{subject} needs method="auto" or "{SAMPLED}"; got {keywords["method"]!r}.{otherwise}')
+    if plan is not None:
+        plan = with_kernel_alone(plan, SAMPLED)
+    changes: dict[str, Any] = {"function": record_for(outputs), "methods": (SAMPLED,), "from_plan": plan is not None}
+    return dataclasses.replace(settings, **changes), plan, throw
 
 
 def _require_fitting(plan: Any, function: Function, precision: np.dtype, keywords: Mapping[str, Any]) -> None:

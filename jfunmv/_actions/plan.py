@@ -17,7 +17,7 @@ from jfunmv._kernels.base import Layout
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.conversion import as_times
-from jfunmv._operators.declarations import Frozen, freeze, thaw
+from jfunmv._operators.declarations import freeze, thaw_all
 from jfunmv._operators.units import working_time
 from jfunmv._solve import choose
 from jfunmv._solve.plan import Contents, build
@@ -50,7 +50,16 @@ class Plan(eqx.Module):
 
 
 def contents_of(plan: Plan | None) -> Contents | None:
-    return None if plan is None else jax.tree.map(thaw, plan._frozen, is_leaf=lambda node: isinstance(node, Frozen))
+    return None if plan is None else thaw_all(plan._frozen)
+
+
+def with_kernel_alone(plan: Plan, name: str) -> Plan | None:
+    """None if it has no bounds for that kernel."""
+    if name not in plan._settings.methods:
+        return None
+    bounds = plan._frozen.bounds[plan._settings.methods.index(name)]
+    settings = dataclasses.replace(plan._settings, methods=(name,))
+    return Plan(plan.matvecs, plan._frozen._replace(bounds=(bounds,)), settings, plan._layout)
 
 
 @kept_jit(mappings=400, static_argnums=0)
@@ -59,7 +68,7 @@ def plan_for(settings: Settings, binding: Binding) -> Plan:
     settings = dataclasses.replace(settings, plain=False)  # another operator may use the bounds, so calls check them
 
     def plan(binding: Binding) -> Plan:
-        balanced = binding.balanced()
+        balanced = binding.balanced(settings.tol)
         contents, products = build(settings, balanced)
         frozen = jax.tree.map(lambda leaf: freeze(leaf) if eqx.is_inexact_array(leaf) else leaf, contents)
         return Plan(products, frozen, settings, Layout.of(balanced.op))

@@ -9,20 +9,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import PartitionSpec
-from jaxtyping import Array, Inexact, PyTree
+from jaxtyping import Array, PyTree
 
-from jfunmv._actions.failure import one_or_nan, scaled
+from jfunmv._actions.failure import scaled
 from jfunmv._actions.result import Method, Result, Stats, Status
 from jfunmv._autodiff.primitives import evaluate
-from jfunmv._core.arrays import MAX_COUNT, Block, Times, ordinary_promotion, peak_size
+from jfunmv._core.arrays import MAX_COUNT, Block, Times, one_or_nan, ordinary_promotion, peak_size
 from jfunmv._core.codes import Code
 from jfunmv._core.scaling import magnitude
-from jfunmv._core.sharding import spec_of, specs_like, with_auto_axes
+from jfunmv._core.sharding import specs_like, with_auto_axes
 from jfunmv._core.stages import can_run_in_stages
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.linear import Linear
-from jfunmv._operators.units import Balanced, working_time
+from jfunmv._operators.units import Balanced
 from jfunmv._solve.outcome import Outcome
 from jfunmv._solve.plan import Prepared
 
@@ -37,17 +37,20 @@ class Task(NamedTuple):
 
     @classmethod
     def of(cls, settings: Settings, t: Array, balanced: Balanced, B: Block, plan: Prepared | None) -> "Task":
-        return cls(working_time(t.ravel(), balanced.exponent, settings.function.root), balanced.op, B, plan)
+        return cls(balanced.time(t.ravel(), settings.function.root), balanced.op, B, plan)
 
 
 @functools.partial(jax.jit, static_argnums=0)
-def act(settings: Settings, t: Inexact[Array, ""], balanced: Balanced, B: Block, plan: Prepared | None) -> Result:
+def act(settings: Settings, t: Array, balanced: Balanced, B: Block, plan: Prepared | None) -> Result:
     outcome = evaluate(settings, *Task.of(settings, t, balanced, B, plan))
     return at_each_time(settings, lambda _, result: result, t, outcome)
 
 
 def at_each_time(settings: Settings, finish: Callable[[Array, Result], Result], t: Array, outcome: Outcome) -> Result:
-    """Map finish(t, result) over t. The value of that result has a block for each output, with NaN where it failed."""
+    """Map finish(t, result) over t. The value of that result has a block for each output, with NaN where it failed.
+
+    A sampled function may have very many, so its blocks stay in one array.
+    """
     work, columns = outcome.work, outcome.codes.shape[1]
     words = jnp.array([Method.words.index(name) for name in settings.methods], jnp.int32)
     stats = Stats(
@@ -63,7 +66,8 @@ def at_each_time(settings: Settings, finish: Callable[[Array, Result], Result], 
         if settings.from_plan:
             blames_bounds = (code >= Code.SPECTRUM_TOO_WIDE) & (code < Code.PLAN_MISMATCH)
             code = jnp.where(blames_bounds, jnp.int32(Code.PLAN_MISMATCH), code)
-        values = scaled(tuple(outputs[0]), one_or_nan(codes[:, None] == Code.OK))
+        blocks = (outputs[0],) if settings.function.sample is None else tuple(outputs[0])
+        values = scaled(blocks, one_or_nan(codes[:, None] == Code.OK))
         return finish(t, Result(values, Status(code), stats, work.bound))
 
     return jax.vmap(at)(t, outcome.outputs, outcome.codes) if t.ndim else at(t, outcome.outputs[0], outcome.codes[0])
@@ -72,7 +76,7 @@ def at_each_time(settings: Settings, finish: Callable[[Array, Result], Result], 
 def fitted(result: Result, dtype: np.dtype) -> Result:
     """Report columns that have overflowed since the kernel, or that will when they are cast to the dtype."""
     sizes = (peak_size(magnitude(x)) for x in result.value)
-    fits = functools.reduce(jnp.maximum, sizes)[:, None] <= float(jnp.finfo(dtype).max)
+    fits = functools.reduce(jnp.maximum, sizes)[..., None] <= float(jnp.finfo(dtype).max)
     code = jnp.where(result.ok & ~fits.all(), jnp.int32(Code.OVERFLOW), result.status._code)
     return dataclasses.replace(result, value=scaled(result.value, one_or_nan(fits)), status=Status(code))
 
@@ -85,9 +89,9 @@ def run_stages(body: Callable[..., Result], program: Callable[..., Result], sett
         return body(settings, *given)
 
 
-def output_specs(binding: Binding, B: PyTree, t: Array) -> PyTree:
-    """An output is sharded as t and B are. What is observed of it is small, and stays whole."""
-    return specs_like(B, spec_of(t)) if binding.observer is None else PartitionSpec(*spec_of(t))
+def output_specs(binding: Binding, B: PyTree, leading: tuple[Any, ...]) -> PyTree:
+    """Behind its leading axes an output is sharded as B is. What is observed of it is small, and stays whole."""
+    return specs_like(B, leading) if binding.observer is None else PartitionSpec(*leading)
 
 
 def launch(body: Callable[..., Result], value_specs: PyTree, leading: tuple[Any, ...], *arguments: PyTree) -> Result:

@@ -65,7 +65,7 @@ def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack
 
 @kept_jit(mappings=100, static_argnums=0)
 def _funmv(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan | None) -> Result:
-    specs = output_specs(binding, B, t)
+    specs = output_specs(binding, B, spec_of(t))
     specs = _as_returned([specs] * len(settings.function.outputs))
     return launch(functools.partial(_action, settings), specs, spec_of(t), t, binding, B, plan)
 
@@ -77,7 +77,7 @@ def _action(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Pla
 
 @stage(static_argnums=0)
 def _enter(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan | None) -> tuple[Task, Any]:
-    balanced = binding.balanced()
+    balanced = binding.balanced(settings.tol)
     prepared, spent = prepare(settings, contents_of(plan), balanced)
     return Task.of(settings, binding.cast(t), balanced, binding.flatten(B), prepared), jnp.int32(spent)
 

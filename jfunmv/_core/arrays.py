@@ -25,6 +25,7 @@ Product = Callable[[Array], Array]
 MAX_COUNT = 2**31 - 1
 TIMES_AT_ONCE = 4096  # in pricing, which takes about a hundred numbers for each
 _SMALL_VECTOR = 128
+_ROUNDING = 64  # in units of u: how far two ways to compute one product may differ
 
 
 @contextlib.contextmanager
@@ -82,6 +83,24 @@ def peak_size(x: Array, axis: int | tuple[int, ...] = -1) -> Array:
 def all_finite(x: Array, axis: int | tuple[int, ...] = -1) -> Array:
     """A sum of zeros is the cheapest pass that no NaN or ∞ can slip through."""
     return (0 * x).sum(axis=axis) == 0
+
+
+def one_or_nan(ok: Array) -> Array:
+    return jnp.where(ok, np.float32(1), np.float32(np.nan))
+
+
+def agree(first: Inexact[Array, " n"], second: Inexact[Array, " n"], u: float | None = None) -> Bool[Array, ""]:
+    """Compare two products entry by entry, up to the rounding of different layouts and compilations."""
+    if first.shape != second.shape:
+        return jnp.bool(False)
+    return peak_size(first - second) <= _ROUNDING * (u or unit_roundoff(first.dtype)) * jnp.abs(first).max()
+
+
+def by_parts(product: Product, dtype: DTypeLike, x: Array) -> Array:
+    """A product of real dtype takes the real and imaginary parts of a complex vector separately."""
+    if is_complex(dtype) or not is_complex(x.dtype):
+        return product(x)
+    return lax.complex(product(x.real), product(x.imag))
 
 
 def squared(x: Array) -> Array:

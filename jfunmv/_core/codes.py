@@ -2,6 +2,9 @@
 
 import enum
 
+import jax.numpy as jnp
+from jaxtyping import Array, Int
+
 
 class Code(enum.IntEnum):
     """Where columns end differently, the largest code speaks for the call."""
@@ -15,9 +18,21 @@ class Code(enum.IntEnum):
     SPECTRUM_TOO_NARROW = enum.auto()
     NORM_UNDERESTIMATED = enum.auto()
     PLAN_MISMATCH = enum.auto()
+    NOT_SMOOTH = enum.auto()
+    NOT_FINITE = enum.auto()
+    DT_NOT_POSITIVE = enum.auto()
     MASS_NOT_POSITIVE = enum.auto()
+    MASS_NOT_HERMITIAN = enum.auto()
+    MASS_ILL_CONDITIONED = enum.auto()
     NOT_LINEAR = enum.auto()
     INDEX_OUT_OF_RANGE = enum.auto()
 
 
 FIRST_ERROR = Code.MAX_MATVECS
+
+
+def first_of(*cases: tuple[Array, Code]) -> Int[Array, "..."]:
+    codes = jnp.int32(Code.OK)
+    for condition, code in reversed(cases):
+        codes = jnp.where(condition, jnp.int32(code), codes)
+    return codes

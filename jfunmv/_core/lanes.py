@@ -13,14 +13,17 @@ T = TypeVar("T")
 
 
 @jax.custom_batching.custom_vmap
-def in_any_lane(condition: Bool[Array, ""]) -> Bool[Array, ""]:
-    """One condition for all lanes. With one each, a loop would copy all that it carries in every iteration."""
+def in_any_lane(condition: Array) -> Array:
+    """One condition for all lanes, or the greatest of their counts.
+
+    With one each, a loop would copy all that it carries in every iteration, and the lanes could share none of it.
+    """
     return condition
 
 
 @in_any_lane.def_vmap
 def _over_one_more_axis(size: int, is_mapped: Any, condition: Array) -> tuple[Array, bool]:
-    return in_any_lane(condition.any()), False
+    return in_any_lane(condition.max(initial=0)), False
 
 
 def if_any_lane(wanted: Array, update: Callable[[T], T], value: T) -> T:

@@ -54,7 +54,7 @@ def repeat(goes_on: Callable[[T], Bool[Array, ""]], body: Callable[[T], T], carr
 
 def can_run_in_stages(arguments: PyTree) -> bool:
     """A mesh needs one program, so that XLA can lay out what passes between the stages."""
-    if is_traced(arguments) or not _is_eager() or not jax.sharding.get_abstract_mesh().empty:
+    if not runs_now(arguments) or not jax.sharding.get_abstract_mesh().empty:
         return False
     shardings = (leaf.sharding for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.Array))
     return all(sharding.num_devices == 1 and not isinstance(sharding, NamedSharding) for sharding in shardings)
@@ -67,9 +67,9 @@ def as_one_program() -> Iterator[None]:
         yield
 
 
-def _is_eager() -> bool:
-    """Whether an operation on concrete arguments runs now, and is not staged into a program."""
-    return not isinstance(_tiny_program(False), jax.core.Tracer)
+def runs_now(arguments: PyTree) -> bool:
+    """Whether an operation on these runs now, and is not staged into a program."""
+    return not is_traced(arguments) and not isinstance(_tiny_program(False), jax.core.Tracer)
 
 
 _tiny_program = jax.jit(lax.bitwise_not, inline=True)

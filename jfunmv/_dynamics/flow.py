@@ -1,6 +1,7 @@
-"""The linear part of a step of `integrate`: y″ + Ay = 0 over h, and the filter sinc(h√A)."""
+"""The linear part of a step of `integrate`: y″ + Ay = 0 over h, with any Rayleigh damping, and the filter sinc(h√A)."""
 
 import dataclasses
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -8,10 +9,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
-from jfunmv._actions.failure import one_or_nan, scaled
+from jfunmv._actions.failure import scaled
 from jfunmv._actions.result import Result, Status
 from jfunmv._actions.run import act, bare_report, fitted, in_sequence
-from jfunmv._core.arrays import Block, all_finite, matmul
+from jfunmv._core.arrays import Block, add, all_finite, matmul, one_or_nan
 from jfunmv._core.codes import Code
 from jfunmv._core.scaling import ldexp, magnitude
 from jfunmv._kernels.base import Layout
@@ -31,25 +32,32 @@ class ByActions(NamedTuple):
     result_dtype: np.dtype
 
     def act(self, x: Block) -> Result:
-        return act(self.settings, self.h, self.balanced, x, self.plan)
+        """The last of its blocks is the filter's."""
+        result = act(self.settings, self.h, self.balanced, x, self.plan)
+        return dataclasses.replace(result, value=tuple(*result.value)) if self.is_damped else result
 
-    def slowed(self, sinc_y: Block) -> Block:
-        """−hA times the columns."""
-        pull, exponent = self.balanced.product(sinc_y)
-        return -ldexp(self.h, exponent) * pull
+    @property
+    def is_damped(self) -> bool:
+        return self.balanced.op.function is not None
+
+    def propagated(self, of_y: Sequence[Block], of_v: Sequence[Block]) -> tuple[list[Block], list[Block], Result]:
+        """From an action's blocks, return what y and what y′ each give to (y, y′), and the further products."""
+        if self.is_damped:
+            return [of_y[0], of_y[2]], [of_v[1], of_v[3]], bare_report()
+        pull, exponent = self.balanced.product(of_y[1])
+        return [of_y[0], -ldexp(self.h, exponent) * pull], [self.h * of_v[1], of_v[0]], bare_report(len(pull))
 
     def filtered(self, x: Block, power: int, report: Result) -> tuple[Block, Result]:
         def once(carry: tuple[Block, Result], _: None) -> tuple[tuple[Block, Result], None]:
             result = self.act(carry[0])
-            return (result.value[1], in_sequence(carry[1], result)), None
+            return (result.value[-1], in_sequence(carry[1], result)), None
 
         return lax.scan(once, (x, report), length=power)[0] if power else (x, report)
 
     def advanced(self, y: Block, v: Block, report: Result) -> tuple[Block, Block, Result]:
         result = self.act(jnp.concatenate([y, v]))
-        (cos_y, cos_v), (sinc_y, sinc_v) = (jnp.split(part, 2) for part in result.value)
-        moved = cos_y + self.h * sinc_v, cos_v + self.slowed(sinc_y)
-        report = fitted(in_sequence(in_sequence(report, bare_report(len(v))), result, moved), self.result_dtype)
+        by_y, by_v, more = self.propagated(*zip(*(jnp.split(part, 2) for part in result.value), strict=True))
+        report = fitted(in_sequence(in_sequence(report, more), result, add(by_y, by_v)), self.result_dtype)
         y, v = report.value
         return y, v, dataclasses.replace(report, value=None)
 
@@ -76,11 +84,9 @@ class ByMatrices(NamedTuple):
     @classmethod
     def of(cls, actions: ByActions, before: Result, dtype: np.dtype) -> "ByMatrices":
         result = actions.act(jnp.eye(actions.balanced.op.size, dtype=dtype))
-        cos, sinc = result.value
-        propagator = jnp.block([[cos, actions.slowed(sinc)], [actions.h * sinc, cos]])
-        return cls(
-            sinc, propagator, in_sequence(in_sequence(before, bare_report(len(cos))), result), actions.result_dtype
-        )
+        by_y, by_v, more = actions.propagated(result.value, result.value)
+        forming = in_sequence(in_sequence(before, more), result)
+        return cls(result.value[-1], jnp.block([by_y, by_v]), forming, actions.result_dtype)
 
     def filtered(self, x: Block, power: int, lives: _Lives) -> tuple[Block, _Lives]:
         for _ in range(power):

@@ -4,7 +4,8 @@ A step is a symmetric splitting, so it has order 2 and is undone by a step of �
 
     damp for h/2, kick by (h/2)·ĝ, follow y″ + Ay = 0 exactly for h, kick, damp.
 
-Without damping that is the paper's scheme, with ĝ(y) = ψ·g(φ·y).
+Without damping that is the paper's scheme, with ĝ(y) = ψ·g(φ·y). Rayleigh damping is not split off: it is part
+of the exact flow.
 """
 
 import dataclasses
@@ -18,20 +19,22 @@ from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from jfunmv._actions.failure import deliver, one_or_nan, scaled
-from jfunmv._actions.keywords import Keywords, settle
+from jfunmv._actions.failure import deliver, scaled
+from jfunmv._actions.keywords import Keywords, settle, settle_sampled
 from jfunmv._actions.plan import Plan, contents_of
 from jfunmv._actions.result import Result, Status
 from jfunmv._actions.run import bare_report, fitted, launch
-from jfunmv._core.arrays import Block, is_complex
+from jfunmv._core.arrays import Block, is_complex, one_or_nan
 from jfunmv._core.codes import FIRST_ERROR, Code
 from jfunmv._core.messages import choices, describe, static_count, static_flag
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.scaling import exponent_of, magnitude
 from jfunmv._core.sharding import specs_like
 from jfunmv._dynamics.flow import ByActions, linear_flow
+from jfunmv._dynamics.loads import Rayleigh, as_rayleigh, equation_of
 from jfunmv._dynamics.scan import checkpointed_scan
 from jfunmv._dynamics.states import companion, flatten_like_y0
+from jfunmv._functions.responses import Propagator
 from jfunmv._functions.trigonometric import COS_SINC_SQRT
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
@@ -82,8 +85,8 @@ def integrate(
 ) -> Any:
     """Integrate y″ + γy′ + Ay = g(t, y) in steps of h, which need not resolve A's frequencies.
 
-    The scheme has order 2, and has only rounding error if g and γ are 0. It evaluates g once per step.
-    Reverse mode stores O(√steps) states.
+    The scheme has order 2, and has only rounding error if g is 0 and γ is 0 or Rayleigh's.
+    It evaluates g once per step. Reverse mode stores O(√steps) states.
 
     Args:
         A: As for `funmv`. With a mass the operator is M⁻¹A, so g is per unit of mass.
@@ -97,7 +100,8 @@ def integrate(
         t0: The starting time.
         save_every: Outputs are at steps 0, `save_every`, …, `steps`, on a leading axis.
         save: save(t, y, v) is what to keep and return. The default is (y, v).
-        damping: The elementwise γ: shaped as y0, or a scalar.
+        damping: The elementwise γ: shaped as y0, or a scalar. Or `Rayleigh(alpha, beta)` for γ = α + βA, which is
+            followed exactly, and needs a real spectrum.
         report: Whether to return a `Result`, whose value is what was saved.
         **keywords: As for `funmv`. `max_matvecs` caps each step.
 
@@ -122,9 +126,15 @@ def integrate(
         raise ValueError(f"h and t0 must be scalars; got shapes {h.shape} and {t0.shape}. Several go through jax.vmap.")
     if is_complex(t0.dtype) and not is_complex(h.dtype):
         raise TypeError("t0 may be complex only if h is.")
-    v0, damping = as_leaves("v0", v0, keep_integers=True), companion("damping", damping)
+    v0, damping = as_leaves("v0", v0, keep_integers=True), _as_damping(damping)
     binding, y0 = as_operator(A)._bind(y0, h, t0, v0, damping, name="y0")
-    settings, plan, throw = settle(COS_SINC_SQRT, binding, keywords, Keywords)
+    if isinstance(damping, Rayleigh):
+        otherwise = "pass damping=alpha, and leave out beta"
+        settings, plan, throw = settle_sampled(
+            "Rayleigh damping", otherwise, COS_SINC_SQRT, Propagator.outputs, binding, keywords, Keywords
+        )
+    else:
+        settings, plan, throw = settle(COS_SINC_SQRT, binding, keywords, Keywords)
 
     now, state = (
         jax.ShapeDtypeStruct((), jax.eval_shape(binding.cast, h).dtype),
@@ -134,6 +144,10 @@ def integrate(
     scheme = _Scheme(settings, *_FILTERS[filter], steps, save_every)
     result = deliver(_integrate(scheme, binding, y0, *functions, v0, h, t0, damping, plan), settings, throw)
     return result if static_flag("report", report) else result.value
+
+
+def _as_damping(damping: Any) -> PyTree:
+    return as_rayleigh(damping) if isinstance(damping, Rayleigh) else companion("damping", damping)
 
 
 @kept_jit(mappings=500, static_argnums=0)
@@ -157,8 +171,10 @@ def _run(
     plan: Plan | None,
 ) -> Result:
     settings, psi, phi, steps, save_every = scheme
-    balanced, h, t0 = binding.balanced(), binding.cast(h), binding.cast(t0)
+    balanced, h, t0 = binding.balanced(settings.tol), binding.cast(h), binding.cast(t0)
     y, v = binding.flatten(y0), flatten_like_y0("v0", v0, binding)
+    if isinstance(damping, Rayleigh):
+        balanced, damping = balanced.carrying(Propagator(equation_of(damping, binding))), None
     size = exponent_of(jnp.maximum(magnitude(y), magnitude(v)).max(initial=0))
     prepared, spent = prepare_for_many(settings, contents_of(plan), balanced, h[None], size)
     actions = ByActions(settings, h, balanced, prepared, binding.result_dtype)

@@ -1,4 +1,4 @@
-"""The exact solution of y″ + Ay = force."""
+"""The exact solution of y″ + (α + βA)y′ + Ay = force."""
 
 import dataclasses
 import functools
@@ -20,13 +20,14 @@ from jfunmv._core.programs import kept_jit
 from jfunmv._core.scaling import ldexp
 from jfunmv._core.sharding import spec_of
 from jfunmv._core.stages import stage
-from jfunmv._dynamics.states import companion, flatten_like_y0
+from jfunmv._dynamics.driven import driven
+from jfunmv._dynamics.loads import Rayleigh, as_loads, as_rayleigh
+from jfunmv._dynamics.states import bind_state, companion, flatten_like_y0
 from jfunmv._functions.trigonometric import COS_SINC_SQRT, FORCED_WAVE
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.conversion import as_times
 from jfunmv._operators.declarations import as_leaves
-from jfunmv._operators.operator import as_operator
 from jfunmv._operators.units import Balanced, within_range
 from jfunmv._solve.choose import is_small
 from jfunmv._solve.outcome import Outcome
@@ -49,10 +50,11 @@ def wave(
     v0: PyTree,
     *,
     force: PyTree = None,
+    damping: Rayleigh | ArrayLike | None = None,
     report: bool = False,
     **keywords: Unpack[ActionKeywords],
 ) -> Any:
-    """Solve y″ + Ay = force exactly, and return y(t) and y′(t).
+    """Solve y″ + (α + βA)y′ + Ay = force exactly, and return y(t) and y′(t). With a constant force and no damping,
 
         y(t) = cos(t√A)·y0 + t·sinc(t√A)·v0 + (t²/2)·sinc²(t√A/2)·force
 
@@ -60,10 +62,12 @@ def wave(
 
     Args:
         t: A scalar, or 1-D times, which share their work and add a leading axis.
-        A: As for `funmv`.
-        y0: The initial position, shaped as B is for `funmv`. Both outputs have its shape.
+        A: As for `funmv`. A `Load` and damping need a real spectrum.
+        y0: The initial position, shaped as B is for `funmv`; or a scalar, beside a v0 or a force of that shape.
+            Both outputs have its shape.
         v0: The initial velocity: shaped as y0, or a scalar.
-        force: Constant in time: shaped as y0, or a scalar.
+        force: A constant that is shaped as y0 or is a scalar; a `Load`; or a list of Loads.
+        damping: `Rayleigh(alpha, beta)`, or a scalar α.
         report: Whether to return a `Result`, whose value is the pair.
         **keywords: As for `funmv`. `observe` applies to both y and y′.
 
@@ -72,20 +76,25 @@ def wave(
         >>> print(f"{y[0]:.2f} {v[0]:.2f}")
         -13.00 -17.00
     """
-    t, v0, force = as_times(t), as_leaves("v0", v0, keep_integers=True), companion("force", force)
-    binding, y0 = as_operator(A)._bind(y0, t, v0, force, name="y0")
+    t, v0, report = as_times(t), as_leaves("v0", v0, keep_integers=True), static_flag("report", report)
+    loads = as_loads(force)
+    if loads or damping is not None:
+        result = driven(t, A, [y0, v0], force, loads, as_rayleigh(0 if damping is None else damping), keywords)
+        return result if report else result.value
+    force = companion("force", force) if loads is None else None
+    binding, like, y0 = bind_state(A, y0, [v0, force], t)
     settings, plan, throw = settle(COS_SINC_SQRT, binding, keywords)
     binding = binding.observing(keywords.get("observe"))
     if force is not None:  # it has the growth and the norms of the free wave, so the same plans serve
         settings = dataclasses.replace(settings, function=FORCED_WAVE)
-    result = deliver(run_stages(_solution, _wave, settings, t, binding, y0, v0, force, plan), settings, throw)
-    return result if static_flag("report", report) else result.value
+    result = deliver(run_stages(_solution, _wave, settings, t, binding, like, y0, v0, force, plan), settings, throw)
+    return result if report else result.value
 
 
 @kept_jit(mappings=100, static_argnums=0)
-def _wave(settings: Settings, t: Array, binding: Binding, y0: PyTree, *others: PyTree) -> Result:
-    specs = output_specs(binding, y0, t)
-    return launch(functools.partial(_solution, settings), (specs, specs), spec_of(t), t, binding, y0, *others)
+def _wave(settings: Settings, t: Array, binding: Binding, like: PyTree, *others: PyTree) -> Result:
+    specs = output_specs(binding, like, spec_of(t))
+    return launch(functools.partial(_solution, settings), (specs, specs), spec_of(t), t, binding, like, *others)
 
 
 class _Pending(NamedTuple):
@@ -96,7 +105,7 @@ class _Pending(NamedTuple):
     balanced: Balanced | None  # if Ay₀ was no column
 
 
-def _solution(settings: Settings, t: Array, binding: Binding, *others: PyTree) -> Result:
+def _solution(settings: Settings, t: Array, binding: Binding, like: PyTree, *others: PyTree) -> Result:
     task, pending = _enter(settings, t, binding, *others)
     return _leave(settings, t, binding, evaluate(settings, *task), pending)
 
@@ -105,7 +114,7 @@ def _solution(settings: Settings, t: Array, binding: Binding, *others: PyTree) -
 def _enter(
     settings: Settings, t: Array, binding: Binding, y0: PyTree, v0: PyTree, force: PyTree, plan: Plan | None
 ) -> tuple[Task, _Pending]:
-    balanced, y = binding.balanced(), binding.flatten(y0)
+    balanced, y = binding.balanced(settings.tol), flatten_like_y0("y0", y0, binding)
     prepared, spent = prepare(settings, contents_of(plan), balanced)
     rates = {"v0": v0} if force is None else {"v0": v0, "force": force}
     driving, sizes = within_range(jnp.stack([flatten_like_y0(name, x, binding) for name, x in rates.items()]))

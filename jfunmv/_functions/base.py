@@ -10,10 +10,11 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from jfunmv._core.arrays import Times, is_complex
+from jfunmv._core.arrays import Times, is_complex, with_t_derivatives
 from jfunmv._core.scaling import doublings, minus_doublings
 
 Samples = Inexact[Array, "times outputs nodes"]
+Sampler = Callable[[Times, Float[Array, " nodes"], Int[Array, "times 1"]], Samples]
 _CHECKED_TERMS = 8
 
 
@@ -22,6 +23,7 @@ class Growth(NamedTuple):
 
     sign: int  # the paper's (−1)^k₀
     two_sided: bool
+    levels_off: bool = False  # it is made of exp(0) too, so where exp(τX) decays it does not
 
     def rates(self, t: Array) -> tuple[Array, Array]:
         """Return Re τ and Im τ."""
@@ -77,14 +79,15 @@ class Function:
     """One or more functions of tX that are computed together. X is A, or √A if `root` (the paper's σ = 1/2).
 
     Attributes:
-        sample: sample(t, x, e) is the outputs at each time and each eigenvalue x of A, over 2^e.
+        sample: sample(t, x, e) is the outputs at each time and each eigenvalue x of A, over 2^e. It is None
+            where the operator carries the function, as a `Sampled`.
         undo_shift: undo_shift(tμ) is the matrix that takes the outputs for A − μI to those for A.
     """
 
     name: str
     outputs: tuple[Output, ...]
     growth: Growth
-    sample: Callable[[Times, Float[Array, " nodes"], Int[Array, "times 1"]], Samples] = dataclasses.field(compare=False)
+    sample: Sampler | None = dataclasses.field(compare=False)
     root: bool = False
     system: System | None = dataclasses.field(default=None, compare=False)
     flow: Flow | None = dataclasses.field(default=None, compare=False)
@@ -126,6 +129,12 @@ class Function:
         step = np.array(flow.propagator(lambda y: y / 64, lambda part: at(1, [part])[0] - (part == flow.parts[0])))
         before, after = at(2, flow.parts), at(3, flow.parts)
         return set(self.outputs) <= set(flow.parts) and np.allclose(before + before[: len(step)] @ step, after)
+
+    def samples(self, t: Times, x: Array, exponent: Array, t_order: int) -> Array:
+        """With so many derivatives in t, on axis 1."""
+        sample = self.sample
+        assert sample is not None
+        return with_t_derivatives(lambda t: sample(t, x, exponent), t, t_order)
 
     def flip(self, t: Array) -> Array:
         """±1 for each time. If the outputs are even or odd, −t can share the work of t."""

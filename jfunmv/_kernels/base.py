@@ -4,7 +4,6 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -17,7 +16,6 @@ from jfunmv._functions.base import Function
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._kernels.survey import Survey
 from jfunmv._operators.linear import Linear, Varied
-from jfunmv._operators.matrices import Matrix
 
 Bounds = TypeVar("Bounds")  # a pytree: what the kernel must know of A before it starts
 Codes = Int[Array, "times columns"]
@@ -33,7 +31,7 @@ class Layout(NamedTuple):
 
     @classmethod
     def of(cls, op: Linear) -> "Layout":
-        stored = float(sum(leaf.size for leaf in jax.tree.leaves(op.core))) if isinstance(op.core, Matrix) else None
+        stored = None if op.numbers_read is None else float(op.numbers_read)
         return cls(float(op.size), stored, is_complex(op.dtype), op.hermitian and op.weights is None)
 
 
@@ -136,7 +134,7 @@ class Kernel(abc.ABC, Generic[Bounds]):
     def price(self, settings: Settings, bounds: Bounds, t: Times) -> tuple[Price, Bool[Array, ""]]:
         """Price a call with the planned operator. Also say whether no B can make it hand over."""
 
-    def tabulate(self, settings: Settings, planned: Planned[Bounds], t: Times) -> Any:
+    def tabulate(self, settings: Settings, op: Linear, survey: Survey, planned: Planned[Bounds], t: Times) -> Any:
         """Do the work that is the same in many calls at these times, and in their first derivatives in A and B."""
         return None
 
@@ -176,10 +174,3 @@ class Kernel(abc.ABC, Generic[Bounds]):
 def blank_outputs(settings: Settings, t: Times, op: Linear, B: Block, t_order: int) -> Outputs:
     shape = len(t), t_order + 1, len(settings.function.outputs), len(B) // settings.groups, op.observed_size
     return jnp.zeros(shape, B.dtype)
-
-
-def first_of(*cases: tuple[Array, Code]) -> Codes:
-    codes = jnp.int32(Code.OK)
-    for condition, code in reversed(cases):
-        codes = jnp.where(condition, jnp.int32(code), codes)
-    return codes

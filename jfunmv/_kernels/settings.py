@@ -25,6 +25,7 @@ class Settings:
     plain: bool = False  # Taylor is rarely needed, so it should be quick to compile rather than to run
     is_auto: bool = False
     real_spectrum: bool = False  # the operator is known to have one
+    min_degree: int = 128  # the fewest samples of a sampled function
     # From a vmap over t and B together. The times and the columns fall into so many equal runs, and each time
     # meets only the columns of its own. Outputs and codes have the columns of one group.
     groups: int = 1

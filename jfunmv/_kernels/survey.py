@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jfunmv._core.arrays import Product, is_complex, norm1, peak_size, probe, unit_roundoff
+from jfunmv._core.arrays import Product, agree, is_complex, norm1, peak_size, probe, unit_roundoff
 from jfunmv._core.codes import Code
 from jfunmv._core.scaling import NOTHING, exponent_of, magnitude, max_exponent, power_of_two
 from jfunmv._functions.base import Function
@@ -20,7 +20,6 @@ from jfunmv._operators.matrices import Matrix
 from jfunmv._operators.observers import Entries, Observer, Sensors
 
 SELF_ADJOINT_PRODUCTS = 2
-_ROUNDING = 64  # in units of u: how far two ways to compute one product may differ
 _COARSE_SUM = 1e-2  # a callable may round its sums to half precision
 _ABOVE_NOISE = 8  # standard deviations
 
@@ -28,41 +27,42 @@ _ABOVE_NOISE = 8  # standard deviations
 class Survey(NamedTuple):
     code: Int[Array, ""]
     products: Any
-    lo: Float[Array, ""]  # Gershgorin's bounds on the real parts of the eigenvalues, or ∓∞
+    lo: Float[Array, ""]  # Gershgorin's bounds on the eigenvalues if A is Hermitian, or ∓∞
     hi: Float[Array, ""]
     shift: Inexact[Array, ""]  # the paper's μ
 
 
 def survey(function: Function, op: Linear, size: Int[Array, ""]) -> Survey:
     """The vectors that the user has for the operator are of size 2^size."""
-    seen = _survey_matrix(op, op.core) if isinstance(op.core, Matrix) else _survey_callable(function, op, size)
+    lumped = op.lumped()
+    seen = _survey_callable(function, lumped, size) if lumped.matrix is None else _survey_matrix(lumped, lumped.matrix)
     shift = seen.shift if op.hints.trace is None else op.hints.trace / op.size
     code = seen.code
     if op.inverse_mass is not None:
         code = jnp.where(jnp.all((op.inverse_mass > 0) & (op.inverse_mass < jnp.inf)), code, Code.MASS_NOT_POSITIVE)
         code = jnp.where(jnp.isnan(op.inverse_mass).any(), Code.NONFINITE_INPUT, code)
+    if op.coupling is not None:
+        code = jnp.where(op.coupling.code == Code.OK, code, op.coupling.code)
+        seen = seen._replace(lo=(seen.lo / op.coupling.ends).min(), hi=(seen.hi / op.coupling.ends).max())
     for hint in jax.tree.leaves(op.hints):
         code = jnp.where(jnp.isfinite(hint), code, Code.NONFINITE_INPUT)
+    if op.function is not None:
+        code = jnp.maximum(code, op.function.code)
     if op.observation is not None:
         code = jnp.maximum(code, _survey_observer(op.observation.observer, op.size, size))
-    shift = shift.real.astype(op.dtype) if op.hermitian else shift
+    shift = (shift.real if op.hermitian else shift).astype(op.dtype)
     return seen._replace(code=code.astype(jnp.int32), shift=shift if function.shifts else jnp.zeros_like(shift))
 
 
 def fingerprint(op: Linear) -> Inexact[Array, " n"]:
     """A product, in which any change to an entry shows, however large the operator is."""
-    return op.weighted(op.apply(op.probe()))[0]
-
-
-def agree(first: Inexact[Array, " n"], second: Inexact[Array, " n"]) -> Bool[Array, ""]:
-    """Compare two products entry by entry, up to the rounding of different layouts and compilations."""
-    if first.shape != second.shape:
-        return jnp.bool(False)
-    return peak_size(first - second) <= _ROUNDING * unit_roundoff(first.dtype) * jnp.abs(first).max()
+    image = op.lumped().apply(op.probe())  # a solve would add rounding of its own
+    return op.weighted(image if op.coupling is None else op.coupling.apply(image))[0]
 
 
 def is_self_adjoint(op: Linear) -> Bool[Array, ""]:
     """A test in two products that one entry out of place fails."""
+    op = op.lumped()
     v = probe(op.size, op.dtype)
     root = op.weighted(jnp.ones(op.size, op.real_dtype))
     return agree(fingerprint(op), (op.transposed()((root * v).conj()).conj() / root)[0])

@@ -10,13 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.experimental.sparse import JAXSparse
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from jfunmv._core.arrays import Block, complex_dtype, is_complex, narrow, ordinary_promotion, probe, real_dtype
+from jfunmv._core.codes import Code, first_of
 from jfunmv._operators.callables import Held, Program, as_program
 from jfunmv._operators.conversion import as_array, inexact_dtype
-from jfunmv._operators.declarations import Declared, Description, as_leaves, thaw
+from jfunmv._operators.coupling import Coupling, split_mass
+from jfunmv._operators.declarations import Declared, Description, as_leaves, thaw, thaw_all
 from jfunmv._operators.linear import Hints, Linear
+from jfunmv._operators.mass import MassMatrix, dtype_of, require_fitting
 from jfunmv._operators.matrices import Matrix
 from jfunmv._operators.observers import Observation, Observer
 from jfunmv._operators.observing import as_observer
@@ -62,23 +65,47 @@ class Binding(eqx.Module):
         """Give x the working precision, and leave it real if it is."""
         return x.astype(self.dtype if is_complex(x.dtype) else real_dtype(self.dtype))
 
-    def product(self, x: Block) -> Block:
-        y, mass = self._without_mass().apply(x), self._mass()
-        return y if mass is None else y * (1 / mass)
+    @property
+    def has_mass_matrix(self) -> bool:
+        return isinstance(self.description.mass, MassMatrix)
 
-    def balanced(self) -> Balanced:
-        balanced = balance(self._without_mass(), self._mass())
-        if self.observer is None:
-            return balanced
-        observation = Observation.of(self.observer, probe(self.core.size, real_dtype(self.dtype), _GAUGE_SEEDS))
-        return balanced._replace(op=dataclasses.replace(balanced.op, observation=observation))
+    def product(self, x: Block) -> tuple[Block, Int[Array, ""]]:
+        """Also return the code of a mass matrix."""
+        if self.has_mass_matrix:
+            return self.solve_mass(self._without_mass().apply(x))
+        y, (mass, _) = self._without_mass().apply(x), self._mass(0)
+        return y if mass is None else y * (1 / mass), jnp.int32(Code.OK)
 
-    def _mass(self) -> Array | None:
-        mass = self.description.mass
-        return None if mass is None else jnp.broadcast_to(self.cast(thaw(mass)), (self.core.size,))
+    def solve_mass(self, x: Block) -> tuple[Block, Int[Array, ""]]:
+        """Return M⁻¹x, and the mass's code."""
+        mass, coupling = self._mass(0)
+        if mass is None:
+            return x, jnp.int32(Code.OK)
+        if coupling is not None:
+            return coupling.solve(x / mass), coupling.code
+        is_positive = jnp.all((mass > 0) & (mass < jnp.inf))
+        return x / mass, first_of((jnp.isnan(mass).any(), Code.NONFINITE_INPUT), (~is_positive, Code.MASS_NOT_POSITIVE))
+
+    def balanced(self, tol: float) -> Balanced:
+        mass, coupling = self._mass(tol)
+        balanced, observation = balance(self._without_mass(), mass), None
+        if self.observer is not None:
+            observation = Observation.of(self.observer, probe(self.core.size, real_dtype(self.dtype), _GAUGE_SEEDS))
+        return balanced._replace(op=dataclasses.replace(balanced.op, coupling=coupling, observation=observation))
+
+    def _mass(self, tol: float) -> tuple[Array | None, Coupling | None]:
+        """Its diagonal, and the rest."""
+        mass = thaw_all(self.description.mass)
+        if isinstance(mass, MassMatrix):
+            assert not isinstance(mass.source, Held)
+            return split_mass(self._ready(mass.source), mass.source.dtype, tol)
+        return None if mass is None else jnp.broadcast_to(self.cast(mass), (self.core.size,)), None
+
+    def _ready(self, core: Matrix | Program) -> Matrix | Program:
+        return core.map(self.cast).cleared() if isinstance(core, Matrix) else core
 
     def _without_mass(self) -> Linear:
-        core = self.core.map(self.cast).cleared() if isinstance(self.core, Matrix) else self.core
+        core = self._ready(self.core)
         real = real_dtype(self.dtype)
 
         def hint(declared: Declared | None, dtype: np.dtype) -> Array | None:
@@ -100,8 +127,8 @@ def bind(
         )
     B = as_array(name, B) if isinstance(source, Matrix) else as_leaves(name, B, keep_integers=True)
     voters = jax.tree.leaves((B, others))
-    if description.mass is not None and not description.mass.weak_type:
-        voters.append(description.mass.dtype)
+    if (of_mass := dtype_of(description.mass)) is not None:
+        voters.append(of_mass)
 
     if isinstance(source, Matrix):
         _require_columns(name, B.shape, source.size)
@@ -122,8 +149,14 @@ def bind(
         if real_dtype(core.dtype) != real_dtype(_at_least_single(dtype)) or is_complex(core.dtype):
             dtype = _promoted(dtype, core.dtype)
 
-    description.require_size(space.size)
-    return Binding(core, dataclasses.replace(description, like=None, like_dtype=None), space, dtype), B
+    mass = description.mass
+    require_fitting(mass, space.size)
+    if isinstance(mass, MassMatrix) and isinstance(mass.source, Held):
+        traced = as_program(thaw_all(mass.source), space.column, _at_least_single(dtype))
+        if _promoted(traced.dtype, _at_least_single(dtype)) != _at_least_single(dtype):
+            return bind(source, description, B, *others, traced.dtype, name=name)
+        mass = MassMatrix(traced)
+    return Binding(core, dataclasses.replace(description, mass=mass, like=None, like_dtype=None), space, dtype), B
 
 
 def _require_columns(name: str, shape: tuple[int, ...], n: int) -> None:

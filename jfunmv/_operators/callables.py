@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jfunmv._core.arrays import Block, Product, complex_dtype, is_complex, ordinary_promotion, real_dtype
@@ -80,6 +81,12 @@ class Program(eqx.Module):
 
     def apply(self, x: Block) -> Block:
         return each_column(self._run, x)
+
+    apply_rolled = apply
+
+    def unit_images(self) -> Block:
+        # One at a time, since a callable need not allow vmap.
+        return lax.map(self.apply, jnp.eye(self.size, dtype=self.dtype)[:, None])[:, 0]
 
     def transposed(self) -> Product:
         # jax.vjp accepts more callables than jax.linear_transpose does.

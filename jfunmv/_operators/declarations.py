@@ -4,21 +4,14 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
 from jfunmv._core.arrays import is_complex, is_traced, real_dtype
 from jfunmv._core.messages import describe
-from jfunmv._operators.conversion import as_array, as_inexact, is_sparse
+from jfunmv._operators.conversion import as_array, as_inexact
 from jfunmv._operators.spaces import Space
-
-_MATRIX_AS_MASS = (
-    "A diagonal M is passed as a vector. Any other M has no such vector, for its diagonal alone is another model: "
-    "with factor = jax.scipy.linalg.cho_factor(M) of a dense M, and K = as_operator(K), use "
-    "as_operator(lambda x: jax.scipy.linalg.cho_solve(factor, K @ x))."
-)
 
 
 class Frozen(eqx.Module):
@@ -46,7 +39,11 @@ def thaw(declared: Declared) -> Array:
     return lax.complex(*parts) if len(parts) == 2 else parts[0]
 
 
-def _freeze_concrete(array: Array) -> Declared:
+def thaw_all(tree: PyTree) -> PyTree:
+    return jax.tree.map(thaw, tree, is_leaf=lambda node: isinstance(node, Frozen))
+
+
+def freeze_concrete(array: Array) -> Declared:
     return array if is_traced(array) else freeze(array)
 
 
@@ -70,7 +67,7 @@ def declare_trace(trace: Any) -> Declared | None:
     value = _scalar("trace", trace)
     if not is_traced(value) and not np.isfinite(value):
         raise ValueError(f"trace must be finite; got {value}.")
-    return _freeze_concrete(value)
+    return freeze_concrete(value)
 
 
 def declare_spectrum(spectrum: Any) -> tuple[Declared | None, Declared | None] | None:
@@ -88,27 +85,7 @@ def declare_spectrum(spectrum: Any) -> tuple[Declared | None, Declared | None] |
     known = [float(end) for end in (lo, hi) if end is not None and not is_traced(end)]
     if not np.isfinite(known).all() or known != sorted(known):
         raise ValueError(f"spectrum must be finite with lo ≤ hi, and None for an unknown end; got ({lo}, {hi}).")
-    return None if lo is None else _freeze_concrete(lo), None if hi is None else _freeze_concrete(hi)
-
-
-def declare_mass(mass: PyTree) -> Declared | None:
-    """Return a scalar, or the diagonal as one flat vector."""
-    if mass is None:
-        return None
-    if is_sparse(mass):
-        raise TypeError(f"mass must be a vector of masses; got a sparse matrix. {_MATRIX_AS_MASS}")
-    tree = as_leaves("mass", mass)
-    leaves = jax.tree.leaves(tree)
-    if any(is_complex(leaf.dtype) for leaf in leaves):
-        raise TypeError("mass must be real and positive; got complex entries.")
-    with jax.ensure_compile_time_eval():
-        flat = leaves[0] if Space.of(tree).shapes == ((),) else jnp.concatenate([leaf.ravel() for leaf in leaves])
-        if not is_traced(flat) and not jnp.all((flat > 0) & jnp.isfinite(flat)):
-            advice = f" {_MATRIX_AS_MASS}" if leaves[0].shape == leaves[0].shape[:1] * 2 != () else ""
-            raise ValueError(
-                f"mass must be positive and finite; got entries from {flat.min()} to {flat.max()}.{advice}"
-            )
-    return _freeze_concrete(flat)
+    return None if lo is None else freeze_concrete(lo), None if hi is None else freeze_concrete(hi)
 
 
 def as_leaves(name: str, tree: PyTree, *, keep_integers: bool = False) -> PyTree[Array]:
@@ -127,7 +104,7 @@ class Description(eqx.Module):
     """All that is known of an operator beyond its products."""
 
     spectrum: tuple[Declared | None, Declared | None] | None = None
-    mass: Declared | None = None
+    mass: Any = None  # from `declare_mass`
     trace: Declared | None = None
     declared_hermitian: bool = eqx.field(static=True, default=False)
     seen_hermitian: bool = eqx.field(static=True, default=False)
@@ -141,8 +118,3 @@ class Description(eqx.Module):
     @property
     def has_real_spectrum(self) -> bool:
         return self.hermitian or self.spectrum is not None
-
-    def require_size(self, n: int) -> None:
-        if self.mass is not None and self.mass.shape not in ((), (n,)):
-            advice = f" {_MATRIX_AS_MASS}" if self.mass.shape == (n * n,) else ""
-            raise ValueError(f"mass must be a scalar or have {n} entries; got {self.mass.shape[0]}.{advice}")

@@ -1,8 +1,9 @@
 """The operator as the planner and the kernels see it: products with blocks of flat columns."""
 
+import dataclasses
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -12,9 +13,10 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
-from jfunmv._core.arrays import Block, Product, add, contract, is_complex, probe, real_dtype, squared, zeros_like
+from jfunmv._core.arrays import Block, Product, add, by_parts, contract, probe, real_dtype, squared, zeros_like
 from jfunmv._core.stages import record, static
 from jfunmv._operators.callables import Program
+from jfunmv._operators.coupling import Coupling
 from jfunmv._operators.matrices import Matrix, Sparse
 from jfunmv._operators.observers import Observation
 from jfunmv._operators.packed import Diagonals
@@ -36,13 +38,16 @@ class Hints(NamedTuple):
 
 
 class Linear(eqx.Module):
-    """M⁻¹A, or A where there is no mass; and what is kept of its outputs, so that derivatives reach that too."""
+    """M⁻¹A, or A where there is no mass. It carries any function or observer that has arrays, for derivatives."""
 
     core: Matrix | Program
     hints: Hints
     hermitian: bool = eqx.field(static=True)
-    inverse_mass: Float[Array, " n"] | None = None
-    weights: Float[Array, " n"] | None = None  # the masses, in units of about the lightest
+    inverse_mass: Float[Array, " n"] | None = None  # of M's diagonal
+    weights: Float[Array, " n"] | None = None  # that diagonal, in units of about the lightest
+    coupling: Coupling | None = None  # the rest of M
+    function: Any = None  # a `Sampled`, of 2^function_exponent times this operator
+    function_exponent: Any = None
     observation: Observation | None = None
 
     @property
@@ -51,35 +56,49 @@ class Linear(eqx.Module):
 
     @property
     def dtype(self) -> np.dtype:
-        return self.core.dtype
+        return self.core.dtype if self.coupling is None else np.promote_types(self.core.dtype, self.coupling.core.dtype)
 
     @property
     def real_dtype(self) -> np.dtype:
         return real_dtype(self.dtype)
 
     @property
+    def matrix(self) -> Matrix | None:
+        """A, if its entries and `inverse_mass` give those of the operator."""
+        return self.core if isinstance(self.core, Matrix) and self.coupling is None else None
+
+    @property
+    def numbers_read(self) -> int | None:
+        """In a product. None for a callable, whose products may be of any cost."""
+        of_solve = 0 if self.coupling is None else self.coupling.numbers_read
+        return self.core.numbers_read + of_solve if isinstance(self.core, Matrix) and of_solve is not None else None
+
+    @property
     def is_midsize_stencil(self) -> bool:
         """Whether a product is one pass, cheap to compile, over vectors that outgrow only the nearest cache."""
-        return isinstance(self.core, Diagonals) and self.size in _MIDSIZE
+        return isinstance(self.matrix, Diagonals) and self.size in _MIDSIZE
+
+    def lumped(self) -> "Linear":
+        """With only the diagonal of M. It is as symmetric and about as large, and takes no solves."""
+        return dataclasses.replace(self, coupling=None)
 
     def apply(self, x: Block) -> Block:
-        return self.over_mass(self._by_parts(self.core.apply, x))
+        return self._solve_mass(by_parts(self.core.apply, self.core.dtype, x))
 
     def apply_rolled(self, x: Block) -> Block:
         """The product to differentiate in reverse."""
-        product = self.core.apply_rolled if isinstance(self.core, Matrix) else self.core.apply
-        return self.over_mass(self._by_parts(product, x))
+        return self._solve_mass(by_parts(self.core.apply_rolled, self.core.dtype, x))
 
     def transposed(self) -> Product:
-        product = self.core.transposed()
-        return lambda x: self._by_parts(product, self.over_mass(x))
+        product, solve = (
+            self.core.transposed(),
+            (lambda x: x) if self.coupling is None else self.coupling.solve_transposed,
+        )
+        return lambda x: by_parts(product, self.core.dtype, self.over_mass(solve(x)))
 
     def unit_images(self) -> Inexact[Array, "n n"]:
         """The products with the unit vectors, as a block: the operator's matrix, transposed."""
-        if isinstance(self.core, Matrix):
-            return self.over_mass(self.core.unit_images())
-        # One at a time, since a callable need not allow vmap.
-        return lax.map(self.apply, jnp.eye(self.size, dtype=self.dtype)[:, None])[:, 0]
+        return self._solve_mass(self.core.unit_images().astype(self.dtype))
 
     @property
     def observed_size(self) -> int:
@@ -102,7 +121,11 @@ class Linear(eqx.Module):
         return observer.read(x.reshape(-1, self.size)).reshape(*x.shape[:-1], observer.size)
 
     def over_mass(self, x: Array) -> Array:
+        """By its diagonal alone."""
         return x if self.inverse_mass is None else x * self.inverse_mass
+
+    def _solve_mass(self, x: Block) -> Block:
+        return self.over_mass(x) if self.coupling is None else self.coupling.solve(self.over_mass(x))
 
     def probe(self, seed: ArrayLike = 0) -> Block:
         """A vector without structure, which gives light and heavy masses the same share of its norm."""
@@ -110,24 +133,21 @@ class Linear(eqx.Module):
         return x if self.weights is None else x * lax.rsqrt(self.weights)
 
     def weighted(self, x: Array) -> Array:
-        """M^½·x, in which the operator is Hermitian if A is."""
+        """D^½·x for the diagonal D of M. In these units the lumped operator is Hermitian if A is."""
         return x if self.weights is None else x * jnp.sqrt(self.weights)
 
-    def inner(self, x: Array, y: Array) -> Array:
-        """The inner product xᴴMy, in which the operator is self-adjoint if A is Hermitian."""
-        return self._weighted_sum(x.conj() * y)
+    def inner_terms(self, x: Block, y: Block) -> Float[Array, "columns n"]:
+        """The terms of Re xᴴMy. In that inner product the operator is self-adjoint if A is Hermitian."""
+        y = y if self.coupling is None else self.coupling.apply(y)
+        terms = squared(x) if x is y else (x.conj() * y).real
+        return terms if self.weights is None else terms * self.weights
 
-    def norm(self, x: Array) -> Array:
-        return jnp.sqrt(self._weighted_sum(squared(x)))
+    def inner(self, x: Block, y: Block) -> Float[Array, ""]:
+        """Of single columns."""
+        return self.inner_terms(x, y)[0].sum()
 
-    def _weighted_sum(self, x: Array) -> Array:
-        return (x if self.weights is None else x * self.weights).sum(axis=-1)
-
-    def _by_parts(self, product: Product, x: Block) -> Block:
-        """A real operator takes the real and imaginary parts of a complex vector separately."""
-        if is_complex(self.dtype) or not is_complex(x.dtype):
-            return product(x)
-        return lax.complex(product(x.real), product(x.imag))
+    def norm(self, x: Block) -> Float[Array, ""]:
+        return jnp.sqrt(self.inner(x, x))
 
 
 @record
@@ -162,6 +182,12 @@ class Varied:
 
     def cotangent(self, x: Block, y_bar: Block) -> list[Array]:
         """The parameters' cotangent from one product y = Ax: ȳxᵀ, on the stored entries only."""
-        if isinstance(self.operator.core, Sparse) and 1 < len(x) <= _FEW_COLUMNS:
+        if isinstance(self.operator.matrix, Sparse) and 1 < len(x) <= _FEW_COLUMNS:
             return functools.reduce(add, map(self.cotangent, x[:, None], y_bar[:, None]))
         return jax.vjp(lambda parameters: self.build(parameters).apply_rolled(x), self.parameters)[1](y_bar)[0]
+
+    def both_ways(self, x: Block, y_bar: Block) -> tuple[Block, list[Array], Block]:
+        """Return y = Ax, and the cotangents of the parameters and of x."""
+        y, pull_back = jax.vjp(lambda parameters, x: self.build(parameters).apply_rolled(x), self.parameters, x)
+        parts, x_bar = pull_back(y_bar)
+        return y, parts, x_bar

@@ -47,6 +47,11 @@ class Matrix(eqx.Module):
     def map(self, function: Callable[[Array], Array]) -> Self:
         """Apply to every entry a function that keeps 0 at 0."""
 
+    @property
+    def numbers_read(self) -> int:
+        """In a product, roughly."""
+        return sum(leaf.size for leaf in jax.tree.leaves(self))
+
     def stored_entries(self) -> list[Array]:
         return [leaf for leaf in jax.tree.leaves(self) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
 

@@ -17,7 +17,7 @@ from jfunmv._operators.tracing import trace
 def as_observer(observe: Any, space: Space, dtype: np.dtype) -> Observer:
     """For columns of that space, computed in that dtype."""
     if callable(observe):
-        return _sensors(observe, Space(space.tree, ((space.size,),)) if space.has_columns else space, dtype)
+        return _sensors(observe, space.column, dtype)
     if isinstance(observe, tuple | slice):  # NumPy would read a tuple as one index for each axis
         raise TypeError(
             f"observe must be an array of indices into the flattened column, or a function; got {describe(observe)}. "

@@ -1,6 +1,7 @@
 """The public `Operator`, and `as_operator`, which makes one from any form of A."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -12,15 +13,19 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from jfunmv._core.arrays import ordinary_promotion
+from jfunmv._core.arrays import is_traced, one_or_nan, ordinary_promotion
+from jfunmv._core.codes import Code
+from jfunmv._core.errors import gate, raise_if_failed
 from jfunmv._core.messages import describe, static_flag
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import specs_like, with_auto_axes
+from jfunmv._core.stages import runs_now
 from jfunmv._operators.binding import Binding, bind
 from jfunmv._operators.callables import Held, is_lineax, is_tagged_hermitian
 from jfunmv._operators.conversion import as_inexact, as_matrix, inexact_dtype
-from jfunmv._operators.declarations import Description, as_leaves, declare_mass, declare_spectrum, declare_trace
-from jfunmv._operators.matrices import Dense, Matrix, Sparse
+from jfunmv._operators.declarations import Description, as_leaves, declare_spectrum, declare_trace
+from jfunmv._operators.mass import MASS_MESSAGES, as_mass_matrix, declare_mass, require_fitting
+from jfunmv._operators.matrices import Matrix, Sparse
 from jfunmv._operators.spaces import Space
 
 Spectrum = tuple[ArrayLike | None, ArrayLike | None]
@@ -43,7 +48,28 @@ class Operator(eqx.Module):
     _description: Description
 
     def __matmul__(self, x: PyTree) -> PyTree:
-        return _product(*self._bind(x, name="x"))
+        binding, x = self._bind(x, name="x")
+        y, code = _apply(Binding.product, False, binding, x)
+        if binding.has_mass_matrix and not is_traced(code):
+            raise_if_failed(_explain, code)
+        return y
+
+    def solve_mass(self, f: PyTree, *, throw: bool = True) -> PyTree:
+        """Return M⁻¹f, which turns a load as it was assembled into a force per unit of mass.
+
+        f is shaped as B would be. Without a mass M is I. With `throw=False` a mass that cannot be used gives NaN.
+
+        Examples:
+            >>> op = jfunmv.as_operator(jnp.eye(2), mass=jnp.array([[2.0, 1.0], [1.0, 2.0]]))
+            >>> print(*(f"{x:.3f}" for x in op.solve_mass(jnp.array([3.0, 0.0]))))
+            2.000 -1.000
+        """
+        binding, f = self._bind(f, name="f")
+        throw = static_flag("throw", throw) and self._description.mass is not None
+        y, code = _apply(Binding.solve_mass, throw and not runs_now((binding, f)), binding, f)
+        if throw and not is_traced(code):
+            raise_if_failed(_explain, code)
+        return y
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -93,9 +119,7 @@ class Operator(eqx.Module):
         def placement(leaf: Array) -> NamedSharding:
             # The packed layouts run along the rows in their last axis.
             spec = [None] * (leaf.ndim - 1) + [axis] if leaf.shape[-1:] == (n,) else []
-            return NamedSharding(
-                sharding.mesh, PartitionSpec(*(spec[::-1] if isinstance(self._source, Dense) else spec))
-            )
+            return NamedSharding(sharding.mesh, PartitionSpec(*(spec[::-1] if leaf.shape == (n, n) else spec)))
 
         return jax.device_put(self, jax.tree.map(placement, self))
 
@@ -117,13 +141,20 @@ class Operator(eqx.Module):
         return self._source
 
 
-@kept_jit(mappings=30)
+@kept_jit(mappings=60, static_argnums=(0, 1))
 @ordinary_promotion()
-def _product(binding: Binding, x: PyTree) -> PyTree:
-    def product(binding: Binding, x: PyTree) -> PyTree:
-        return binding.unflatten(binding.product(binding.flatten(x)))
+def _apply(method: Callable[..., Any], raises: bool, binding: Binding, x: PyTree) -> tuple[PyTree, Array]:
+    def checked(binding: Binding, x: PyTree) -> tuple[PyTree, Array]:
+        y, code = method(binding, binding.flatten(x))
+        if binding.description.mass is not None:
+            y *= one_or_nan(code == Code.OK) * (gate(_explain, code) if raises else 1)
+        return binding.unflatten(y), code
 
-    return with_auto_axes(product, specs_like(x), binding, x)
+    return with_auto_axes(checked, (specs_like(x), PartitionSpec()), binding, x)
+
+
+def _explain(code: Code) -> str:
+    return MASS_MESSAGES[code]
 
 
 def as_operator(
@@ -144,7 +175,8 @@ def as_operator(
             operator; or an `Operator`, whose declarations stay unless they are given again.
         hermitian: True declares A Hermitian. None looks at a concrete matrix; False does not.
         spectrum: (lo, hi) declares real eigenvalues in that interval. None has an end estimated.
-        mass: The positive diagonal of M, shaped as one column of B, or a scalar.
+        mass: M, which is Hermitian and positive definite: a sparse matrix, an `Operator`, or an (n, n) array
+            beside a matrix A. Or its diagonal alone, shaped as one column of B, or a scalar.
         trace: The operator's trace, from which a callable gets its shift.
         like: An example of what a callable acts on: arrays or `jax.ShapeDtypeStruct`s.
 
@@ -157,18 +189,21 @@ def as_operator(
     declared: dict[str, Any] = {}
     if hermitian is not None:
         declared.update(declared_hermitian=static_flag("hermitian", hermitian), seen_hermitian=False)
-    given = {"spectrum": declare_spectrum(spectrum), "mass": declare_mass(mass), "trace": declare_trace(trace)}
+    given = {"spectrum": declare_spectrum(spectrum), "trace": declare_trace(trace)}
     declared.update({name: value for name, value in given.items() if value is not None})
 
     source, description = _describe(A, inspect=hermitian is None)
-    if mass is not None and isinstance(A, Operator):
+    if isinstance(mass, Operator) and mass._description.mass is not None:
+        raise ValueError("An operator that is given as mass must have no mass of its own.")
+    if mass is not None:
+        declared["mass"] = as_mass_matrix(mass._source) if isinstance(mass, Operator) else declare_mass(mass, source)
         # Another mass makes another operator, of which the old bounds say nothing.
         description = dataclasses.replace(description, spectrum=None, trace=None)
     if like is not None and not isinstance(source, Matrix):
         declared.update(_likeness(like))
     description = dataclasses.replace(description, **declared)
     if isinstance(source, Matrix):
-        description.require_size(source.size)
+        require_fitting(description.mass, source.size)
     return Operator(source, description)
 
 

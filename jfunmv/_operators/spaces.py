@@ -54,6 +54,10 @@ class Space:
     def columns(self) -> int:
         return self.shapes[0][1] if self.has_columns else 1
 
+    @property
+    def column(self) -> "Space":
+        return Space(self.tree, ((self.size,),)) if self.has_columns else self
+
     def example(self, dtype: DTypeLike) -> PyTree[jax.ShapeDtypeStruct]:
         return self.tree.unflatten([jax.ShapeDtypeStruct(shape, dtype) for shape in self.shapes])
 

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -27,6 +27,14 @@ class Balanced(NamedTuple):
     def products(self) -> int:
         """What it took to find the size."""
         return 0 if isinstance(self.op.core, Matrix) else 1
+
+    def carrying(self, function: Any) -> "Balanced":
+        """With a `Sampled` function."""
+        return self._replace(op=dataclasses.replace(self.op, function=function, function_exponent=self.exponent))
+
+    def time(self, t: Array, root: bool) -> Array:
+        """In working units, which a function that the operator carries takes up itself."""
+        return working_time(t, self.exponent, root) if self.op.function is None else t
 
     def product(self, x: Block) -> tuple[Block, Int[Array, "columns 1"]]:
         """Return y and e such that Ax = y·2^e. Ax itself need not fit the dtype."""

@@ -11,6 +11,7 @@ from jfunmv._core.messages import choices, describe
 from jfunmv._functions.base import Function
 from jfunmv._kernels.base import Kernel, Layout, Price
 from jfunmv._kernels.chebyshev.kernel import Chebyshev
+from jfunmv._kernels.chebyshev.sampled.kernel import SampledChebyshev
 from jfunmv._kernels.dense.kernel import Dense
 from jfunmv._kernels.dense.pace import may_deliver, nanoseconds
 from jfunmv._kernels.settings import Settings
@@ -22,6 +23,8 @@ from jfunmv._operators.matrices import Matrix, Sparse
 KERNELS: dict[str, Kernel] = {kernel.name: kernel for kernel in (Taylor(), Chebyshev(), Dense())}
 _AUTO = (Chebyshev.name, Taylor.name, Dense.name)  # the order in which they are tried
 GENERAL = Taylor.name  # takes any operator, of any size
+_FOR_SAMPLES = SampledChebyshev()  # the one kernel for a function that has only samples
+SAMPLED, MOST_SAMPLED = _FOR_SAMPLES.name, _FOR_SAMPLES.most_products
 
 # Orders of A. Up to the first, the dense kernel is never far from the fastest, and is the only one. Up to the
 # second, it is quick enough to be the only fallback.
@@ -79,18 +82,24 @@ def falls_back_plainly(methods: tuple[str, ...], is_sparse_hermitian: bool, is_t
 
 def forms_step_matrices(settings: Settings, layout: Layout, uses: int) -> bool:
     """Whether so many actions on a column, all at one time, are better done by forming the function's matrices."""
-    if Dense.name not in settings.methods or not uses:
+    if not uses:
         return False
-    if len(settings.methods) == 1:
-        return True
+    if settings.function.sample is None:  # its kernel forms them by a sweep on the identity
+        return settings.is_auto and layout.size <= min(uses, _DENSE_AS_FALLBACK) and _matrices_are_cheaper(layout)
+    if Dense.name not in settings.methods:
+        return False
+    repays = uses * _ENTRY_NANOSECONDS >= layout.size * _MULTIPLYING_NANOSECONDS
+    return len(settings.methods) == 1 or (repays and _matrices_are_cheaper(layout))
+
+
+def _matrices_are_cheaper(layout: Layout) -> bool:
     # A step by matrices reads 4n² numbers, and one by actions takes a few dozen products.
     product = max(layout.stored or 0, _CALL_NANOSECONDS / _ENTRY_NANOSECONDS)  # in numbers read
-    repays = uses * _ENTRY_NANOSECONDS >= layout.size * _MULTIPLYING_NANOSECONDS
-    return repays and layout.size**2 <= _PRODUCTS_IN_A_STEP * product
+    return layout.size**2 <= _PRODUCTS_IN_A_STEP * product
 
 
 def kernels_of(settings: Settings) -> list[Kernel]:
-    return [KERNELS[name] for name in settings.methods]
+    return [_FOR_SAMPLES] if settings.function.sample is None else [KERNELS[name] for name in settings.methods]
 
 
 def passes_on(settings: Settings, place: int, layout: Layout, columns: Any, t: Times, price: Price) -> Bool[Array, ""]:

@@ -6,13 +6,13 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
-from jfunmv._core.arrays import Times
+from jfunmv._core.arrays import Times, agree
 from jfunmv._core.scaling import ldexp
 from jfunmv._kernels.base import Planned
 from jfunmv._kernels.settings import Settings
-from jfunmv._kernels.survey import Survey, agree, fingerprint, survey
+from jfunmv._kernels.survey import Survey, fingerprint, survey
 from jfunmv._operators.linear import Linear
-from jfunmv._operators.units import Balanced, working_time
+from jfunmv._operators.units import Balanced
 from jfunmv._solve.choose import kernels_of
 
 
@@ -62,13 +62,14 @@ def prepare_for_many(
     settings: Settings, contents: Contents | None, balanced: Balanced, t: Times, size: Int[Array, ""]
 ) -> tuple[Prepared, Any]:
     """A plan for many calls with this operator, these times and vectors of size 2^size; and the products spent."""
-    op, t = lax.stop_gradient((balanced.op, working_time(t, balanced.exponent, settings.function.root)))
+    op, t = lax.stop_gradient((balanced.op, balanced.time(t, settings.function.root)))
     surveyed, (prepared, products) = survey(settings.function, op, size), prepare(settings, contents, balanced)
     spent: Any = surveyed.products
     if prepared is None:
         bounds, spent = _find_bounds(settings, op, surveyed, t)
         prepared = Prepared(bounds, jnp.bool(True))
-    tables = tuple(kernel.tabulate(settings, prepared.of_kernel(i), t) for i, kernel in enumerate(kernels_of(settings)))
+    kernels = enumerate(kernels_of(settings))
+    tables = tuple(kernel.tabulate(settings, op, surveyed, prepared.of_kernel(i), t) for i, kernel in kernels)
     return prepared._replace(survey=surveyed._replace(products=0), tables=tables), products + spent
 
 

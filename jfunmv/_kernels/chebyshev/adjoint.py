@@ -11,7 +11,7 @@ from jaxtyping import Array, Int
 from jfunmv._core.arrays import Block, Outputs, add, contract_by_group, total
 from jfunmv._core.scaling import Gradient, Scaled, column_exponents, ldexp, unscaled_outputs
 from jfunmv._kernels.chebyshev.blocks import FEW_OUTPUTS, Table, Terms, over_slabs, over_steps
-from jfunmv._kernels.chebyshev.coefficients import Expansion, table_length
+from jfunmv._kernels.chebyshev.coefficients import Expansion
 from jfunmv._kernels.chebyshev.recurrences import Pair, recurrence_for
 from jfunmv._kernels.chebyshev.sweep import last_vectors
 from jfunmv._kernels.settings import Settings
@@ -33,8 +33,9 @@ def pull_back(
     cotangent: Outputs,
     expansion: Expansion,
     first_table: Array | None,
+    last: Pair | None = None,
 ) -> tuple[list[Array], Block]:
-    """Return the cotangents of the operator's parameters and of B."""
+    """Return the cotangents of the operator's parameters and of B. `last` is the mantissa's last vectors, if known."""
     op, recurrence = varied.operator, recurrence_for(settings.function, expansion)
     transposed, taken_out = op.transposed(), expansion.exponents[:, None]
     exponent = settings.by_group(column_exponents(cotangent) + taken_out).max(axis=1).ravel()
@@ -56,28 +57,37 @@ def pull_back(
             # On entry the bars hold the cotangent of Tⱼ, its source included.
             j, vectors, gradient = terms.length + 1 - i, retreat.vectors, retreat.gradient
             gain, entering = recurrence.gain(terms.k + j), recurrence.entering(retreat.bars)
-            if vectors is not None:
+            share, backwards = jnp.where(terms.k + j > 1, gain, 0), transposed
+            if vectors is not None and op.coupling is None:
                 vectors = recurrence.undo(op.apply, gain, vectors)
-                gradient = add(gradient, varied.cotangent(vectors.T, jnp.where(terms.k + j > 1, gain, 0) * entering))
-            bars = recurrence.transpose(transposed, gain, retreat.bars)
+                gradient = add(gradient, varied.cotangent(vectors.T, share * entering))
+            elif vectors is not None:  # apart, the three products would take four solves with the mass, not two
+                image, parts, x_bar = varied.both_ways(recurrence.previous(vectors), entering)
+                vectors, backwards = recurrence.undo(lambda _: image, gain, vectors), lambda _: x_bar
+                gradient = add(gradient, [share * part for part in parts])
+            bars = recurrence.transpose(backwards, gain, retreat.bars)
             return with_source(j - 1, _Retreat(retreat.left, bars, vectors, gradient, entering))
 
         return over_steps(terms.length, step_back, with_source(terms.length, retreat._replace(left=terms.k)))
 
     def through_table(retreat: _Retreat) -> _Retreat:
-        start = (retreat.left - 1) & -table_length(len(cotangent))
+        start = (retreat.left - 1) & -expansion.length
         table = Table.at(settings, expansion, start, cotangent.shape, first_table)
         # Under vmap a lane that has finished comes here with a negative start.
         return lax.while_loop(
             lambda r: r.left > jnp.maximum(start, 0), functools.partial(through_block, table), retreat
         )
 
-    zero, vectors = jnp.zeros_like(B), last_vectors(recurrence, op, B) if varied.parameters else None
+    zero = jnp.zeros_like(B)
+    if last is None:
+        vectors = last_vectors(recurrence, op, B) if varied.parameters else None
+    else:
+        vectors = Pair(*(Gradient.zero([]).making_room(Scaled(x, columns.exponent), exponent)[1] for x in last))
     first = _Retreat(expansion.degree, Pair(zero, zero), vectors, units.parts, zero)
-    last = lax.while_loop(lambda retreat: retreat.left > 0, through_table, first)
+    end = lax.while_loop(lambda retreat: retreat.left > 0, through_table, first)
     # The first step's share, which outweighs the rest at short times, is taken from the exact T₀ = B.
-    gradient = add(last.gradient, varied.cotangent(B, recurrence.full_gain / 2 * last.entering))
-    return units._replace(parts=gradient).unscaled(), ldexp(last.bars.T, exponent[:, None])
+    gradient = add(end.gradient, varied.cotangent(B, recurrence.full_gain / 2 * end.entering))
+    return units._replace(parts=gradient).unscaled(), ldexp(end.bars.T, exponent[:, None])
 
 
 def _sources(terms: Terms, cotangent: Outputs) -> Callable[[Array], Block]:

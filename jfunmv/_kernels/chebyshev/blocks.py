@@ -1,6 +1,5 @@
 """The loops over the terms of an expansion and over its times, which a sweep and its adjoint share."""
 
-import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -8,9 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
-from jfunmv._core.arrays import when
 from jfunmv._core.stages import record, static
-from jfunmv._kernels.chebyshev.coefficients import TIMES_PER_TRANSFORM, Expansion, coefficient_table, table_length
+from jfunmv._kernels.chebyshev.coefficients import TIMES_PER_TRANSFORM, Expansion, coefficient_table
 from jfunmv._kernels.settings import Settings
 
 Carry = TypeVar("Carry")
@@ -35,13 +33,8 @@ class Table:
         cls, settings: Settings, expansion: Expansion, start: Array, outputs: tuple[int, ...], first: Array | None
     ) -> "Table":
         """For outputs of that shape. `first` is the table at 0, if that is at hand."""
-        times, t_orders, _, columns, size = outputs
-        compute = functools.partial(coefficient_table, settings.function, t_orders - 1, expansion, start)
-        values: Array | None
-        if first is not None:
-            values = when(start > 0, lambda _: compute(), first)
-        else:
-            values = compute() if times <= TIMES_PER_TRANSFORM or columns * size >= table_length(times) else None
+        _, t_orders, _, columns, size = outputs
+        values = expansion.table(settings.function, t_orders - 1, start, first, columns * size)
         return cls(settings, t_orders - 1, expansion, start, values)
 
     @property
@@ -51,7 +44,7 @@ class Table:
 
     @property
     def end(self) -> Int[Array, ""]:
-        return jnp.minimum(self.start + table_length(len(self.expansion.t)), self.expansion.degree)
+        return jnp.minimum(self.start + self.expansion.length, self.expansion.degree)
 
     @property
     def outputs(self) -> int:
@@ -62,7 +55,7 @@ class Table:
     def width(self) -> int:
         """Of a block: a power of two. Many outputs store a block's vectors, so those take no more room than they do."""
         if self.values is None:
-            return table_length(len(self.expansion.t))
+            return self.expansion.length
         if self.outputs <= FEW_OUTPUTS:
             return _WIDEST
         return min(max(_NARROWEST, 1 << self.outputs.bit_length() - 1), _WIDEST)

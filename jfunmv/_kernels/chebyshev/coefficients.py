@@ -1,22 +1,19 @@
-"""Chebyshev coefficients of the functions, a table of fixed length at a time.
+"""Chebyshev coefficients of the functions, a table of fixed length at a time."""
 
-The degree is a run-time value while shapes are static. So a cosine transform of any size is
-put together from passes of one short FFT, each on nodes that interleave with the others'.
-"""
-
-import math
-from typing import NamedTuple
+import dataclasses
+import functools
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jfunmv._core.arrays import Times, as_count, computed_once, in_slabs, is_complex, with_t_derivatives
+from jfunmv._core.arrays import Times, as_count, in_slabs, when, with_t_derivatives
 from jfunmv._core.scaling import doublings
-from jfunmv._core.stages import stage
+from jfunmv._core.stages import record, stage
 from jfunmv._functions.base import Function
 from jfunmv._kernels.chebyshev.forecast import Forecast
+from jfunmv._kernels.chebyshev.transform import Pass
 
 TIMES_PER_TRANSFORM = 256  # its scratch memory is about 10 kB for each time and function
 _FEW_TIMES = 16
@@ -24,7 +21,8 @@ _NANOSECONDS_PER_SAMPLE = 60  # with its share of the transform, as timed on a C
 _SHORT_TERMS = 24  # of the power series, enough for z ≤ 1
 
 
-class Expansion(NamedTuple):
+@record
+class Expansion:
     """Σ cₖ(t)·Tₖ(y) up to k = degree, where x = anchor + span·(1 − y)/2.
 
     The anchor is the end nearer to 0. Nodes and recurrence keep their relative accuracy there.
@@ -64,15 +62,27 @@ class Expansion(NamedTuple):
 
     def at(self, times: Int[Array, " few"]) -> "Expansion":
         """For those times alone. Its `degree` stays."""
-        return self._replace(t=self.t[times], exponents=self.exponents[times])
+        return dataclasses.replace(self, t=self.t[times], exponents=self.exponents[times])
+
+    @property
+    def length(self) -> int:
+        """Of a table."""
+        return _table_length(len(self.t))
+
+    def table(self, function: Function, t_order: int, start: Array, first: Array | None, numbers: int) -> Array | None:
+        """None if it would outweigh outputs of so many numbers each. `first` is the table at 0, if that is at hand."""
+        compute = functools.partial(coefficient_table, function, t_order, self, start)
+        if first is not None:
+            return when(start > 0, lambda _: compute(), first)
+        return compute() if len(self.t) <= TIMES_PER_TRANSFORM or numbers >= self.length else None
 
 
 def nanoseconds_each(degrees: Float[Array, " times"]) -> Float[Array, " times"]:
     """The rough time for one coefficient of one time, which takes a sample for each table."""
-    return _NANOSECONDS_PER_SAMPLE * (1 + degrees * (1 / table_length(len(degrees))))
+    return _NANOSECONDS_PER_SAMPLE * (1 + degrees * (1 / _table_length(len(degrees))))
 
 
-def table_length(times: int) -> int:
+def _table_length(times: int) -> int:
     return 4096 if times <= _FEW_TIMES else 512
 
 
@@ -93,55 +103,21 @@ def coefficient_table(
 
 def _table(function: Function, t_order: int, expansion: Expansion, start: Array) -> Array:
     t, size = expansion.t, _fft_length(len(expansion.t))
-    rows, radius = table_length(len(t)) // size + 1, jnp.abs(expansion.anchor + expansion.span)
+    rows, radius = expansion.length // size + 1, jnp.abs(expansion.anchor + expansion.span)
     short = jnp.abs(t) * (jnp.abs(t) * radius if function.root else radius) <= 1
     passes = jnp.where(short.all(), 0, lax.div(expansion.degree, jnp.int32(size)) + 1)
 
+    m = lax.div(start, jnp.int32(size)) + lax.iota(jnp.int32, rows)
+
     def add_pass(p: Array, table: Array) -> Array:
-        return table + _share_of_pass(function, t_order, expansion, ~short, start, (rows, size), p, passes)
+        nodes = Pass.of(p, passes, m, size, expansion.extent.dtype)
+        x = expansion.anchor + expansion.span * nodes.half_sines**2
+        samples = function.samples(t, x, expansion.exponents[:, None], t_order)
+        return table + nodes.share(jnp.where(short[:, None, None, None], 0, samples * nodes.weight))
 
     head = _from_power_series(function, t_order, expansion, short & (start == 0))
     table = jnp.pad(head[..., None, :], [(0, 0)] * 3 + [(0, rows - 1), (0, size - _SHORT_TERMS)])
     return lax.fori_loop(jnp.int32(0), passes, add_pass, table).reshape(*table.shape[:3], rows * size)
-
-
-def _share_of_pass(
-    function: Function,
-    t_order: int,
-    expansion: Expansion,
-    wanted: Bool[Array, " times"],
-    start: Array,
-    shape: tuple[int, int],
-    p: Array,
-    passes: Array,
-) -> Inexact[Array, "times t_orders functions rows size"]:
-    """The share in cₖ of the nodes y = cos φ with φ = 2π(q + offset)/size, for `size` whole numbers q.
-
-    With k = m·size + j, e^(−ikφ) is the FFT's own factor, times one that depends on j and one that depends on m.
-    """
-    (rows, size), real = shape, expansion.extent.dtype
-    # The offset is (2p + 1)/(4·passes). In these units the angles for m are integers, so whole turns drop out exactly.
-    odd, turn = 2 * p + 1, 4 * passes
-    unit, j = 2 * math.pi / turn.astype(real), np.arange(size, dtype=real)
-    m = lax.div(start, jnp.int32(size)) + lax.iota(jnp.int32, rows)
-    half_phis = np.fft.fftfreq(size).astype(real) * math.pi + unit * (odd.astype(real) * (0.5 / size))
-    angles = unit * jnp.concatenate([odd.astype(real) * (j / size), lax.rem(odd * m, turn).astype(real)])
-    sines = computed_once(jnp.sin, jnp.concatenate([half_phis, angles, math.pi / 2 - angles]))
-    half_sines, sin, cos = jnp.split(sines, [size, 2 * size + rows])
-
-    nodes, exponents = expansion.anchor + expansion.span * half_sines**2, expansion.exponents[:, None]
-    samples = with_t_derivatives(lambda t: function.sample(t, nodes, exponents), expansion.t, t_order)
-    samples = jnp.where(wanted[:, None, None, None], samples * (unit * (4 / (math.pi * size))), 0)  # 2 over the nodes
-
-    def transform(samples: Array) -> Array:
-        spectrum = jnp.fft.fft(samples)[..., None, :]
-        real, imaginary = spectrum.real, spectrum.imag
-        real, imaginary = real * cos[:size] + imaginary * sin[:size], imaginary * cos[:size] - real * sin[:size]
-        return real * cos[size:, None] + imaginary * sin[size:, None]
-
-    if is_complex(samples.dtype):
-        return lax.complex(transform(samples.real), transform(samples.imag))
-    return transform(samples)
 
 
 def _from_power_series(

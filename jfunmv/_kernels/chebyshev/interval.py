@@ -64,7 +64,8 @@ def growth(function: Function, extent: Extent, t: Array) -> Array:
         return jnp.maximum(jnp.abs(real) * above, jnp.abs(imaginary) * below)
     if function.growth.two_sided:
         return jnp.abs(real) * jnp.maximum(jnp.maximum(above, below), 0)
-    return jnp.abs(real) * jnp.where(real > 0, above, below)
+    end = jnp.where(real > 0, above, below)
+    return jnp.abs(real) * (jnp.maximum(end, 0) if function.growth.levels_off else end)
 
 
 def guess_definite(function: Function, interval: Interval, t: Times) -> Interval:

@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jfunmv._core.arrays import as_count, not_repeated, select
-from jfunmv._core.codes import Code
+from jfunmv._core.codes import Code, first_of
 from jfunmv._core.scaling import LOG_2, NOTHING, ldexp, max_exponent
 from jfunmv._core.stages import stage
-from jfunmv._kernels.base import Attempt, Price, Request, Runs, Work, first_of
+from jfunmv._kernels.base import Attempt, Price, Request, Runs, Work
 from jfunmv._kernels.chebyshev.coefficients import Expansion, nanoseconds_each
 from jfunmv._kernels.chebyshev.forecast import MAX_DEGREE, Forecast
 from jfunmv._kernels.chebyshev.interval import Interval
@@ -71,7 +71,7 @@ def doubtful(request: Request, guard: Guard) -> Bool[Array, " columns"]:
 @stage(static_argnums=0)
 def verdict(is_declared: bool, request: Request, decision: Decision, evidence: Evidence, before: Tries) -> Tries:
     """`is_declared` says that both ends of the spectrum are, so that no search would widen it."""
-    (interval, ahead, spent), guard, live = decision.found, evidence.guard, decision.live[:, None]
+    (interval, ahead, _), guard, live = decision.found, evidence.guard, decision.live[:, None]
     holds = request.for_each_time(guard.holds & (evidence.trial.holds | ~doubtful(request, guard)))
     finite, cancelled, drowned = _weigh(request, ahead, evidence, live & decision.reads_outputs)
     failures = first_of(
@@ -83,22 +83,22 @@ def verdict(is_declared: bool, request: Request, decision: Decision, evidence: E
         return jnp.any(request.usable & condition)
 
     too_wide, too_narrow = anywhere(codes == Code.SPECTRUM_TOO_WIDE), anywhere(codes == Code.SPECTRUM_TOO_NARROW)
-    work = Work.none()._replace(
-        products=guard.products,
-        planning=spent + evidence.trial.products,
-        degree=guard.products,
-        scaling=jnp.int32(1),
-        bound=decision.bound,
-    )
     attempt = Attempt(
         codes,
-        work.after(before.last.work),
+        work_of(decision, evidence).after(before.last.work),
         select(decision.sweeps, interval, before.last.bounds),
         too_wide | too_narrow | anywhere(~decision.runs | drowned | ~finite),
         request.certify & jnp.any(decision.live & (ahead.peak > ahead.drowning(request.layout.size))),
     )
     curable = jnp.where(too_narrow, interval.measured & (not is_declared), too_wide)
     return Tries(jnp.bool(True), curable & ~before.tried, attempt)
+
+
+def work_of(decision: Decision, evidence: Evidence) -> Work:
+    products, planning = evidence.guard.products, decision.found.products + evidence.trial.products
+    return Work.none()._replace(
+        products=products, planning=planning, degree=products, scaling=jnp.int32(1), bound=decision.bound
+    )
 
 
 def _weigh(request: Request, ahead: Forecast, evidence: Evidence, was_read: Array) -> tuple[Array, Array, Array]:

@@ -1,6 +1,6 @@
 """The Chebyshev kernel as the solver sees it: find an interval, sweep, and have the result judged."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -21,7 +21,6 @@ from jfunmv._kernels.chebyshev.sweep import Guard
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import SELF_ADJOINT_PRODUCTS, Survey, is_self_adjoint
 from jfunmv._operators.linear import Linear, Varied
-from jfunmv._operators.matrices import Matrix
 
 
 class Tabulated(NamedTuple):
@@ -64,7 +63,7 @@ class Chebyshev(Kernel[Interval]):
         is_mild = jnp.all((jnp.abs(ahead.peak) <= 1) & (jnp.abs(ahead.inner_peak) <= 1))
         return judge.price(ahead, 0.0), holds & is_mild
 
-    def tabulate(self, settings: Settings, planned: Planned[Interval], t: Times) -> Tabulated:
+    def tabulate(self, settings: Settings, op: Linear, survey: Survey, planned: Planned[Interval], t: Times) -> Any:
         found = _from_plan(settings, planned, t, 0)
         ahead = forecast(settings, found.interval, t, 1)
         expansion = Expansion.of(ahead, t, ahead.degree <= min(settings.max_matvecs, MAX_DEGREE))
@@ -75,9 +74,7 @@ class Chebyshev(Kernel[Interval]):
     ) -> tuple[Scaled, Attempt[Interval]]:
         """Sweep with likely bounds, and once more with patient ones if that may help."""
         request, op, _ = call
-        # Gershgorin's discs bound a spectrum only if it is real.
-        tests_discs = request.certify and isinstance(op.core, Matrix)
-        discs_hold = tests_discs and is_self_adjoint(op)
+        discs_hold, first = first_tries(self, call)
 
         def try_once(loop: tuple[Scaled, Tries]) -> tuple[Scaled, Tries]:
             outputs, before = loop
@@ -89,14 +86,13 @@ class Chebyshev(Kernel[Interval]):
             else:
                 found = planned.table.found
             decision = judge.decide(request, found, runs)
-            outputs, evidence = _sweep(call, decision, _first_table(planned, request.t_order), discs_hold, outputs)
+            outputs, evidence = sweep_and_test(
+                call, decision, _first_table(planned, request.t_order), discs_hold, outputs
+            )
             return outputs, judge.verdict(op.hints.has_both_ends, request, decision, evidence, before)
 
-        no = constant(False, bool)
-        work = Work.none()._replace(planning=constant(tests_discs * SELF_ADJOINT_PRODUCTS, np.int32))
-        codes, bounds = constant(0, np.int32, request.screened.shape), self.blank_bounds(request.settings, op)
-        first = outputs, Tries(no, ~no, Attempt(codes, work, bounds, no, no))
-        outputs, tries = repeat(lambda loop: loop[1].again, try_once, first) if planned is None else try_once(first)
+        start = outputs, first
+        outputs, tries = repeat(lambda loop: loop[1].again, try_once, start) if planned is None else try_once(start)
         return outputs, tries.last
 
     def apply(
@@ -147,7 +143,17 @@ def _from_plan(settings: Settings, planned: Planned[Interval], t: Times, t_order
     return Found(interval, forecast(settings, interval, t, t_order), jnp.int32(0))
 
 
-def _sweep(
+def first_tries(kernel: Chebyshev, call: Call) -> tuple[Bool[Array, ""] | bool, Tries]:
+    """Return whether Gershgorin's discs are known to hold, and the state before any try."""
+    request, op, _ = call
+    # They bound a spectrum only if it is real.
+    tests_discs, no = request.certify and op.lumped().matrix is not None, constant(False, bool)
+    work = Work.none()._replace(planning=constant(tests_discs * SELF_ADJOINT_PRODUCTS, np.int32))
+    codes, bounds = constant(0, np.int32, request.screened.shape), kernel.blank_bounds(request.settings, op)
+    return tests_discs and is_self_adjoint(op), Tries(no, ~no, Attempt(codes, work, bounds, no, no))
+
+
+def sweep_and_test(
     call: Call, decision: Decision, first_table: Array | None, discs_hold: Bool[Array, ""] | bool, outputs: Scaled
 ) -> tuple[Scaled, Evidence]:
     (request, op, B), expansion = call, decision.expansion

@@ -64,12 +64,12 @@ def blank(op: Linear) -> Lanczos:
 def begin(op: Linear, run: Lanczos) -> Lanczos:
     """Find from two products whether the operator is self-adjoint, and its rough size; and take a start vector."""
     probes, start = op.probe(np.arange(_SYMMETRY_PRODUCTS)), op.probe(_SYMMETRY_PRODUCTS)
-    images = op.weighted(op.apply(probes))
+    images = op.weighted(op.lumped().apply(probes))
     products, total = contract("in,jn->ij", op.weighted(probes).conj(), images), jnp.abs(images).sum()
     is_symmetric = jnp.abs(products[0, 1] - products[1, 0].conj()) <= _ASYMMETRY * unit_roundoff(op.dtype) * total
     size = jnp.where(total > 0, total * (1 / images.size), 1)
     projection = run.projection._replace(is_symmetric=is_symmetric, size=size)
-    return Lanczos(projection, run.previous, start * (1 / op.norm(start[0])))
+    return Lanczos(projection, run.previous, start * (1 / op.norm(start)))
 
 
 def extend(op: Linear, run: Lanczos, steps: Array) -> Lanczos:
@@ -81,9 +81,9 @@ def extend(op: Linear, run: Lanczos, steps: Array) -> Lanczos:
 
     def step(run: Lanczos) -> Lanczos:
         w = op.apply(run.current) * shrink - run.previous
-        alpha = op.inner(run.current[0], w[0]).real
+        alpha = op.inner(run.current, w)
         w = w - alpha * run.current
-        beta, taken = jnp.maximum(op.norm(w[0]), negligible), run.projection.steps + 1
+        beta, taken = jnp.maximum(op.norm(w), negligible), run.projection.steps + 1
         row = jnp.stack([alpha, beta])
         table = lax.dynamic_update_index_in_dim(run.projection.tridiagonal, row, taken, 0, allow_negative_indices=False)
         return Lanczos(run.projection._replace(steps=taken, tridiagonal=table), beta * run.current, w * (1 / beta))

@@ -35,6 +35,10 @@ class Recurrence(abc.ABC):
         """Go from Tₖ₋₁ to Tₖ, given γₖ."""
 
     @abc.abstractmethod
+    def previous(self, state: Pair) -> Block:
+        """Tₖ₋₁."""
+
+    @abc.abstractmethod
     def undo(self, product: Product, gain: Array, state: Pair) -> Pair:
         """Go from Tₖ to Tₖ₋₁."""
 
@@ -53,6 +57,9 @@ class ThreeTerm(Recurrence):
     def step(self, product: Product, gain: Array, state: Pair) -> Pair:
         T, before = state
         return Pair(self._term(product, gain, T) - before, T)
+
+    def previous(self, state: Pair) -> Block:
+        return state.other
 
     def undo(self, product: Product, gain: Array, state: Pair) -> Pair:
         T, before = state
@@ -76,8 +83,11 @@ class Reinsch(Recurrence):
         D = D + self._term(product, gain, T)
         return Pair(T + D, D)
 
+    def previous(self, state: Pair) -> Block:
+        return state.T - state.other
+
     def undo(self, product: Product, gain: Array, state: Pair) -> Pair:
-        T = state.T - state.other
+        T = self.previous(state)
         return Pair(T, computed_once(lambda x: state.other - self._term(product, gain, x), T))
 
     def entering(self, bar: Pair) -> Block:

@@ -17,8 +17,8 @@ from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import Survey
 from jfunmv._operators.linear import Hints, Linear
 
-_GLANCE = 6  # steps that show whether the cheap bounds are tight
-_FIRST_STEPS = 20  # the fewest that give useful outer bounds
+GLANCE = 6  # steps that show whether the cheap bounds are tight
+FIRST_STEPS = 20  # the fewest that give useful outer bounds
 _PLAN_STEPS, _PLAN_DOUBT = 320, 1e-4  # where t is unknown: the most steps, and the share of the radius that ends them
 _DEGREE_WORTH_TIGHTENING = 64
 _MOST_GAIN = 1000  # by which measuring might cut a degree
@@ -47,7 +47,7 @@ class ForTimes:
 
     @property
     def risk(self) -> Array:
-        return jnp.where(self.patient, _PATIENT_RISK, _RISK)
+        return _risk(self.patient)
 
     def blank(self) -> Forecast:
         return Forecast.blank(self.t)
@@ -66,9 +66,9 @@ class ForTimes:
         degree, least = (part.max(where=viable, initial=0) for part in (ahead.degree, least))
         steps = jnp.int32(0) if hints.has_both_ends else _steps_for_speed(degree, least, taken)
         for_accuracy = jnp.any(viable & cancels) | (self.patient & (taken == 0))
-        steps = jnp.where(for_accuracy, jnp.maximum(2 * taken, _FIRST_STEPS), steps)
+        steps = jnp.where(for_accuracy, jnp.maximum(2 * taken, FIRST_STEPS), steps)
         must_measure = self.always_measures | ~(interval.radius < jnp.inf)
-        return interval, ahead, jnp.where(must_measure, jnp.maximum(steps, _FIRST_STEPS), steps)
+        return interval, ahead, jnp.where(must_measure, jnp.maximum(steps, FIRST_STEPS), steps)
 
 
 @record
@@ -84,7 +84,7 @@ class ForAnyTime:
 
     def assess(self, interval: Interval, taken: Array, hints: Hints) -> tuple[Interval, None, Array]:
         settled = interval.measured & ((interval.outer - interval.inner).max() <= _PLAN_DOUBT * interval.radius)
-        return interval, None, jnp.where(settled, 0, jnp.clip(2 * taken, _FIRST_STEPS, _PLAN_STEPS))
+        return interval, None, jnp.where(settled, 0, jnp.clip(2 * taken, FIRST_STEPS, _PLAN_STEPS))
 
 
 Aim = ForTimes | ForAnyTime
@@ -117,12 +117,25 @@ def search(op: Linear, survey: Survey, aim: Aim) -> Found:
     return last.found
 
 
+def measure(
+    op: Linear, survey: Survey, run: Lanczos, steps: Array, patient: Array
+) -> tuple[Lanczos, Interval, Bool[Array, ""]]:
+    """Go on to so many steps. Also say whether more could tighten the interval."""
+    run = _extend(op, survey, run, steps)
+    extents = lanczos.extents(run.projection, float(op.size), _risk(patient))
+    return run, _interval(survey, op.hints, run.projection, extents), _may_go_on(survey, run.projection)
+
+
+def _risk(patient: Array) -> Array:
+    return jnp.where(patient, _PATIENT_RISK, _RISK)
+
+
 def smallest_size(exponents: Int[Array, " columns"], dtype: np.dtype) -> Array:
     """The logarithm of the smallest column that is not 0, or 0 if that is less."""
     return exponents.min(where=exponents > NOTHING, initial=0).astype(dtype) * LOG_2
 
 
-def _cheap_extent(survey: Survey, hints: Hints) -> Extent:
+def cheap_extent(survey: Survey, hints: Hints) -> Extent:
     return jnp.stack([-(survey.lo if hints.lo is None else hints.lo), survey.hi if hints.hi is None else hints.hi])
 
 
@@ -130,7 +143,7 @@ def _cheap_extent(survey: Survey, hints: Hints) -> Extent:
 def _extend(op: Linear, survey: Survey, run: Lanczos, steps: Array) -> Lanczos:
     run = when(~run.projection.has_begun, lambda run: lanczos.begin(op, run), run)
     # Without symmetry the recurrence proves nothing, but it is the only guide to an unknown end.
-    is_useful = run.projection.is_symmetric | ~(_cheap_extent(survey, op.hints).max() < jnp.inf)
+    is_useful = run.projection.is_symmetric | ~(cheap_extent(survey, op.hints).max() < jnp.inf)
     return lanczos.extend(op, run, jnp.where(is_useful, steps, 0))
 
 
@@ -141,19 +154,25 @@ def _extents(aim: Aim, projection: Projection, n: float) -> Array:
 
 @stage()
 def _assess(aim: Aim, survey: Survey, hints: Hints, projection: Projection, extents: Array) -> _Search:
-    cheap, is_symmetric = _cheap_extent(survey, hints), projection.is_symmetric
-    measured = Interval(jnp.where(OUTER, jnp.minimum(cheap[:, None], extents), extents), is_symmetric)
-    unmeasured = Interval.within(jnp.where(cheap < jnp.inf, cheap, extents[:, 0]))
-    interval, ahead, wanted = aim.assess(select(is_symmetric, measured, unmeasured), projection.steps, hints)
-    may_go_on = (survey.code == 0) & (~projection.has_begun | (is_symmetric & ~projection.is_exhausted))
-    wanted = jnp.where(may_go_on & (wanted > projection.steps), wanted, 0).astype(jnp.int32)
+    interval, ahead, wanted = aim.assess(_interval(survey, hints, projection, extents), projection.steps, hints)
+    wanted = jnp.where(_may_go_on(survey, projection) & (wanted > projection.steps), wanted, 0).astype(jnp.int32)
     return _Search(Found(interval, ahead, projection.products), wanted, wanted > 0, wanted > 0)
+
+
+def _interval(survey: Survey, hints: Hints, projection: Projection, extents: Array) -> Interval:
+    cheap, is_symmetric = cheap_extent(survey, hints), projection.is_symmetric
+    measured = Interval(jnp.where(OUTER, jnp.minimum(cheap[:, None], extents), extents), is_symmetric)
+    return select(is_symmetric, measured, Interval.within(jnp.where(cheap < jnp.inf, cheap, extents[:, 0])))
+
+
+def _may_go_on(survey: Survey, projection: Projection) -> Bool[Array, ""]:
+    return (survey.code == 0) & (~projection.has_begun | (projection.is_symmetric & ~projection.is_exhausted))
 
 
 def _steps_for_speed(degree: Array, least: Array, taken: Array) -> Int[Array, ""]:
     """The steps that should pay for themselves, where the degree could at best fall to `least`."""
     # k steps leave the interval too wide by O(1/k²), so the total cost is least at k ~ ∛degree.
     best = as_count(4 * jnp.cbrt(degree))
-    steps = jnp.where(taken < _FIRST_STEPS, jnp.where(taken == 0, _GLANCE, _FIRST_STEPS), best * (best > 2 * taken))
+    steps = jnp.where(taken < FIRST_STEPS, jnp.where(taken == 0, GLANCE, FIRST_STEPS), best * (best > 2 * taken))
     # With its inner products, a Lanczos step costs about two of the sweep's.
     return jnp.where((degree > _DEGREE_WORTH_TIGHTENING) & (degree - least > 2 * (steps - taken)), steps, 0)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from jfunmv._core.arrays import Block, Outputs, constant, contract_by_group, squared
 from jfunmv._core.scaling import Scaled
@@ -47,7 +47,7 @@ class Guard(NamedTuple):
 
 def _squared_norms(op: Linear, x: Block) -> Array:
     squares = squared(x)
-    return jnp.stack([squares] if op.weights is None else [squares * op.weights, squares]).sum(axis=-1)
+    return jnp.stack([squares] if op.weights is None else [op.inner_terms(x, x), squares]).sum(axis=-1)
 
 
 class _Sweep(NamedTuple):
@@ -132,22 +132,29 @@ def _add_at_each_step(recurrence: Recurrence, op: Linear, terms: Terms, first: _
 
 
 def _add_in_the_end(recurrence: Recurrence, op: Linear, terms: Terms, first: _Stepping, order: int) -> _Stepping:
+    def add_slab(time: Array | int, c: Array, outputs: Outputs) -> Outputs:
+        more = contract_by_group("gtrfj,jgcn->gtrfcn", c, kept.reshape(len(kept), len(c), *outputs.shape[-2:]))
+        return settings.added_to_slab(outputs, time, more)
+
+    settings = terms.table.settings
+    vectors, kept = kept_vectors(recurrence, op, first.vectors, first.gain, terms.length, terms.table.width)
+    slab = max(_SLAB_ENTRIES // (settings.groups * math.prod(first.sums.shape[1:])), _FEWEST_TIMES)
+    return _Stepping(vectors, recurrence.full_gain, over_slabs(terms, slab, add_slab, first.sums))
+
+
+def kept_vectors(
+    recurrence: Recurrence, op: Linear, first: Pair, gain: Array, steps: Array, most: int
+) -> tuple[Pair, Inexact[Array, "most+1 columns observed"]]:
+    """Take so many steps, the first with that gain. Keep what is observed of the first vector and of each new one."""
+
     def step(j: Array, before: _Stepping) -> _Stepping:
         vectors = recurrence.step(op.apply, before.gain, before.vectors)
         kept = lax.dynamic_update_index_in_dim(before.sums, op.observe(vectors.T), j, 0)
         return _Stepping(vectors, recurrence.full_gain, kept)
 
-    def add_slab(time: Array | int, c: Array, outputs: Outputs) -> Outputs:
-        more = contract_by_group(
-            "gtrfj,jgcn->gtrfcn", c, last.sums.reshape(len(last.sums), len(c), *outputs.shape[-2:])
-        )
-        return settings.added_to_slab(outputs, time, more)
-
-    settings, observed = terms.table.settings, op.observe(first.vectors.T)
-    room = jnp.broadcast_to(observed, (terms.table.width + 1, *observed.shape))
-    last = over_steps(terms.length, step, first._replace(sums=room))
-    slab = max(_SLAB_ENTRIES // (settings.groups * math.prod(first.sums.shape[1:])), _FEWEST_TIMES)
-    return last._replace(sums=over_slabs(terms, slab, add_slab, first.sums))
+    observed = op.observe(first.T)
+    last = over_steps(steps, step, _Stepping(first, gain, jnp.broadcast_to(observed, (most + 1, *observed.shape))))
+    return last.vectors, last.sums
 
 
 def last_vectors(recurrence: Recurrence, op: Linear, B: Block) -> Pair:

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jfunmv._core.arrays import Block, Outputs, Times, add, as_count, largest, peak_size
-from jfunmv._core.codes import Code
+from jfunmv._core.codes import Code, first_of
 from jfunmv._core.lanes import in_lanes_where, lane_by_lane
 from jfunmv._core.scaling import Scaled, ldexp
 from jfunmv._core.stages import stage
 from jfunmv._functions.base import Function
-from jfunmv._kernels.base import Attempt, Call, Kernel, Planned, Price, Runs, Work, first_of
+from jfunmv._kernels.base import Attempt, Call, Kernel, Planned, Price, Runs, Work
 from jfunmv._kernels.dense import series
 from jfunmv._kernels.dense.routes import Problem
 from jfunmv._kernels.dense.scale import Scale, equivalent_products, measure, shortened

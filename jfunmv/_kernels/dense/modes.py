@@ -22,7 +22,6 @@ from jfunmv._core.arrays import (
     peak_size,
     squared,
     unit_roundoff,
-    with_t_derivatives,
 )
 from jfunmv._core.scaling import Gradient, Scaled, column_exponents, ldexp, unscaled_outputs
 from jfunmv._kernels.dense.scale import Scale, Square
@@ -105,7 +104,7 @@ class Modes(NamedTuple):
 
     def _samples(self, t: Times, x: Array, t_order: int) -> Inexact[Array, "times t_orders functions n"]:
         unscaled = jnp.zeros((len(t), 1), jnp.int32)
-        return with_t_derivatives(lambda t: self.settings.function.sample(t, x, unscaled), t, t_order)
+        return self.settings.function.samples(t, x, unscaled, t_order)
 
     def _weighted(self, samples: Array, b: Block) -> Outputs:
         weighted = self.settings.by_group(samples)[..., None, :] * self.settings.by_group(b)[:, None, None, None]

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
 from jfunmv._core.arrays import Block, Outputs, Times, add, as_count, largest, narrow, peak_size, probe, when
-from jfunmv._core.codes import Code
+from jfunmv._core.codes import Code, first_of
 from jfunmv._core.scaling import Scaled, ldexp
 from jfunmv._core.stages import stage
 from jfunmv._functions.base import Function
-from jfunmv._kernels.base import Attempt, Call, Kernel, Planned, Price, Runs, Work, first_of
+from jfunmv._kernels.base import Attempt, Call, Kernel, Planned, Price, Runs, Work
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._kernels.survey import Survey
 from jfunmv._kernels.taylor import algorithm, exponential, marching, rounds, series
@@ -39,7 +39,10 @@ class Taylor(Kernel[Norms]):
     def rescaled(self, settings: Settings, bounds: Norms, exponent: Int[Array, ""], op: Linear) -> Norms:
         # A real operator gets a real shift.
         shift = narrow(ldexp(bounds.shift, exponent), op.dtype)
-        return bounds._replace(shift=shift, alpha=ldexp(bounds.alpha, time_exponent(exponent, settings.function.root)))
+        alpha = ldexp(bounds.alpha, time_exponent(exponent, settings.function.root))
+        if not settings.function.shifts:  # the plan may be for a function that does
+            shift, alpha = jnp.zeros_like(shift), alpha + ldexp(jnp.abs(bounds.shift), exponent)
+        return bounds._replace(shift=shift, alpha=alpha)
 
     def price(self, settings: Settings, bounds: Norms, t: Times) -> tuple[Price, Bool[Array, ""]]:
         return _price(settings, t, _schedules(settings, bounds, t)), jnp.bool(True)

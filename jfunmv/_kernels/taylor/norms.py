@@ -55,8 +55,8 @@ def estimate_norms(
     apply, transposed = shifted(op.apply, shift, settings), shifted(op.transposed(), shift, settings)
 
     bounds, one_signed, known = jnp.full(len(exponents), jnp.inf, op.real_dtype), jnp.bool(False), 0
-    if isinstance(op.core, Matrix):
-        norm, one_signed = _norm_from_entries(op, op.core, shift)
+    if op.matrix is not None:
+        norm, one_signed = _norm_from_entries(op, op.matrix, shift)
         bounds, known = bounds.at[0].set(norm ** roots[0]), 1
 
     def worth_refining(search: _Search) -> Bool[Array, ""]:
@@ -93,9 +93,9 @@ def bound_norms(settings: Settings, op: Linear, shift: Array) -> tuple[Norms, In
 
     These bounds are proved, so no series need check them. They are loose where A's entries cancel.
     """
-    assert isinstance(op.core, Matrix)
+    assert op.matrix is not None
     stride, powers, real = settings.function.stride, _powers(settings), op.real_dtype
-    sizes, diagonal = op.core.map(jnp.abs), op.over_mass(op.core.diagonal())
+    sizes, diagonal = op.matrix.map(jnp.abs), op.over_mass(op.matrix.diagonal())
     tiny = float(jnp.finfo(real).tiny)
 
     def multiply(x: Array, _: None) -> tuple[Array, Array]:

@@ -1,0 +1,88 @@
+"""Functions that are known only by their samples, and that may hold arrays. They travel with the operator."""
+
+import abc
+import math
+from collections.abc import Callable
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from jfunmv._core.arrays import Times, real_dtype
+from jfunmv._core.codes import Code
+from jfunmv._core.messages import describe
+from jfunmv._functions.base import Function, Growth, Output, Samples
+from jfunmv._operators.tracing import Traced, trace
+
+
+class Sampled(eqx.Module):
+    points: ClassVar[int]  # the length of x in `sample`: 128 nodes, and then points for checks
+    is_entire: ClassVar[bool]  # it is smooth everywhere, and has a `degree_bound`
+
+    @property
+    @abc.abstractmethod
+    def outputs(self) -> int: ...
+
+    @abc.abstractmethod
+    def sample(self, t: Times, x: Float[Array, " points"]) -> Samples:
+        """JAX must be able to differentiate it in both modes. A time that has failed comes as 0."""
+
+    def degree_bound(self, t: Times, width: Float[Array, ""], digits: float) -> Float[Array, " times"]:
+        """About the most that an error of e^−digits takes, on any interval of that width."""
+        raise NotImplementedError
+
+    @property
+    def code(self) -> Int[Array, ""]:
+        """Of any fault in its arrays."""
+        return jnp.int32(Code.OK)
+
+
+def record_for(outputs: int) -> Function:
+    """It says only how many outputs there are, and that one end of the spectrum may matter most."""
+    return Function("sampled", (Output(()),) * outputs, Growth(+1, two_sided=False), sample=None)
+
+
+class UsersFunction(Sampled):
+    """It has no time, so its one time is 1."""
+
+    traced: Traced
+    points: ClassVar[int] = 196
+    is_entire: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, f: Callable[[Array], Array], precision: np.dtype) -> "UsersFunction":
+        try:
+            with jax.default_matmul_precision("highest"):
+                traced = trace(f, jax.ShapeDtypeStruct((cls.points,), precision), full_precision=True)
+        except (TypeError, ValueError, IndexError) as error:
+            error.add_note(
+                f"This came from applying f to {cls.points} eigenvalues. JAX must be able to trace it: write it with "
+                "jax.numpy, and with jnp.where for a branch."
+            )
+            raise
+        result = traced.result
+        if not isinstance(result, jax.ShapeDtypeStruct):
+            raise TypeError(f"f must return one array; got {describe(result)}. Stack several with jnp.stack.")
+        if result.shape[-1:] != (cls.points,) or not result.size:
+            raise ValueError(
+                f"f must map x to a nonempty array of shape (..., len(x)); it maps ({cls.points},) to {result.shape}."
+            )
+        if jnp.issubdtype(result.dtype, jnp.inexact) and real_dtype(result.dtype).itemsize < precision.itemsize:
+            raise TypeError(f"f must keep its argument's precision: it maps {precision} to {result.dtype}.")
+        return cls(traced)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """Of the leading axes."""
+        return self.traced.result.shape[:-1]
+
+    @property
+    def outputs(self) -> int:
+        return math.prod(self.shape)
+
+    def sample(self, t: Times, x: Array) -> Samples:
+        values = self.traced(x).reshape(self.outputs, len(x))
+        return jnp.where(t[:, None, None] == 0, jnp.zeros((), x.dtype), values)
