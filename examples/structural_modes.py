@@ -31,7 +31,7 @@ def recorder(structure: Structure, lowest: float) -> Callable[[jax.Array], jax.A
     blow = jfunmv.Load(jfunmv.as_operator(K, mass=M).solve_mass(structure.load), pulse, dt)
 
     def records(logarithms: jax.Array) -> jax.Array:
-        field, (alpha, beta) = jnp.split(jnp.exp(logarithms), [-2])
+        field, (alpha, beta) = jnp.exp(logarithms[:-2]), jnp.exp(logarithms[-2:])
         A = jfunmv.as_operator(K.with_values(field @ entries), mass=M)
         damping = jfunmv.Rayleigh(alpha * lowest, beta / lowest)
         return jfunmv.wave(times, A, 0, 0, force=blow, damping=damping, observe=structure.sensors, tol=1e-6)[0]
