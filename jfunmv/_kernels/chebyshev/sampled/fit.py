@@ -10,12 +10,12 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jfunmv._core.arrays import Times, as_count
+from jfunmv._core.arrays import Times, as_count, when
 from jfunmv._core.lanes import in_any_lane
 from jfunmv._core.scaling import ldexp
 from jfunmv._kernels.chebyshev.forecast import MAX_DEGREE
 from jfunmv._kernels.chebyshev.interval import Interval
-from jfunmv._kernels.chebyshev.sampled.decay import TAIL, read_decay
+from jfunmv._kernels.chebyshev.sampled.decay import TAIL, Decay, read_decay
 from jfunmv._kernels.chebyshev.sampled.grid import Coefficients, Grid, Sampling, Sizes, blank_table, interpolate
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.linear import Linear
@@ -61,17 +61,21 @@ def fit_once(settings: Settings, op: Linear, t: Times, interval: Interval, nodes
     affordable = bounds <= min(settings.max_matvecs, MAX_DEGREE)
     sampling = dataclasses.replace(like.expansion(op, t, interval, affordable), first=like.table)
     interpolant = interpolate(sampling, grid, interval)
-    remoteness = interval.radius / interval.outer.sum()
-    degrees, is_resolved = read_decay(interpolant, grid, remoteness, settings.tol, order)
-
     matters, finer = affordable & (interpolant.sizes.outer < jnp.inf), 2 * grid.nodes
+
+    def read(_: object) -> Decay:
+        return read_decay(interpolant, grid, interval.radius / interval.outer.sum(), settings.tol, order)
+
     if op.function.is_entire:
-        # A grid below the bound may show an oscillation as a slower one.
-        needed, is_plenty = _nodes_for(bounds), grid.nodes >= _SURELY_ENOUGH * bounds
-        is_resolved = (is_resolved & (grid.nodes >= needed)) | is_plenty
-        degrees, most = jnp.minimum(degrees, as_count(_SURELY_ENOUGH * bounds)), needed.max(where=matters, initial=0)
+        # A grid below the bound may show an oscillation as a slower one, so its decay is not read.
+        most = _nodes_for(bounds).max(where=matters, initial=0)
+        unread = Decay(jnp.zeros(len(t), jnp.int32), jnp.zeros(len(t), bool))
+        degrees, is_resolved = when(grid.nodes >= most, read, unread)
+        is_resolved |= (grid.nodes >= most) & (grid.nodes >= _SURELY_ENOUGH * bounds)
+        degrees = jnp.minimum(degrees, as_count(_SURELY_ENOUGH * bounds))
         finer = jnp.where(grid.nodes < most, most, finer)
     else:
+        degrees, is_resolved = read(None)
         finer = jnp.where(grid.nodes < max(MOST_NODES, min(4 * settings.min_degree, MAX_DEGREE)), finer, 0)
     # A derivative is smaller than the function by a term or two. The degree is even.
     degrees = jnp.minimum((degrees + 2 + order) & -2, grid.nodes)
