@@ -1,5 +1,7 @@
 """Trigonometric, hyperbolic and exponential functions of large matrices, applied to vectors, in JAX."""
 
+from jfunmv._actions.normalized import normalized_exp
+from jfunmv._actions.phi import phi
 from jfunmv._actions.plan import Plan
 from jfunmv._actions.result import Method, Result, Stats, Status
 from jfunmv._actions.sampled import funm_multiply
@@ -15,6 +17,7 @@ from jfunmv._actions.verbs import (
     make_plan,
 )
 from jfunmv._core.errors import FunmvError
+from jfunmv._dynamics.evolve import evolve
 from jfunmv._dynamics.heat import heat
 from jfunmv._dynamics.integrate import integrate
 from jfunmv._dynamics.loads import Load, Rayleigh
@@ -40,11 +43,14 @@ __all__ = [
     "cosh_sinch",
     "cosh_sinch_sqrt",
     "cosh_sinh",
+    "evolve",
     "exp",
     "funm_multiply",
     "funmv",
     "heat",
     "integrate",
     "make_plan",
+    "normalized_exp",
+    "phi",
     "wave",
 ]

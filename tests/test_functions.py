@@ -55,7 +55,7 @@ def test_a_new_function_is_one_record(method, monkeypatch):
         outputs=outputs,
         sample=exp_and_phi,
         system=System(lambda product, h, x: [product(x[0]), x[0]], products=1),
-        flow=Flow(outputs, lambda product, series: [list(map(series, outputs))]),
+        flow=Flow(outputs, lambda product, series, one: [list(map(series, outputs))]),
         undo_shift=None,
     )
     monkeypatch.setattr(keywords, "OPTIONS", (*keywords.OPTIONS, record))

@@ -7,7 +7,7 @@ import pytest
 
 import jfunmv
 from jfunmv._core.arrays import powers, with_t_derivatives
-from jfunmv._core.scaling import Scaled, ldexp
+from jfunmv._core.scaling import Scaled, ldexp, unscaled_outputs
 from jfunmv._core.stages import stage
 from jfunmv._kernels.base import Attempt, Kernel, Price, Work
 from jfunmv._solve import choose
@@ -55,7 +55,9 @@ class PowerSeries(Kernel):
         def outputs(parameters, x):
             return self.apply(settings, t, varied.build(parameters), Scaled(x, B.exponent), (), 0, order).mantissa
 
-        return jax.vjp(outputs, varied.parameters, ldexp(B.mantissa, B.exponent[:, None]))[1](cotangent)
+        return jax.vjp(outputs, varied.parameters, ldexp(B.mantissa, B.exponent[:, None]))[1](
+            unscaled_outputs(cotangent)
+        )
 
 
 @pytest.mark.parametrize("method", ["series", slow("auto")])

@@ -36,7 +36,7 @@ def test_a_further_shape_compiles_only_the_stages_that_hold_vectors(compilations
         return {name.removeprefix("jit(").removesuffix(")") for name in compilations}
 
     call(11, 100.0)
-    assert call(13, 3.0) == {"_enter", "_screen", "blank", "_start", "_through_table", "_unscaled", "_leave"}
+    assert call(13, 3.0) == {"enter", "_screen", "blank", "_start", "_through_table", "_unscaled", "_leave"}
     assert call(13, 100.0) == {"_extend"}
 
 

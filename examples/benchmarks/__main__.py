@@ -15,6 +15,7 @@ import choice
 import compilation
 import derivatives
 import dynamics
+import first_order
 import kernels
 import paper
 import scale
@@ -32,6 +33,8 @@ SECTIONS = {
     "training": training.beside_hand_written,
     "gradients": derivatives.gradients,
     "diffrax": dynamics.beside_diffrax,
+    "reaction": first_order.allen_cahn_beside_diffrax,
+    "sums": first_order.sum_beside_one_matrix,
     "structures": structures.beside_newmark,
     "lanczos": structures.beside_lanczos,
     "compilation": compilation.beside_diffrax,

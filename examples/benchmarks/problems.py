@@ -1,10 +1,12 @@
-"""The paper's large problems, and references for them in extended precision."""
+"""The large problems, most of them the paper's, and references for them in extended precision."""
 
 import dataclasses
 import pathlib
 from collections.abc import Callable
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.fft
 import scipy.io
@@ -39,6 +41,30 @@ def laplacian(side: int) -> scipy.sparse.csr_array:
     """The positive definite five-point Laplacian on a square grid."""
     line = tridiagonal(side, -1.0, 2.0)
     return scipy.sparse.csr_array(scipy.sparse.kronsum(line, line))
+
+
+@dataclasses.dataclass
+class AllenCahn:
+    """u′ + Au = reaction(weights, u) on a periodic square, where a small network adds to the cubic."""
+
+    weights: np.ndarray
+    start: np.ndarray
+
+    @staticmethod
+    def A(u: jax.Array) -> jax.Array:
+        neighbours = jnp.roll(u, 1, 0) + jnp.roll(u, -1, 0) + jnp.roll(u, 1, 1) + jnp.roll(u, -1, 1)
+        return u.size / 100 * (4 * u - neighbours)
+
+    @staticmethod
+    def reaction(weights: jax.Array, u: jax.Array) -> jax.Array:
+        inner, outer = weights
+        return u - u**3 + jnp.tanh(u[..., None] * inner) @ outer
+
+
+def allen_cahn(side: int) -> AllenCahn:
+    x, y = np.indices((side, side)) * (2 * np.pi / side)
+    weights = np.random.default_rng(0).normal(scale=0.3, size=(2, 16))
+    return AllenCahn(weights, np.sin(x) * np.cos(2 * y) / 2 + np.cos(y) / 5)
 
 
 def read(folder: pathlib.Path | None, name: str) -> scipy.sparse.csr_array | None:

@@ -15,7 +15,7 @@ from jfunmv._functions.sampled import record_for
 from jfunmv._functions.trigonometric import PAPERS_OPTIONS
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.matrices import Sparse
+from jfunmv._operators.matrices import Matrix
 from jfunmv._solve.choose import KERNELS, SAMPLED, depends_on_size, falls_back_plainly, methods_for
 
 OPTIONS = (*PAPERS_OPTIONS, EXP)
@@ -95,7 +95,7 @@ def settle(
     methods = methods_for(method, function, real_spectrum, binding.core)
     p_max = static_count("p_max", keywords.get("p_max", _DEFAULT_P_MAX), 1)
     is_tuned = (m_max, p_max, cap) != (None, _DEFAULT_P_MAX, _DEFAULT_CAP)
-    is_sparse = isinstance(binding.core, Sparse) and not binding.has_mass_matrix
+    is_sparse = isinstance(binding.core, Matrix) and binding.core.is_sparse and not binding.has_mass_matrix
     plain = falls_back_plainly(methods, is_sparse and binding.description.hermitian, is_tuned)
     settings = Settings(function, precision, tol, methods, m_max, p_max, cap)
     return (
@@ -119,7 +119,7 @@ def settle_sampled(
     The errors call it `subject`, and say what one can do `otherwise`.
     """
     otherwise = f" Or {otherwise}." if otherwise else ""
-    if not binding.description.has_real_spectrum:
+    if not binding.description.has_real_spectrum or binding.scalars:
         raise ValueError(f"{subject} {KERNELS[SAMPLED].refusal(plain, False)}{otherwise}")
     settings, plan, throw = settle(plain, binding, keywords, known)
     if keywords.get("method") not in (None, "auto", SAMPLED):

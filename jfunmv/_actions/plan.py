@@ -9,7 +9,7 @@ from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
-from jfunmv._core.arrays import as_count, complex_dtype, is_complex, ordinary_promotion
+from jfunmv._core.arrays import as_count, in_precision, ordinary_promotion
 from jfunmv._core.messages import static_count
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import with_auto_axes
@@ -83,6 +83,8 @@ def _cost(plan: Plan, t: Array, columns: int) -> Array:
     assert contents is not None
     if not t.size:
         return jnp.zeros(t.shape, jnp.int32)
-    times = t.ravel().astype(complex_dtype(settings.precision) if is_complex(t.dtype) else settings.precision)
-    times = working_time(jnp.where(jnp.isfinite(times), times, 0), contents.exponent, settings.function.root)
+    times = in_precision(t.ravel(), settings.precision)
+    times = working_time(
+        jnp.where(jnp.isfinite(times), times, 0), contents.exponent, contents.factor, settings.function.root
+    )
     return jnp.full(t.shape, as_count(choose.cost(settings, contents.bounds, plan._layout, columns, times) * columns))

@@ -12,19 +12,20 @@ from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jfunmv._actions.failure import scaled
+from jfunmv._actions.plan import Plan, contents_of
 from jfunmv._actions.result import Method, Result, Stats, Status
 from jfunmv._autodiff.primitives import evaluate
 from jfunmv._core.arrays import MAX_COUNT, Block, Times, one_or_nan, ordinary_promotion, peak_size
 from jfunmv._core.codes import Code
 from jfunmv._core.scaling import magnitude
 from jfunmv._core.sharding import specs_like, with_auto_axes
-from jfunmv._core.stages import can_run_in_stages
+from jfunmv._core.stages import can_run_in_stages, stage
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.linear import Linear
 from jfunmv._operators.units import Balanced
 from jfunmv._solve.outcome import Outcome
-from jfunmv._solve.plan import Prepared
+from jfunmv._solve.plan import Prepared, prepare
 
 
 class Task(NamedTuple):
@@ -38,6 +39,14 @@ class Task(NamedTuple):
     @classmethod
     def of(cls, settings: Settings, t: Array, balanced: Balanced, B: Block, plan: Prepared | None) -> "Task":
         return cls(balanced.time(t.ravel(), settings.function.root), balanced.op, B, plan)
+
+
+@stage(static_argnums=0)
+def enter(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan | None) -> tuple[Task, Array]:
+    """The task of a plain action on B, and the products that were spent to prepare it."""
+    balanced = binding.balanced(settings.tol)
+    prepared, spent = prepare(settings, contents_of(plan), balanced)
+    return Task.of(settings, binding.cast(t), balanced, binding.flatten(B), prepared), jnp.int32(spent)
 
 
 @functools.partial(jax.jit, static_argnums=0)

@@ -3,15 +3,14 @@
 import functools
 from typing import Any, Unpack
 
-import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
 from jfunmv._actions.failure import deliver
 from jfunmv._actions.keywords import ActionKeywords, PlanKeywords, function_of, reject_unknown, settle
-from jfunmv._actions.plan import Plan, contents_of, plan_for
+from jfunmv._actions.plan import Plan, plan_for
 from jfunmv._actions.result import Result
-from jfunmv._actions.run import Task, at_each_time, bare_report, fitted, in_sequence, launch, output_specs, run_stages
+from jfunmv._actions.run import at_each_time, bare_report, enter, fitted, in_sequence, launch, output_specs, run_stages
 from jfunmv._autodiff.primitives import evaluate
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import spec_of
@@ -21,7 +20,6 @@ from jfunmv._operators.binding import Binding
 from jfunmv._operators.conversion import as_times
 from jfunmv._operators.operator import as_operator
 from jfunmv._solve.outcome import Outcome
-from jfunmv._solve.plan import prepare
 
 Pair = tuple[PyTree[Array], PyTree[Array]]
 
@@ -71,15 +69,8 @@ def _funmv(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan
 
 
 def _action(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan | None) -> Result:
-    task, spent = _enter(settings, t, binding, B, plan)
+    task, spent = enter(settings, t, binding, B, plan)
     return _leave(settings, t, binding, evaluate(settings, *task), spent)
-
-
-@stage(static_argnums=0)
-def _enter(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan | None) -> tuple[Task, Any]:
-    balanced = binding.balanced(settings.tol)
-    prepared, spent = prepare(settings, contents_of(plan), balanced)
-    return Task.of(settings, binding.cast(t), balanced, binding.flatten(B), prepared), jnp.int32(spent)
 
 
 @stage(static_argnums=0)

@@ -49,10 +49,11 @@ def batch(
         return results, [None] * len(results)
     size, groups = axis_data.size, spec.settings.groups
     place = Operands.split(spec, range(len(flat)))
+    exponents = _place_of_exponents(spec, place)
     like_B = present([place.variables[-1], *(parts[-1] for parts in place.directions)])
 
     # Each lane needs a cotangent of the operator to itself.
-    if not size or mapped - {place.t, place.cotangent, *like_B} or any((spec.wanted or ())[:-1]):
+    if not size or mapped - {place.t, place.cotangent, exponents, *like_B} or any((spec.wanted or ())[:-1]):
         point = len(place.point)
         operands = [x if i < point and i not in mapped else _to_front(x, axes[i], size) for i, x in enumerate(flat)]
         lanes = (tuple(i in mapped for i in range(point)), *spec.lanes)
@@ -61,21 +62,29 @@ def batch(
 
     if place.t not in mapped:
         folding = _COLUMNS
-    elif mapped == {place.t} and spec.wanted is None:
+    elif mapped <= {place.t, exponents} and spec.wanted is None:
         folding = _TIMES
     else:
         folding, spec = _GROUPS, spec.but(settings=dataclasses.replace(spec.settings, groups=size * groups))
-    targets = {place.t: folding.t, place.cotangent: folding.outputs} | dict.fromkeys(like_B, folding.B)
+    targets = {place.t: folding.t, place.cotangent: folding.outputs, exponents: folding.codes}
+    targets |= dict.fromkeys(like_B, folding.B)
     operands = [
         _fold(_to_front(x, axes[i], size), into, groups) if (into := targets.get(i)) else x for i, x in enumerate(flat)
     ]
     results = primitive.bind(*operands, spec=spec)
     first = [folding.outputs, folding.codes, folding.delivered] if spec.wanted is None else [folding.B]
     sources = list(zip(results, itertools.chain(first, itertools.repeat(None)), strict=False))
+    if spec.settings.floating and not (spec.directions or spec.wanted):  # the value ends with its exponents
+        sources[-1] = results[-1], folding.codes
     return (
         [_unfold(x, into, groups, size) if into else x for x, into in sources],
         [x.ndim + into.axis if into else None for x, into in sources],
     )
+
+
+def _place_of_exponents(spec: Spec, place: Operands) -> int | None:
+    """Of those that a derivative of floating outputs takes from the value."""
+    return getattr(spec.plan_or_bounds.unflatten(place.plan_or_bounds), "exponents", None)
 
 
 def _to_front(x: Array, axis: Axis, size: int) -> Array:

@@ -47,6 +47,11 @@ def is_complex(dtype: DTypeLike) -> bool:
     return bool(jnp.issubdtype(dtype, jnp.complexfloating))
 
 
+def in_precision(x: Array, dtype: DTypeLike) -> Array:
+    """Give x that precision, and leave it real if it is."""
+    return x.astype(complex_dtype(dtype) if is_complex(x.dtype) else real_dtype(dtype))
+
+
 def unit_roundoff(dtype: DTypeLike) -> float:
     return float(jnp.finfo(dtype).eps) / 2
 

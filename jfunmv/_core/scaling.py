@@ -16,7 +16,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from jfunmv._core.arrays import is_complex, real_dtype
 
-NOTHING = -(2**20)  # the exponent of 0
+NOTHING = -(2**28)  # the exponent of 0. A sum of seven such fits an int32
+FARTHEST = 2**26  # an exponent beyond it may have been clipped on the way
 LOG_2 = math.log(2)
 # log 2 in two parts, the first so short that its multiples are exact.
 _LOG_2_HEAD, _LOG_2_TAIL = 355 / 512, -2.1219444005469058e-4
@@ -75,7 +76,7 @@ def beyond(exponent: Int[Array, "..."], window: int) -> Int[Array, "..."]:
 def doublings(log_size: Float[Array, "..."]) -> Int[Array, "..."]:
     """An even power of two to take out of exp(log_size), which is 0 unless that is far from 1."""
     top = max_exponent(log_size.dtype)
-    pairs = jnp.clip(lax.stop_gradient(log_size) * (1 / (2 * LOG_2)), -2 * top, 2 * top)
+    pairs = jnp.clip(lax.stop_gradient(log_size) * (1 / (2 * LOG_2)), -FARTHEST, FARTHEST)
     pairs, window = jnp.where(jnp.isnan(pairs), 0, pairs).astype(jnp.int32), (top + 1) // 16
     return 2 * (pairs - jnp.clip(pairs, -window, window))
 

@@ -1,1 +1,1 @@
-"""Second-order dynamics built on the actions."""
+"""Dynamics of first and second order, built on the actions."""

@@ -20,7 +20,7 @@ from jfunmv._core.arrays import Block, is_complex
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import spec_of
 from jfunmv._dynamics.loads import Load, Rayleigh, equation_of
-from jfunmv._dynamics.states import bind_state, companion, flatten_like_y0, is_known_zero
+from jfunmv._dynamics.states import bind_state, companion, is_known_zero
 from jfunmv._functions.exponential import EXP
 from jfunmv._functions.responses import Drive, Response, Signal
 from jfunmv._functions.trigonometric import COS_SINC_SQRT
@@ -59,7 +59,7 @@ def driven(
     binding, like, y0 = bind_state(A, states[0], vectors, t, [(load.signal, load.dt) for load in loads], damping)
     states = [y0, *states[1:]]
     for name, state in zip(_STATE_NAMES, states, strict=False):  # also one that will be left out
-        jax.eval_shape(functools.partial(flatten_like_y0, name), state, binding)
+        jax.eval_shape(functools.partial(binding.flatten_like, name), state)
 
     plain, otherwise = (EXP, "use a constant force") if damping is None else (COS_SINC_SQRT, "use integrate")
     settings, plan, throw = settle_sampled(subject, otherwise, plain, len(states), binding, keywords)
@@ -120,12 +120,12 @@ def _terms(settings: Settings, binding: Binding, problem: _Problem) -> list[tupl
 
     silence = signal_of(jnp.zeros(1), jnp.ones(())) if loads else None
     free = [
-        (flatten_like_y0(name, state, binding), Drive(jnp.asarray(unit), silence))
+        (binding.flatten_like(name, state), Drive(jnp.asarray(unit), silence))
         for name, state, unit in zip(_STATE_NAMES, states, units, strict=False)
         if state is not None
     ]
     rest = jnp.zeros(len(states), settings.precision)
     return free + [
-        (flatten_like_y0("A force's vector", load.vector, binding), Drive(rest, signal_of(load.signal, load.dt)))
+        (binding.flatten_like("A force's vector", load.vector), Drive(rest, signal_of(load.signal, load.dt)))
         for load in loads
     ]

@@ -15,33 +15,29 @@ from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from jfunmv._actions.failure import deliver, scaled
+from jfunmv._actions.failure import deliver
 from jfunmv._actions.keywords import Keywords, settle, settle_sampled
 from jfunmv._actions.plan import Plan, contents_of
 from jfunmv._actions.result import Result, Status
 from jfunmv._actions.run import bare_report, fitted, launch
-from jfunmv._core.arrays import Block, is_complex, one_or_nan
-from jfunmv._core.codes import FIRST_ERROR, Code
-from jfunmv._core.messages import choices, describe, static_count, static_flag
+from jfunmv._core.arrays import Block
+from jfunmv._core.codes import Code
+from jfunmv._core.messages import choices, describe, static_flag
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.scaling import exponent_of, magnitude
-from jfunmv._core.sharding import specs_like
 from jfunmv._dynamics.flow import ByActions, linear_flow
 from jfunmv._dynamics.loads import Rayleigh, as_rayleigh, equation_of
-from jfunmv._dynamics.scan import checkpointed_scan
-from jfunmv._dynamics.states import companion, flatten_like_y0
+from jfunmv._dynamics.states import companion
+from jfunmv._dynamics.stepping import Callbacks, Clock, require_functions, with_saved
 from jfunmv._functions.responses import Propagator
 from jfunmv._functions.trigonometric import COS_SINC_SQRT
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.conversion import as_array
 from jfunmv._operators.declarations import as_leaves
 from jfunmv._operators.operator import as_operator
-from jfunmv._operators.tracing import Traced, trace
 from jfunmv._solve.plan import prepare_for_many
 
 # The powers of sinc(h√A) in ψ and in φ.
@@ -52,8 +48,6 @@ class _Scheme(NamedTuple):
     settings: Settings
     psi: int
     phi: int
-    steps: int
-    save_every: int
 
 
 class _State(NamedTuple):
@@ -113,21 +107,13 @@ def integrate(
     """
     if not isinstance(filter, str) or filter not in _FILTERS:
         raise ValueError(f"Unknown filter {describe(filter)}. {choices(filter, _FILTERS)}")
-    for name, function in (("g", g), ("save", save)):
-        if not callable(function):
-            raise TypeError(
-                f"{name} must be a function; got {describe(function)}. The order is (A, g, y0, v0, h, steps)."
-            )
-    steps, save_every = static_count("steps", steps, 0), static_count("save_every", save_every, 1)
-    if steps % save_every:
-        raise ValueError(f"save_every must divide steps; got {save_every} and {steps}.")
-    h, t0 = as_array("h", h), as_array("t0", t0)
-    if h.ndim or t0.ndim:
-        raise ValueError(f"h and t0 must be scalars; got shapes {h.shape} and {t0.shape}. Several go through jax.vmap.")
-    if is_complex(t0.dtype) and not is_complex(h.dtype):
-        raise TypeError("t0 may be complex only if h is.")
-    v0, damping = as_leaves("v0", v0, keep_integers=True), _as_damping(damping)
-    binding, y0 = as_operator(A)._bind(y0, h, t0, v0, damping, name="y0")
+    require_functions("(A, g, y0, v0, h, steps)", g=g, save=save)
+    clock, v0, damping = (
+        Clock.of(h, t0, steps, save_every),
+        as_leaves("v0", v0, keep_integers=True),
+        _as_damping(damping),
+    )
+    binding, y0 = as_operator(A)._bind(y0, clock, v0, damping, name="y0")
     if isinstance(damping, Rayleigh):
         otherwise = "pass damping=alpha, and leave out beta"
         settings, plan, throw = settle_sampled(
@@ -135,14 +121,8 @@ def integrate(
         )
     else:
         settings, plan, throw = settle(COS_SINC_SQRT, binding, keywords, Keywords)
-
-    now, state = (
-        jax.ShapeDtypeStruct((), jax.eval_shape(binding.cast, h).dtype),
-        binding.space.example(binding.result_dtype),
-    )
-    functions = trace(g, now, state), trace(save, now, state, state)
-    scheme = _Scheme(settings, *_FILTERS[filter], steps, save_every)
-    result = deliver(_integrate(scheme, binding, y0, *functions, v0, h, t0, damping, plan), settings, throw)
+    scheme, callbacks = _Scheme(settings, *_FILTERS[filter]), Callbacks.of(g, save, 2, binding, clock)
+    result = deliver(_integrate(scheme, binding, y0, callbacks, clock, v0, damping, plan), settings, throw)
     return result if static_flag("report", report) else result.value
 
 
@@ -151,61 +131,46 @@ def _as_damping(damping: Any) -> PyTree:
 
 
 @kept_jit(mappings=500, static_argnums=0)
-def _integrate(scheme: _Scheme, binding: Binding, y0: PyTree, g: Traced, save: Traced, *others: PyTree) -> Result:
-    # What is saved is sharded as y0 if it is shaped as y0.
-    by_shape = {leaf.shape: specs_like(leaf, (None,)) for leaf in jax.tree.leaves(y0)}
-    specs = jax.tree.map(lambda leaf: by_shape.get(leaf.shape, PartitionSpec()), save.result)
-    return launch(functools.partial(_run, scheme), specs, (), binding, y0, g, save, *others)
+def _integrate(scheme: _Scheme, binding: Binding, y0: PyTree, callbacks: Callbacks, *others: PyTree) -> Result:
+    return launch(functools.partial(_run, scheme), callbacks.saved_specs(y0), (), binding, y0, callbacks, *others)
 
 
 def _run(
     scheme: _Scheme,
     binding: Binding,
     y0: PyTree,
-    g: Traced,
-    save: Traced,
+    callbacks: Callbacks,
+    clock: Clock,
     v0: PyTree,
-    h: Array,
-    t0: Array,
     damping: PyTree,
     plan: Plan | None,
 ) -> Result:
-    settings, psi, phi, steps, save_every = scheme
-    balanced, h, t0 = binding.balanced(settings.tol), binding.cast(h), binding.cast(t0)
-    y, v = binding.flatten(y0), flatten_like_y0("v0", v0, binding)
+    (settings, psi, phi), clock = scheme, jax.tree.map(binding.cast, clock)
+    balanced, h = binding.balanced(settings.tol), clock.h
+    y, v = binding.flatten(y0), binding.flatten_like("v0", v0)
     if isinstance(damping, Rayleigh):
         balanced, damping = balanced.carrying(Propagator(equation_of(damping, binding))), None
     size = exponent_of(jnp.maximum(magnitude(y), magnitude(v)).max(initial=0))
     prepared, spent = prepare_for_many(settings, contents_of(plan), balanced, h[None], size)
     actions = ByActions(settings, h, balanced, prepared, binding.result_dtype)
-    flow, progress = linear_flow(actions, y, steps, bare_report(0, spent))
-    decay = 1 if damping is None else jnp.exp(-h / 2 * flatten_like_y0("damping", damping, binding))
-
-    def time(k: Array | int) -> Array:
-        return t0 + jnp.asarray(k, h.dtype) * h
+    flow, progress = linear_flow(actions, y, clock.steps, bare_report(0, spent))
+    decay = 1 if damping is None else jnp.exp(-h / 2 * binding.flatten_like("damping", damping))
 
     def with_force(k: Array | int, y: Block, v: Block, progress: Any) -> _State:
         smooth, progress = flow.filtered(y, phi, progress)
-        force = flatten_like_y0("g(t, y)", g(time(k), binding.unflatten(smooth)), binding)
+        force = binding.flatten_like("g(t, y)", callbacks.g(clock.time(k), binding.unflatten(smooth)))
         return _State(y, v, *flow.filtered(force, psi, progress))
 
     def step(state: _State, k: Array) -> _State:
         state = with_force(k + 1, *flow.advanced(state.y, decay * state.v + h / 2 * state.force, state.progress))
         return state._replace(v=decay * (state.v + h / 2 * state.force))
 
-    def saved(k: Array | int, state: _State) -> PyTree:
-        return jax.tree.map(jnp.asarray, save(time(k), binding.unflatten(state.y), binding.unflatten(state.v)))
+    def save(t: Array, state: _State) -> PyTree:
+        return callbacks.save(t, binding.unflatten(state.y), binding.unflatten(state.v))
 
-    def to_next_save(state: _State, i: Array) -> tuple[_State, PyTree]:
-        state, _ = checkpointed_scan(lambda state, j: (step(state, i * save_every + j), None), state, save_every)
-        return state, saved((i + 1) * save_every, state)
-
-    first = with_force(0, y, v, progress)
-    last, later = checkpointed_scan(to_next_save, first, steps // save_every)
-    value = jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), saved(0, first), later)
+    last, saved = clock.walk(step, save, with_force(0, y, v, progress))
     report = flow.report(last.progress)
     # No kernel sees the last kick.
     code = jnp.where(report.ok & ~jnp.isfinite(last.force).all(), Code.NONFINITE_INPUT, report.status._code)
     report = dataclasses.replace(report, value=(last.v,), status=Status(code.astype(jnp.int32)))
-    report = fitted(report, binding.result_dtype)
-    return dataclasses.replace(report, value=scaled(value, one_or_nan(code < FIRST_ERROR)))
+    return with_saved(fitted(report, binding.result_dtype), saved)

@@ -22,7 +22,7 @@ from jfunmv._core.sharding import spec_of
 from jfunmv._core.stages import stage
 from jfunmv._dynamics.driven import driven
 from jfunmv._dynamics.loads import Rayleigh, as_loads, as_rayleigh
-from jfunmv._dynamics.states import bind_state, companion, flatten_like_y0
+from jfunmv._dynamics.states import bind_state, companion
 from jfunmv._functions.trigonometric import COS_SINC_SQRT, FORCED_WAVE
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
@@ -114,10 +114,10 @@ def _solution(settings: Settings, t: Array, binding: Binding, like: PyTree, *oth
 def _enter(
     settings: Settings, t: Array, binding: Binding, y0: PyTree, v0: PyTree, force: PyTree, plan: Plan | None
 ) -> tuple[Task, _Pending]:
-    balanced, y = binding.balanced(settings.tol), flatten_like_y0("y0", y0, binding)
+    balanced, y = binding.balanced(settings.tol), binding.flatten_like("y0", y0)
     prepared, spent = prepare(settings, contents_of(plan), balanced)
     rates = {"v0": v0} if force is None else {"v0": v0, "force": force}
-    driving, sizes = within_range(jnp.stack([flatten_like_y0(name, x, binding) for name, x in rates.items()]))
+    driving, sizes = within_range(jnp.stack([binding.flatten_like(name, x) for name, x in rates.items()]))
     columns, exponents = _Columns(y, *driving), _Columns(None, *sizes)
     # A·sinc(t√A)y₀ takes a product for each time. Unless A is small, Ay₀ is better sent through the kernel.
     multiplies_later = is_small(settings, balanced.op.size) and binding.observer is None

@@ -48,7 +48,9 @@ class Output(NamedTuple):
 
     def weights(self, sign: int, i: np.ndarray) -> np.ndarray:
         """The coefficients of the terms (tX)ⁱ/i!."""
-        return sign ** (i // 2) * np.isin(i % 2, self.parities) / np.prod(i[:, None] + 1 + np.arange(self.cardinal), 1)
+        return (
+            sign ** (i // 2) * np.isin(i % 2, self.parities) / np.prod(i[:, None] + 1.0 + np.arange(self.cardinal), 1)
+        )
 
 
 class System(NamedTuple):
@@ -66,12 +68,18 @@ class Flow(NamedTuple):
     """A system whose propagator can be doubled as a block matrix, with no more loss than the function's own.
 
     B starts in the first part. After p steps a part is p^cardinal times its series; the outputs are among those.
-    `propagator(product, series)[i][j]` takes part i to part j in one step, less the identity. Parts that feed
-    none come last and have no row. product(y) is hAy, or h²Ay for √A; series(output) is its value at h.
+    `propagator(product, series, one)[i][j]` takes part i to part j in one step, less the identity. Parts that feed
+    none come last and have no row. product(y) is hAy, or h²Ay for √A; series(output) is its value at h;
+    `one` is the identity.
     """
 
     parts: tuple[Output, ...]
-    propagator: Callable[[Callable[[Any], Any], Callable[[Output], Any]], Sequence[Sequence[Any]]]
+    propagator: Callable[[Callable[[Any], Any], Callable[[Output], Any], Any], Sequence[Sequence[Any]]]
+
+    @property
+    def sources(self) -> int:
+        """The parts that feed others."""
+        return len(self.propagator(lambda y: y, lambda _: 1, 1))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -126,7 +134,7 @@ class Function:
         def at(t: int, parts: Sequence[Output]) -> np.ndarray:
             return [t**part.cardinal for part in parts] * (self.maclaurin(_CHECKED_TERMS, parts) @ (t * x) ** i)
 
-        step = np.array(flow.propagator(lambda y: y / 64, lambda part: at(1, [part])[0] - (part == flow.parts[0])))
+        step = np.array(flow.propagator(lambda y: y / 64, lambda part: at(1, [part])[0] - (part == flow.parts[0]), 1))
         before, after = at(2, flow.parts), at(3, flow.parts)
         return set(self.outputs) <= set(flow.parts) and np.allclose(before + before[: len(step)] @ step, after)
 
@@ -149,6 +157,11 @@ class Function:
     def has_parity(self) -> bool:
         """Whether each output is even or odd in t."""
         return all(len(output.parities) == 1 for output in self.outputs)
+
+    @property
+    def integrals(self) -> int:
+        """The most that an output has: so many terms pass before its part of the system leaves 0."""
+        return max(output.cardinal for output in self.outputs)
 
     @property
     def stride(self) -> int:

@@ -55,14 +55,16 @@ def _oscillating(sign: int, root: bool, product: Callable[[Any], Any], h: Any, x
 
 
 def _turning(
-    sign: int, with_sinc: bool, product: Callable[[Any], Any], series: Callable[[Output], Any]
+    sign: int, with_sinc: bool, product: Callable[[Any], Any], series: Callable[[Output], Any], one: Any
 ) -> list[list[Any]]:
     """The sinc is the cosine's integral. Fed back through A², it would cost slow modes z² in place of z."""
     rows = [[series(COS), series(SIN)], [sign * series(SIN), series(COS)]]
     return [[*rows[0], series(SINC)], [*rows[1], sign * series(_SINE_INTEGRAL)]] if with_sinc else rows
 
 
-def _swinging(sign: int, parts: int, product: Callable[[Any], Any], series: Callable[[Output], Any]) -> list[list[Any]]:
+def _swinging(
+    sign: int, parts: int, product: Callable[[Any], Any], series: Callable[[Output], Any], one: Any
+) -> list[list[Any]]:
     rows = [[series(COS), series(SINC)], [sign * product(series(SINC)), series(COS)]]
     return [[*rows[0], series(VERSINC)], [*rows[1], series(SINC)]] if parts > len(rows) else rows
 

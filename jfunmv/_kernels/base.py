@@ -160,11 +160,14 @@ class Kernel(abc.ABC, Generic[Bounds]):
         t: Times,
         varied: Varied,
         B: Scaled,
-        cotangent: Outputs,
+        cotangent: Scaled,
         known: Planned[Bounds],
         order: int,
     ) -> tuple[list[Array], Block]:
-        """Return the cotangents of the operator's parameters and of B. `order` counts the former's."""
+        """Return the cotangents of the operator's parameters and of B. `order` counts the former's.
+
+        That of the outputs has an exponent for each time and column.
+        """
 
     def drowns(self, settings: Settings, t: Times, op: Linear, bounds: Bounds, given: Array, result: Array) -> Array:
         """Whether rounding may exceed a result of this size, from columns of the given size."""

@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jfunmv._core.scaling import ldexp
 from jfunmv._functions.base import Function
 
 HIGHEST_CAP = 2**30 - 1  # counts are int32
@@ -25,10 +26,17 @@ class Settings:
     plain: bool = False  # Taylor is rarely needed, so it should be quick to compile rather than to run
     is_auto: bool = False
     real_spectrum: bool = False  # the operator is known to have one
+    # Outputs are divided by a power of two for each time and column, which is a constant to their derivatives.
+    # Nothing then overflows, and no result counts as small beside B.
+    floating: bool = False
     min_degree: int = 128  # the fewest samples of a sampled function
     # From a vmap over t and B together. The times and the columns fall into so many equal runs, and each time
     # meets only the columns of its own. Outputs and codes have the columns of one group.
     groups: int = 1
+
+    def fit(self, peaks: Array, exponents: Array) -> Array:
+        """Whether outputs with those peaks of their mantissas can be returned."""
+        return (peaks if self.floating else ldexp(peaks, exponents)) < np.inf
 
     def by_group(self, x: Array) -> Array:
         """Split a leading axis of times, or of columns."""

@@ -12,12 +12,32 @@ from jax import lax
 from jax.experimental.sparse import JAXSparse
 from jaxtyping import Array, Int, PyTree
 
-from jfunmv._core.arrays import Block, complex_dtype, is_complex, narrow, ordinary_promotion, probe, real_dtype
+from jfunmv._core.arrays import (
+    Block,
+    complex_dtype,
+    in_precision,
+    is_complex,
+    narrow,
+    ordinary_promotion,
+    probe,
+    real_dtype,
+)
 from jfunmv._core.codes import Code, first_of
 from jfunmv._operators.callables import Held, Program, as_program
 from jfunmv._operators.conversion import as_array, inexact_dtype
 from jfunmv._operators.coupling import Coupling, split_mass
 from jfunmv._operators.declarations import Declared, Description, as_leaves, thaw, thaw_all
+from jfunmv._operators.expressions import (
+    Multiple,
+    Scalar,
+    Source,
+    as_one_matrix,
+    has_callable,
+    is_matrix,
+    order_of,
+    product_of,
+    voters_of,
+)
 from jfunmv._operators.linear import Hints, Linear
 from jfunmv._operators.mass import MassMatrix, dtype_of, require_fitting
 from jfunmv._operators.matrices import Matrix
@@ -36,6 +56,7 @@ class Binding(eqx.Module):
     description: Description
     space: Space = eqx.field(static=True)
     result_dtype: np.dtype = eqx.field(static=True)
+    scalars: tuple[Scalar, ...] = ()  # of a complex multiple, which the core and its description leave out
     observer: Observer | None = None
 
     @property
@@ -45,6 +66,17 @@ class Binding(eqx.Module):
 
     def flatten(self, B: PyTree) -> Block:
         return self.space.flatten(B, self.dtype)
+
+    def flatten_like(self, name: str, value: PyTree, model: str = "y0") -> Block:
+        """For another vector than the one that was bound. A scalar is spread over all; one column, over several."""
+        space, given = self.space, Space.of(value, has_columns=self.space.has_columns)
+        if any(is_complex(jnp.result_type(leaf)) for leaf in jax.tree.leaves(value)) and not is_complex(self.dtype):
+            raise TypeError(f"{name} is complex while {model} is real. Pass a complex {model}.")
+        if given == space:
+            return self.flatten(value)
+        if given.shapes == ((),) or (space.has_columns and given.shapes == ((space.size,),)):
+            return jnp.broadcast_to(jnp.asarray(jax.tree.leaves(value)[0], self.dtype), (space.columns, space.size))
+        raise ValueError(f"{name} must be a scalar or be shaped as {model}, of {space}; got {given}.")
 
     def observing(self, observe: Any) -> "Binding":
         return (
@@ -63,7 +95,7 @@ class Binding(eqx.Module):
 
     def cast(self, x: Array) -> Array:
         """Give x the working precision, and leave it real if it is."""
-        return x.astype(self.dtype if is_complex(x.dtype) else real_dtype(self.dtype))
+        return in_precision(x, self.dtype)
 
     @property
     def has_mass_matrix(self) -> bool:
@@ -71,10 +103,18 @@ class Binding(eqx.Module):
 
     def product(self, x: Block) -> tuple[Block, Int[Array, ""]]:
         """Also return the code of a mass matrix."""
+        y = self._scaled(self._without_mass().apply(x))
         if self.has_mass_matrix:
-            return self.solve_mass(self._without_mass().apply(x))
-        y, (mass, _) = self._without_mass().apply(x), self._mass(0)
+            return self.solve_mass(y)
+        mass, _ = self._mass(0)
         return y if mass is None else y * (1 / mass), jnp.int32(Code.OK)
+
+    def unit_images(self) -> tuple[Block, Int[Array, ""]]:
+        """The operator's matrix, transposed, and the mass's code."""
+        return self.solve_mass(self._scaled(self._without_mass().unit_images().astype(self.dtype)))
+
+    def _scaled(self, x: Block) -> Block:
+        return product_of(self.scalars, self.dtype) * x if self.scalars else x
 
     def solve_mass(self, x: Block) -> tuple[Block, Int[Array, ""]]:
         """Return M⁻¹x, and the mass's code."""
@@ -91,13 +131,14 @@ class Binding(eqx.Module):
         balanced, observation = balance(self._without_mass(), mass), None
         if self.observer is not None:
             observation = Observation.of(self.observer, probe(self.core.size, real_dtype(self.dtype), _GAUGE_SEEDS))
-        return balanced._replace(op=dataclasses.replace(balanced.op, coupling=coupling, observation=observation))
+        op = dataclasses.replace(balanced.op, coupling=coupling, observation=observation)
+        return balanced._replace(op=op, factor=product_of(self.scalars, self.dtype) if self.scalars else None)
 
     def _mass(self, tol: float) -> tuple[Array | None, Coupling | None]:
         """Its diagonal, and the rest."""
         mass = thaw_all(self.description.mass)
         if isinstance(mass, MassMatrix):
-            assert not isinstance(mass.source, Held)
+            assert isinstance(mass.source, Matrix | Program)
             return split_mass(self._ready(mass.source), mass.source.dtype, tol)
         return None if mass is None else jnp.broadcast_to(self.cast(mass), (self.core.size,)), None
 
@@ -117,7 +158,7 @@ class Binding(eqx.Module):
 
 
 def bind(
-    source: Matrix | Held, description: Description, B: PyTree, *others: Any, name: str = "B"
+    source: Source, description: Description, B: PyTree, *others: Any, name: str = "B"
 ) -> tuple[Binding, PyTree[Array]]:
     """Return the binding, and B as arrays. The `others` take part in dtype promotion."""
     if isinstance(B, JAXSparse) or callable(B) or isinstance(getattr(B, "_description", None), Description):
@@ -125,27 +166,25 @@ def bind(
             f"{name} must be vectors; got a {type(B).__name__}. "
             f"The operator comes before {name}; a BCOO or BCSR {name} needs .todense()."
         )
-    B = as_array(name, B) if isinstance(source, Matrix) else as_leaves(name, B, keep_integers=True)
-    voters = jax.tree.leaves((B, others))
-    if (of_mass := dtype_of(description.mass)) is not None:
-        voters.append(of_mass)
-
-    if isinstance(source, Matrix):
-        _require_columns(name, B.shape, source.size)
-        core: Matrix | Program = source
-        space, dtype = Space.of(B, has_columns=B.ndim == 2), _promoted(source.dtype, *voters)
-    else:
-        space, dtype = (
-            Space.of(B),
-            _promoted(*voters, float if description.like_dtype is None else description.like_dtype),
+    if isinstance(source, Multiple) and source.base is not None and not description.has_real_spectrum:
+        # The base has a real spectrum, and so the better kernel.
+        base = dataclasses.replace(
+            description,
+            **{field: getattr(source.base, field) for field in ("spectrum", "trace")},
+            seen_hermitian=source.base.hermitian,
         )
-        if description.like not in (None, space):
-            raise ValueError(
-                f"{name} must be one column, of {description.like}; got {space}. Several go through jax.vmap."
-            )
-        if not space.size:
-            raise ValueError(f"{name} must have at least one entry when A is a callable; got {space}.")
-        core = as_program(source, space, _at_least_single(dtype))
+        binding, B = bind(source.source, base, B, *others, voters_of(source), name=name)
+        return dataclasses.replace(binding, scalars=source.scalars), B
+
+    B, space = _shaped(source, description.like, B, name)
+    voters = jax.tree.leaves((voters_of(source), B, others, dtype_of(description.mass)))
+    if has_callable(source):
+        voters.append(float if description.like_dtype is None else description.like_dtype)
+    dtype = _promoted(*voters)
+    if is_matrix(source):
+        core: Matrix | Program = as_one_matrix(source, real_dtype(_at_least_single(dtype)))
+    else:
+        core = as_program(source, space.column, _at_least_single(dtype))  # type: ignore[arg-type]
         if real_dtype(core.dtype) != real_dtype(_at_least_single(dtype)) or is_complex(core.dtype):
             dtype = _promoted(dtype, core.dtype)
 
@@ -157,6 +196,24 @@ def bind(
             return bind(source, description, B, *others, traced.dtype, name=name)
         mass = MassMatrix(traced)
     return Binding(core, dataclasses.replace(description, mass=mass, like=None, like_dtype=None), space, dtype), B
+
+
+def _shaped(source: Source, like: Space | None, B: PyTree, name: str) -> tuple[PyTree[Array], Space]:
+    """For a matrix B has columns. For a callable it is one, unless a matrix beside that shows it to be several."""
+    n = order_of(source)
+    if n is not None and not has_callable(source):
+        B = as_array(name, B)
+        _require_columns(name, B.shape, n)
+        return B, Space.of(B, has_columns=B.ndim == 2)
+    B = as_leaves(name, B, keep_integers=True)
+    space = Space.of(B, has_columns=isinstance(B, jax.Array) and B.shape[:-1] == (n,) and Space.of(B) != like)
+    if like not in (None, space.column):
+        raise ValueError(f"{name} must be one column, of {like}; got {space}. Several go through jax.vmap.")
+    if not space.size:
+        raise ValueError(f"{name} must have at least one entry when A is a callable; got {space}.")
+    if n not in (None, space.size):
+        raise ValueError(f"{name} must have {n} entries, to match the matrix in A; got {space}.")
+    return B, space
 
 
 def _require_columns(name: str, shape: tuple[int, ...], n: int) -> None:

@@ -17,7 +17,7 @@ from jfunmv._core.arrays import Block, Product, add, by_parts, contract, probe, 
 from jfunmv._core.stages import record, static
 from jfunmv._operators.callables import Program
 from jfunmv._operators.coupling import Coupling
-from jfunmv._operators.matrices import Matrix, Sparse
+from jfunmv._operators.matrices import Matrix
 from jfunmv._operators.observers import Observation
 from jfunmv._operators.packed import Diagonals
 
@@ -182,7 +182,7 @@ class Varied:
 
     def cotangent(self, x: Block, y_bar: Block) -> list[Array]:
         """The parameters' cotangent from one product y = Ax: ȳxᵀ, on the stored entries only."""
-        if isinstance(self.operator.matrix, Sparse) and 1 < len(x) <= _FEW_COLUMNS:
+        if self.operator.matrix is not None and self.operator.matrix.is_sparse and 1 < len(x) <= _FEW_COLUMNS:
             return functools.reduce(add, map(self.cotangent, x[:, None], y_bar[:, None]))
         return jax.vjp(lambda parameters: self.build(parameters).apply_rolled(x), self.parameters)[1](y_bar)[0]
 

@@ -45,11 +45,11 @@ def as_mass_matrix(source: Matrix | Held) -> Declared | MassMatrix:
     return MassMatrix(jax.tree.map(lambda x: freeze_concrete(jnp.asarray(x)) if eqx.is_inexact_array(x) else x, source))
 
 
-def declare_mass(mass: PyTree, A: Matrix | Held) -> Declared | MassMatrix:
-    """Return a matrix, a scalar, or the diagonal as one flat vector."""
+def declare_mass(mass: PyTree, n: int | None) -> Declared | MassMatrix:
+    """Return a matrix, a scalar, or the diagonal as one flat vector. n is the order of A, unless that is a callable."""
     if not is_sparse(mass):
         mass = as_leaves("mass", mass)
-        if not (isinstance(A, Matrix) and A.size > 1 and getattr(mass, "shape", None) == (A.size, A.size)):
+        if not (n != 1 and getattr(mass, "shape", None) == (n, n)):
             return _diagonal(mass)
     elif len(mass.shape) != 2 or mass.shape[0] != mass.shape[1]:
         raise ValueError(f"A sparse mass must be a square matrix; got shape {mass.shape}.")

@@ -37,6 +37,10 @@ class Matrix(eqx.Module):
         """Return the product with Aᵀ. Call this outside loops: it may rearrange the entries."""
 
     @abc.abstractmethod
+    def transpose(self) -> "Matrix":
+        """Of a `cleared` matrix."""
+
+    @abc.abstractmethod
     def unit_images(self) -> Inexact[Array, "n n"]:
         """The products with the unit vectors, as a block: Aᵀ."""
 
@@ -46,6 +50,10 @@ class Matrix(eqx.Module):
     @abc.abstractmethod
     def map(self, function: Callable[[Array], Array]) -> Self:
         """Apply to every entry a function that keeps 0 at 0."""
+
+    @property
+    def is_sparse(self) -> bool:
+        return True
 
     @property
     def numbers_read(self) -> int:
@@ -98,6 +106,13 @@ class Dense(Matrix):
 
     def transposed(self) -> Product:
         return lambda x: contract("ci,ij->cj", x, self.entries)
+
+    def transpose(self) -> Self:
+        return type(self)(self.entries.T)
+
+    @property
+    def is_sparse(self) -> bool:
+        return False
 
     def unit_images(self) -> Array:
         return self.entries.T
@@ -165,7 +180,10 @@ class Coordinates(Sparse):
         return jnp.zeros_like(x, terms.dtype).at[:, self.rows].add(terms, mode="drop")
 
     def transposed(self) -> Product:
-        return Coordinates(self.entries, self.columns, self.rows, self.n).apply
+        return self.transpose().apply
+
+    def transpose(self) -> Self:
+        return type(self)(self.entries, self.columns, self.rows, self.n)
 
     def diagonal(self) -> Array:
         on_diagonal = jnp.where(self.rows == self.columns, self.entries, 0)

@@ -13,20 +13,31 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from jfunmv._core.arrays import is_traced, one_or_nan, ordinary_promotion
+from jfunmv._core.arrays import is_traced, one_or_nan, ordinary_promotion, real_dtype
 from jfunmv._core.codes import Code
 from jfunmv._core.errors import gate, raise_if_failed
 from jfunmv._core.messages import describe, static_flag
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import specs_like, with_auto_axes
 from jfunmv._core.stages import runs_now
+from jfunmv._operators import algebra
 from jfunmv._operators.binding import Binding, bind
 from jfunmv._operators.callables import Held, is_lineax, is_tagged_hermitian
 from jfunmv._operators.conversion import as_inexact, as_matrix, inexact_dtype
 from jfunmv._operators.declarations import Description, as_leaves, declare_spectrum, declare_trace
+from jfunmv._operators.expressions import (
+    Expression,
+    Source,
+    as_one_matrix,
+    has_callable,
+    is_matrix,
+    order_of,
+    without_base_bounds,
+)
 from jfunmv._operators.mass import MASS_MESSAGES, as_mass_matrix, declare_mass, require_fitting
 from jfunmv._operators.matrices import Matrix, Sparse
 from jfunmv._operators.spaces import Space
+from jfunmv._operators.summary import summary
 
 Spectrum = tuple[ArrayLike | None, ArrayLike | None]
 
@@ -38,21 +49,91 @@ class Operator(eqx.Module):
     entries and any traced declarations. `op @ x` is Ax, or M⁻¹Ax if it has a mass, for an x
     shaped as B would be.
 
+    Operators combine, in or outside `jax.jit`, and nothing is packed again: `A + B`, `A - B`, `-A`, `c * A`, `A / c`,
+    `A @ B`, `A.shift(c)`, `A.T` and `A.H`, for any scalar c. One with a mass can only be scaled and shifted.
+
     Examples:
         >>> op = jfunmv.as_operator(scipy.sparse.diags_array([1.0, 2.0]))
         >>> print(op @ jnp.ones(2), op.with_values(3 * op.values) @ jnp.ones(2))
         [1. 2.] [3. 6.]
+        >>> print((2 * op - op @ op).shift(1) @ jnp.ones(2))
+        [2. 1.]
     """
 
-    _source: Matrix | Held
+    _source: Source
     _description: Description
 
+    __array_ufunc__ = None  # NumPy then leaves a product with one of its scalars to this class
+
     def __matmul__(self, x: PyTree) -> PyTree:
+        if isinstance(x, Operator):
+            return Operator(*algebra.composed(self._described, x._described))
         binding, x = self._bind(x, name="x")
         y, code = _apply(Binding.product, False, binding, x)
         if binding.has_mass_matrix and not is_traced(code):
             raise_if_failed(_explain, code)
         return y
+
+    def __add__(self, other: Any) -> "Operator":
+        return Operator(*algebra.plus(self._described, _term(other)._described))
+
+    def __radd__(self, other: Any) -> "Operator":
+        return self if type(other) is int and other == 0 else _term(other) + self  # `sum` starts from 0
+
+    def __sub__(self, other: Any) -> "Operator":
+        return self + -_term(other)
+
+    def __rsub__(self, other: Any) -> "Operator":
+        return _term(other) - self
+
+    def __neg__(self) -> "Operator":
+        return -1 * self
+
+    def __mul__(self, c: ArrayLike) -> "Operator":
+        return Operator(*algebra.scaled(self._described, algebra.as_scalar("An operator's factor", c)))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, c: ArrayLike) -> "Operator":
+        return Operator(*algebra.scaled(self._described, algebra.as_scalar("An operator's divisor", c, inverts=True)))
+
+    def __repr__(self) -> str:
+        try:
+            return summary(self._described)
+        except (AttributeError, TypeError, IndexError):  # a tree of axes, of flags or of None has no arrays to read
+            return super().__repr__()
+
+    def shift(self, sigma: ArrayLike) -> "Operator":
+        """Return A + σI, or M⁻¹A + σI.
+
+        Examples:
+            >>> print(jfunmv.as_operator(jnp.eye(2, k=1)).shift(2) @ jnp.ones(2))
+            [3. 2.]
+        """
+        return Operator(*algebra.shifted(self._described, algebra.as_scalar("A shift", sigma)))
+
+    @property
+    def T(self) -> "Operator":
+        """The transpose."""
+        return Operator(*algebra.transposed(self._described, conjugates=False))
+
+    @property
+    def H(self) -> "Operator":
+        """The conjugate transpose."""
+        return Operator(*algebra.transposed(self._described, conjugates=True))
+
+    def todense(self) -> Array:
+        """Return A, or M⁻¹A, as an (n, n) array. A callable needs `like`, and counts entries in `ravel_pytree` order.
+
+        Examples:
+            >>> print(jfunmv.as_operator(jnp.cumsum, like=jnp.zeros(2)).todense())
+            [[1. 0.]
+             [1. 1.]]
+        """
+        matrix, code = _todense(self._bind(self._example())[0])
+        if self._description.mass is not None and not is_traced(code):
+            raise_if_failed(_explain, code)
+        return matrix
 
     def solve_mass(self, f: PyTree, *, throw: bool = True) -> PyTree:
         """Return M⁻¹f, which turns a load as it was assembled into a force per unit of mass.
@@ -74,15 +155,20 @@ class Operator(eqx.Module):
     @property
     def shape(self) -> tuple[int, int]:
         """(n, n). A callable has one only if it was given `like`."""
-        if isinstance(self._source, Matrix):
-            return self._source.size, self._source.size
-        if self._description.like is None:
+        if (n := self._described.size) is None:
             raise AttributeError("A callable's shape is unknown until as_operator is given like=.")
-        return self._description.like.size, self._description.like.size
+        return n, n
+
+    @property
+    def dtype(self) -> np.dtype:
+        """That of `todense()`. A callable has one only if it was given `like`."""
+        if self._described.size is None:
+            raise AttributeError("A callable's dtype is unknown until as_operator is given like=.")
+        return jax.eval_shape(lambda op: op._bind(op._example())[0], self).result_dtype
 
     @property
     def hermitian(self) -> bool:
-        """Whether A was declared, or was seen, to be Hermitian."""
+        """Whether A was declared or seen to be Hermitian, or is a real combination of such operators."""
         return self._description.hermitian
 
     @property
@@ -110,11 +196,11 @@ class Operator(eqx.Module):
 
     def shard(self, sharding: NamedSharding) -> "Operator":
         """Return a matrix's operator with its rows spread over devices as `sharding` spreads a vector."""
-        if not isinstance(self._source, Matrix):
+        if has_callable(self._source):
             raise TypeError("Only a matrix can be sharded this way. Shard the arrays that a callable closes over.")
         if not isinstance(sharding, NamedSharding):
             raise TypeError(f"sharding must be a NamedSharding, such as b.sharding; got {describe(sharding)}.")
-        axis, n = (*sharding.spec, None)[0], self._source.size
+        axis, n = (*sharding.spec, None)[0], self.shape[0]
 
         def placement(leaf: Array) -> NamedSharding:
             # The packed layouts run along the rows in their last axis.
@@ -123,17 +209,19 @@ class Operator(eqx.Module):
 
         return jax.device_put(self, jax.tree.map(placement, self))
 
+    @property
+    def _described(self) -> algebra.Described:
+        return algebra.Described(self._source, self._description)
+
     def _bind(self, B: PyTree, *others: Any, name: str = "B") -> tuple[Binding, PyTree[Array]]:
         return bind(self._source, self._description, B, *others, name=name)
 
     def _example(self) -> PyTree[Array]:
-        """A column of zeros with the precision of A, or of `like`."""
-        if isinstance(self._source, Matrix):
-            return np.zeros(self._source.size, self._source.dtype)
-        like = self._description.like
-        if like is None:
+        """A column of zeros, which adds nothing to the precision of A."""
+        like, n = self._description.like, self._described.size
+        if n is None:
             raise ValueError("A is a callable of unknown size: pass as_operator(A, like=b), with b shaped as B.")
-        return like.tree.unflatten([np.zeros(shape, self._description.like_dtype) for shape in like.shapes])
+        return np.zeros(n, bool) if like is None else like.tree.unflatten([np.zeros(x, bool) for x in like.shapes])
 
     def _sparse(self, name: str) -> Sparse:
         if not isinstance(self._source, Sparse):
@@ -151,6 +239,22 @@ def _apply(method: Callable[..., Any], raises: bool, binding: Binding, x: PyTree
         return binding.unflatten(y), code
 
     return with_auto_axes(checked, (specs_like(x), PartitionSpec()), binding, x)
+
+
+@kept_jit(mappings=60)
+@ordinary_promotion()
+def _todense(binding: Binding) -> tuple[Array, Array]:
+    def dense(binding: Binding) -> tuple[Array, Array]:
+        images, code = binding.unit_images()
+        return (images.T * one_or_nan(code == Code.OK)).astype(binding.result_dtype), code
+
+    return with_auto_axes(dense, PartitionSpec(), binding)
+
+
+def _term(other: Any) -> Operator:
+    if algebra.is_scalar(other):
+        raise TypeError("A scalar cannot be added to an operator. For A + σI write op.shift(σ).")
+    return as_operator(other)
 
 
 def _explain(code: Code) -> str:
@@ -195,19 +299,30 @@ def as_operator(
     source, description = _describe(A, inspect=hermitian is None)
     if isinstance(mass, Operator) and mass._description.mass is not None:
         raise ValueError("An operator that is given as mass must have no mass of its own.")
+    n = None if has_callable(source) else order_of(source)
     if mass is not None:
-        declared["mass"] = as_mass_matrix(mass._source) if isinstance(mass, Operator) else declare_mass(mass, source)
+        declared["mass"] = as_mass_matrix(_whole(mass)) if isinstance(mass, Operator) else declare_mass(mass, n)
         # Another mass makes another operator, of which the old bounds say nothing.
-        description = dataclasses.replace(description, spectrum=None, trace=None)
-    if like is not None and not isinstance(source, Matrix):
+        source, description = without_base_bounds(source), dataclasses.replace(description, spectrum=None, trace=None)
+    if like is not None and n is None:
         declared.update(_likeness(like))
     description = dataclasses.replace(description, **declared)
-    if isinstance(source, Matrix):
-        require_fitting(description.mass, source.size)
+    if n is not None:
+        require_fitting(description.mass, n)
     return Operator(source, description)
 
 
-def _describe(A: Any, inspect: bool) -> tuple[Matrix | Held, Description]:
+def _whole(op: Operator) -> Matrix | Held:
+    """As one matrix, or as one callable."""
+    if not isinstance(op._source, Expression):
+        return op._source
+    if not is_matrix(op._source):
+        return Held.of(op._source)
+    with jax.ensure_compile_time_eval():
+        return as_one_matrix(op._source, real_dtype(op.dtype))
+
+
+def _describe(A: Any, inspect: bool) -> tuple[Source, Description]:
     if isinstance(A, Operator):
         return A._source, A._description
     if isinstance(A, scipy.sparse.linalg.LinearOperator):

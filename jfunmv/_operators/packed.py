@@ -74,6 +74,11 @@ class Diagonals(Packed):
 
     offsets: tuple[int, ...] = eqx.field(static=True)
 
+    @classmethod
+    def of(cls, entries: Inexact[Array, "diagonals n"], offsets: tuple[int, ...]) -> Self:
+        """Every place counts as stored. Those beyond the matrix must hold 0."""
+        return cls((entries,), (lax.iota(jnp.int32, entries.size).reshape(entries.shape),), entries.size, offsets)
+
     def apply(self, x: Block) -> Block:
         if self.size > _SHORT_ROW:
             return total(self.entries[0][d] * _shifted(x, offset) for d, offset in enumerate(self.offsets))
@@ -86,10 +91,11 @@ class Diagonals(Packed):
         return (self.entries[0] * jnp.stack([_shifted(x, offset) for offset in self.offsets], axis=1)).sum(axis=1)
 
     def transposed(self) -> Product:
-        entries = jnp.concatenate(
-            [_shifted(self.entries[0][d, None], -offset) for d, offset in enumerate(self.offsets)]
-        )
-        return Diagonals((entries,), self.slots, self.stored, tuple(-offset for offset in self.offsets)).apply
+        return self.transpose().apply
+
+    def transpose(self) -> Self:
+        entries = [_shifted(self.entries[0][d, None], -offset) for d, offset in enumerate(self.offsets)]
+        return self.of(jnp.concatenate(entries), tuple(-offset for offset in self.offsets))
 
     def diagonal(self) -> Array:
         if 0 in self.offsets:
@@ -151,7 +157,17 @@ class Rows(Packed):
         return self.pattern.merge(head, overflow)
 
     def transposed(self) -> Product:
-        return functools.partial(self.transposed_pattern.product, self._transposed_entries())
+        return functools.partial(self.transposed_pattern.product, self._transposed(self.entries, 0))
+
+    def transpose(self) -> Self:
+        places, sizes = jnp.concatenate([x.ravel() for x in self.transposed_places]), [x.size for x in self.entries]
+        # Padding reads the zero behind the last place, in both directions.
+        back = (
+            jnp.full(sum(sizes), len(places), jnp.uint32).at[places].set(lax.iota(jnp.uint32, len(places)), mode="drop")
+        )
+        back_places = map(jnp.reshape, jnp.split(back, np.cumsum(sizes)[:-1]), [x.shape for x in self.entries])
+        entries, slots = self._transposed(self.entries, 0), self._transposed(self.slots, PADDING)
+        return type(self)(entries, slots, self.stored, self.transposed_pattern, self.pattern, tuple(back_places))
 
     def row_sums(self) -> Array:
         head, *overflow = (total(jnp.abs(row) for row in part) for part in self.entries)
@@ -163,11 +179,11 @@ class Rows(Packed):
 
     def column_sums(self, weights: Block) -> Block:
         # Taking magnitudes last lets XLA share the gathered entries with `transposed`.
-        return self.transposed_pattern.product([jnp.abs(part) for part in self._transposed_entries()], weights)
+        return self.transposed_pattern.product([jnp.abs(part) for part in self._transposed(self.entries, 0)], weights)
 
-    def _transposed_entries(self) -> list[Array]:
-        flat = jnp.concatenate([*(part.ravel() for part in self.entries), jnp.zeros(1, self.dtype)])
-        return [flat.at[places].get(mode="promise_in_bounds") for places in self.transposed_places]
+    def _transposed(self, rectangles: Sequence[Array], padding: int) -> tuple[Array, ...]:
+        flat = jnp.concatenate([*(part.ravel() for part in rectangles), jnp.full(1, padding, rectangles[0].dtype)])
+        return tuple(flat.at[places].get(mode="promise_in_bounds") for places in self.transposed_places)
 
     def diagonal(self) -> Array:
         head, *overflow = (

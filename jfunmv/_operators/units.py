@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
 from jfunmv._core.arrays import Block, not_repeated, probe
 from jfunmv._core.scaling import NOTHING, beyond, exponent_of, ldexp, magnitude, max_exponent, power_of_two
@@ -22,6 +22,7 @@ class Balanced(NamedTuple):
     op: Linear
     exponent: Int[Array, ""]  # even, so that √A has one too
     gains: tuple[Int[Array, ""], ...]  # the exponents by which a vector has grown at each point of a product with op
+    factor: Complex[Array, ""] | None = None  # a further one, which goes into the times
 
     @property
     def products(self) -> int:
@@ -34,12 +35,13 @@ class Balanced(NamedTuple):
 
     def time(self, t: Array, root: bool) -> Array:
         """In working units, which a function that the operator carries takes up itself."""
-        return working_time(t, self.exponent, root) if self.op.function is None else t
+        return working_time(t, self.exponent, self.factor, root) if self.op.function is None else t
 
     def product(self, x: Block) -> tuple[Block, Int[Array, "columns 1"]]:
         """Return y and e such that Ax = y·2^e. Ax itself need not fit the dtype."""
         x, exponent = within_range(x, self.gains)
-        return _product(self.op, x) if isinstance(self.op.core, Matrix) else self.op.apply(x), exponent + self.exponent
+        y = _product(self.op, x) if isinstance(self.op.core, Matrix) else self.op.apply(x)
+        return y if self.factor is None else self.factor * y, exponent + self.exponent
 
 
 @jax.custom_jvp
@@ -66,8 +68,11 @@ def time_exponent(exponent: Int[Array, ""], root: bool) -> Int[Array, ""]:
     return exponent >> 1 if root else exponent
 
 
-def working_time(t: Array, exponent: Int[Array, ""], root: bool) -> Array:
+def working_time(t: Array, exponent: Int[Array, ""], factor: Array | None, root: bool) -> Array:
     """The time that goes with a balanced operator. A finite one stays finite, to be refused for its cost."""
+    if factor is not None:
+        # The functions of a root are smooth in the factor, so one next to 0 shows their slope at 0.
+        t *= jnp.sqrt(factor + (factor == 0) * jnp.finfo(factor.dtype).tiny ** 0.5) if root else factor
     scaled = ldexp(t, time_exponent(exponent, root))
     return not_repeated(jnp.where(jnp.isfinite(t) & ~jnp.isfinite(scaled), jnp.finfo(t.dtype).max, scaled))
 

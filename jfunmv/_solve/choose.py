@@ -17,7 +17,7 @@ from jfunmv._kernels.dense.pace import may_deliver, nanoseconds
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.taylor.kernel import Taylor
 from jfunmv._operators.callables import Program
-from jfunmv._operators.matrices import Matrix, Sparse
+from jfunmv._operators.matrices import Matrix
 
 # A kernel's place here is its code in `Method`, so a new one goes last.
 KERNELS: dict[str, Kernel] = {kernel.name: kernel for kernel in (Taylor(), Chebyshev(), Dense())}
@@ -57,7 +57,7 @@ def methods_for(method: Any, function: Function, has_real_spectrum: bool, core: 
     others = [name for name in able if name != Dense.name]
     if Dense.name not in able or not others or core.size <= _ONLY_DENSE:
         return (Dense.name,) if Dense.name in able else tuple(able)
-    if isinstance(core, Program) or core.size > (_LARGEST_SPARSE if isinstance(core, Sparse) else _LARGEST_DENSE):
+    if isinstance(core, Program) or core.size > (_LARGEST_SPARSE if core.is_sparse else _LARGEST_DENSE):
         return tuple(others)
     return (*others[: 1 if core.size <= _DENSE_AS_FALLBACK else None], Dense.name)
 

@@ -5,11 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Int
 
 from jfunmv._core.arrays import Block, Outputs, Times, peak_size, when, zeros_like
 from jfunmv._core.lanes import in_lanes_where
-from jfunmv._core.scaling import normalised, unscaled_outputs
+from jfunmv._core.scaling import Scaled, normalised, unscaled_outputs
 from jfunmv._kernels.base import Kernel, Planned, blank_outputs
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.linear import Linear, Varied
@@ -46,7 +46,8 @@ def push_forward(
 
     def run(kernel: Kernel, t: Times, known: Planned) -> Outputs:
         def outputs(op: Linear, B: Block) -> Outputs:
-            return unscaled_outputs(kernel.apply(settings, t, op, normalised(B), known, t_order, order))
+            mantissa, exponents = kernel.apply(settings, t, op, normalised(B), known, t_order, order)
+            return unscaled_outputs(Scaled(mantissa, exponents + _factors(provenance, exponents.shape)))
 
         return _along(directions, outputs)(op, B)
 
@@ -72,10 +73,11 @@ def pull_back(
 ) -> tuple[list[Array], Block]:
     """Return the gradient of ⟨cotangent, DᵏF[v₁, …, vₖ]⟩ in the wanted arrays of A, and in B."""
     order = sum(direction.moves_operator for direction in directions) + any(wanted)
+    given = Scaled(cotangent, _factors(provenance, cotangent.shape[::3]))
 
     def run(kernel: Kernel, t: Times, known: Planned) -> tuple[list[Array], Block]:
         def gradient(op: Linear, B: Block) -> tuple[list[Array], Block]:
-            return kernel.adjoint(settings, t, Varied(op, wanted), normalised(B), cotangent, known, order)
+            return kernel.adjoint(settings, t, Varied(op, wanted), normalised(B), given, known, order)
 
         return _along(directions, gradient)(op, B)
 
@@ -92,7 +94,14 @@ def pull_back(
     parameters, B_bar = _dispatch(settings, t, provenance, run, drowns, zeros)
     # A failed call sends NaN back and takes few steps or none: the NaN must reach every entry.
     taint = settings.by_group(0 * cotangent.real).sum(axis=(1, 2, 3, 5)).ravel()
+    if settings.floating:  # where B's cotangent overflows, what B really reaches has underflowed beside it
+        taint += (0 * B_bar.real).sum(axis=1)
     return [part + taint.sum().astype(part.dtype) for part in parameters], B_bar + taint[:, None]
+
+
+def _factors(provenance: Provenance, shape: tuple[int, ...]) -> Int[Array, "times columns"]:
+    """The exponents of the factors that the value's outputs have."""
+    return jnp.zeros(shape, jnp.int32) if provenance.exponents is None else -provenance.exponents
 
 
 def _along(directions: Sequence[Direction], function: Callable[[Linear, Block], Any]) -> Callable[[Linear, Block], Any]:

@@ -18,6 +18,7 @@ class Provenance(NamedTuple):
     place: Int[Array, ""]  # in `Settings.methods`
     next_stands_by: Bool[Array, ""]  # with tested bounds, for a derivative that rounding would drown
     bounds: tuple[Any, ...]  # each kernel's
+    exponents: Int[Array, "times columns"] | None = None  # that floating outputs leave out
     tables: tuple[Any, ...] | None = None  # a plan's, which go to the derivatives and do not come from the value
 
 
@@ -31,10 +32,11 @@ class Outcome(NamedTuple):
 
 def blank_outcome(settings: Settings, t: Times, op: Linear, B: Block, t_order: int) -> Outcome:
     no, bounds = jnp.bool(False), tuple(kernel.blank_bounds(settings, op) for kernel in kernels_of(settings))
+    codes = jnp.zeros((len(t), len(B) // settings.groups), jnp.int32)
     return Outcome(
         blank_outputs(settings, t, op, B, t_order),
-        jnp.zeros((len(t), len(B) // settings.groups), jnp.int32),
+        codes,
         jnp.zeros(len(t), bool),
         Work.none(),
-        Provenance(jnp.int32(0), no, bounds),
+        Provenance(jnp.int32(0), no, bounds, codes if settings.floating else None),
     )

@@ -22,6 +22,7 @@ class Contents(NamedTuple):
     bounds: tuple[Any, ...]  # each kernel's
     fingerprint: Inexact[Array, " n"] | None  # beside inner bounds
     exponent: Int[Array, ""]  # of the units
+    factor: Inexact[Array, ""] | None = None  # of the planned operator, beside the one that has the bounds
 
 
 class Prepared(NamedTuple):
@@ -41,7 +42,7 @@ def build(settings: Settings, balanced: Balanced) -> tuple[Contents, Int[Array, 
     op = lax.stop_gradient(balanced.op)
     bounds, products = _find_bounds(settings, op, survey(settings.function, op, jnp.int32(0)), None)
     has_inner_bounds = any(kernel.has_inner_bounds for kernel in kernels_of(settings))
-    contents = Contents(bounds, fingerprint(op) if has_inner_bounds else None, balanced.exponent)
+    contents = Contents(bounds, fingerprint(op) if has_inner_bounds else None, balanced.exponent, balanced.factor)
     return contents, products + _products_to_prepare(contents, balanced)
 
 

@@ -9,7 +9,7 @@ from jaxtyping import Array, Bool
 
 from jfunmv._core.arrays import Block, Times, all_finite, probe, select
 from jfunmv._core.codes import Code
-from jfunmv._core.scaling import NOTHING, Scaled, normalised, unscaled_outputs
+from jfunmv._core.scaling import FARTHEST, NOTHING, Scaled, column_exponents, normalised, unscaled_outputs
 from jfunmv._core.stages import only_if, record, stage, static
 from jfunmv._kernels.base import Attempt, Call, Codes, Layout, Price, Request, Work
 from jfunmv._kernels.settings import Settings
@@ -71,6 +71,8 @@ def solve(
         if certify:
             wanted |= standing.provenance.next_stands_by & (standing.provenance.place == place - 1)
         outputs, standing = only_if(wanted, functools.partial(try_later_kernel, place, wanted), (outputs, standing))
+    if settings.floating:
+        return _floating(request, outputs, standing)
     return Outcome(_unscaled(*outputs), standing.codes, standing.delivered, standing.work, standing.provenance)
 
 
@@ -95,7 +97,7 @@ def _screen(
     t, blank = jnp.where(usable.any(axis=1), t, 0), blank_outcome(settings, t, op, B, t_order)
     request = Request(settings, t_order, certify, t, codes, surveyed, Layout.of(op), columns.exponent, peaks)
     work = blank.work._replace(planning=jnp.int32(surveyed.products))
-    standing = _Standing(codes, blank.delivered, work, blank.provenance, usable.any())
+    standing = _Standing(codes, blank.delivered, work, blank.provenance._replace(exponents=None), usable.any())
     return request, columns, (Scaled(blank.outputs, jnp.zeros_like(codes)), standing)
 
 
@@ -125,3 +127,15 @@ def _after(request: Request, turn: _Turn, before: _Standing, attempt: Attempt) -
 @stage(donate_argnums=0)
 def _unscaled(mantissa: Array, exponent: Array) -> Array:
     return unscaled_outputs(Scaled(mantissa, exponent))
+
+
+@stage()
+def _floating(request: Request, outputs: Scaled, standing: _Standing) -> Outcome:
+    """Bring each column's largest entry near 1. One that has vanished on the way has left the range too."""
+    is_zero, sizes = request.for_each_time(request.exponents == NOTHING), column_exponents(outputs.mantissa[:, :1])
+    exponents = outputs.exponent + sizes
+    is_lost = ~is_zero & ((sizes == NOTHING) | (jnp.abs(exponents) > FARTHEST))
+    codes = jnp.where((standing.codes == Code.OK) & is_lost, jnp.int32(Code.OVERFLOW), standing.codes)
+    mantissa = unscaled_outputs(Scaled(outputs.mantissa, jnp.where(is_zero, NOTHING, -sizes)))
+    provenance = standing.provenance._replace(exponents=jnp.where(is_zero | (codes != Code.OK), 0, exponents))
+    return Outcome(mantissa, codes, (codes == Code.OK).any(axis=1), standing.work, provenance)

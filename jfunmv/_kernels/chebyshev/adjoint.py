@@ -30,14 +30,14 @@ def pull_back(
     settings: Settings,
     varied: Varied,
     columns: Scaled,
-    cotangent: Outputs,
+    given: Scaled,
     expansion: Expansion,
     first_table: Array | None,
     last: Pair | None = None,
 ) -> tuple[list[Array], Block]:
     """Return the cotangents of the operator's parameters and of B. `last` is the mantissa's last vectors, if known."""
     op, recurrence = varied.operator, recurrence_for(settings.function, expansion)
-    transposed, taken_out = op.transposed(), expansion.exponents[:, None]
+    transposed, cotangent, taken_out = op.transposed(), given.mantissa, given.exponent + expansion.exponents[:, None]
     exponent = settings.by_group(column_exponents(cotangent) + taken_out).max(axis=1).ravel()
     cotangent = unscaled_outputs(Scaled(cotangent, taken_out - settings.for_each_time(exponent, len(cotangent))))
     units, B = Gradient.zero(varied.parameters).making_room(columns, exponent)

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jfunmv._core.arrays import TIMES_AT_ONCE, Times, constant, in_slabs, is_complex, real_dtype, unit_roundoff
+from jfunmv._core.scaling import FARTHEST, LOG_2
 from jfunmv._functions.base import Function
 from jfunmv._kernels.chebyshev.interval import Extent, Interval, extent_of_x, growth, radius_of_x, widened
 from jfunmv._kernels.settings import Settings
@@ -20,6 +21,7 @@ MAX_DEGREE = 2**20
 _ELLIPSES = np.geomspace(5e-5, 30, 56).reshape(2, 28, 1)
 _HIDDEN_CANCELLATION = 3  # times 1 + z: so much hides in the rounding error, which grows with z anyway
 _UNLUCKY_OVERLAP = 30  # times √n: a vector without structure rarely has less than its inverse along a mode
+_FLOATING_DIGITS = 12  # a logarithm: so far below f's peak a floating result may lie, and its error must follow
 
 PerTime = Float[Array, " times"]
 
@@ -33,7 +35,7 @@ class Forecast(NamedTuple):
     degrees: Float[Array, "times 2"]
     full_degrees: Float[Array, "times 2"]  # with the derivatives that were asked for
     peaks: Float[Array, "times 2"]  # of f
-    log_zs: Float[Array, "times 2"]  # log(1 + z)
+    log_zs: Float[Array, "times 2"]  # log(1 + z), as far as it excuses a loss
     extents: Float[Array, "times 2 2"]  # with the margin that each time needs
 
     @classmethod
@@ -76,9 +78,12 @@ class Forecast(NamedTuple):
         """How far a result may fall below a growing f's peak before rounding drowns it."""
         return self.tolerable + (math.log(_UNLUCKY_OVERLAP) + jnp.log(jnp.asarray(n, self.peaks.dtype)) / 2)
 
-    def overflows(self, size: Float[Array, ""] | float) -> Bool[Array, " times"]:
+    def overflows(self, settings: Settings, size: Float[Array, ""] | float) -> Bool[Array, " times"]:
         """Where ‖f(A)‖ overflows, even in a product with a vector of size e^size ≤ 1."""
-        return self.inner_peak + size > math.log(jnp.finfo(self.peaks.dtype).max) + 1
+        most = math.log(jnp.finfo(self.peaks.dtype).max)
+        if settings.floating:  # it is the exponent that overflows, to either side
+            return jnp.maximum(self.inner_peak, -self.peak) > FARTHEST * LOG_2 + most
+        return self.inner_peak + size > most + 1
 
 
 @functools.partial(jax.jit, static_argnums=(0, 3))
@@ -98,6 +103,7 @@ def _at_one_time(settings: Settings, extents: Extent, order: int, t: Array) -> F
     if spare > 0:
         most = jnp.minimum(math.log(_HIDDEN_CANCELLATION) + log_zs[0], spare)
         digits += jnp.clip(growth(function, wide, t) - peaks[1], 0, most)
+        digits += settings.floating * min(spare, _FLOATING_DIGITS)
 
     def degrees(order: int) -> Array:
         # Each order of differentiation multiplies the tail by about z.
@@ -105,8 +111,9 @@ def _at_one_time(settings: Settings, extents: Extent, order: int, t: Array) -> F
         # At a short time sin, and each derivative, is smaller than 1 by a term of the series. The degree is even.
         return 2 * jnp.ceil((tail + (1 + order)) / 2)
 
-    for_values = degrees(0)
-    return Forecast(for_values, degrees(order) if order else for_values, peaks, log_zs, wide)
+    # Rounding that grows with z moves a floating result's logarithm, and leaves its direction.
+    for_values, excused = degrees(0), 0 * log_zs if settings.floating else log_zs
+    return Forecast(for_values, degrees(order) if order else for_values, peaks, excused, wide)
 
 
 def _bernstein_degree(function: Function, extent: Extent, t: Array, digits: Array) -> Array:

@@ -8,7 +8,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jfunmv._core.arrays import as_count, not_repeated, select
 from jfunmv._core.codes import Code, first_of
-from jfunmv._core.scaling import LOG_2, NOTHING, ldexp, max_exponent
+from jfunmv._core.scaling import LOG_2, NOTHING, max_exponent
 from jfunmv._core.stages import stage
 from jfunmv._kernels.base import Attempt, Price, Request, Runs, Work
 from jfunmv._kernels.chebyshev.coefficients import Expansion, nanoseconds_each
@@ -16,6 +16,7 @@ from jfunmv._kernels.chebyshev.forecast import MAX_DEGREE, Forecast
 from jfunmv._kernels.chebyshev.interval import Interval
 from jfunmv._kernels.chebyshev.spectrum import Found, smallest_size
 from jfunmv._kernels.chebyshev.sweep import MAX_GROWTH, Guard
+from jfunmv._kernels.settings import Settings
 
 
 class Decision(NamedTuple):
@@ -42,15 +43,15 @@ class Tries(NamedTuple):
     last: Attempt[Interval]
 
 
-def price(ahead: Forecast, size: Float[Array, ""] | float) -> Price:
+def price(settings: Settings, ahead: Forecast, size: Float[Array, ""] | float) -> Price:
     degree = ahead.degree
-    return Price(degree, degree.max(initial=0), ahead.overflows(size), nanoseconds_each(degree))
+    return Price(degree, degree.max(initial=0), ahead.overflows(settings, size), nanoseconds_each(degree))
 
 
 @stage()
 def decide(request: Request, found: Found, runs: Runs) -> Decision:
     ahead, outer = found.forecast, found.interval.outer
-    cost = price(ahead, smallest_size(request.exponents, outer.dtype))
+    cost = price(request.settings, ahead, smallest_size(request.exponents, outer.dtype))
     refusals = first_of(
         (cost.overflows, Code.OVERFLOW),
         (~(outer[0] + outer[1] >= 0), Code.SPECTRUM_TOO_NARROW),
@@ -58,7 +59,7 @@ def decide(request: Request, found: Found, runs: Runs) -> Decision:
     )
     running, refusals = not_repeated(runs(request, cost)), not_repeated(refusals)
     live, bound = (refusals == Code.OK) & running, as_count(jnp.where(cost.overflows, 0, cost.products).max())
-    is_large = jnp.any(request.exponents > max_exponent(outer.dtype) // 2)
+    is_large = request.settings.floating or jnp.any(request.exponents > max_exponent(outer.dtype) // 2)
     matters = jnp.any(live & ((jnp.maximum(ahead.cancellation, ahead.peak) > ahead.tolerable) | is_large))
     return Decision(found, refusals, bound, running, live, live.any(), Expansion.of(ahead, request.t, live), matters)
 
@@ -88,7 +89,8 @@ def verdict(is_declared: bool, request: Request, decision: Decision, evidence: E
         work_of(decision, evidence).after(before.last.work),
         select(decision.sweeps, interval, before.last.bounds),
         too_wide | too_narrow | anywhere(~decision.runs | drowned | ~finite),
-        request.certify & jnp.any(decision.live & (ahead.peak > ahead.drowning(request.layout.size))),
+        (request.certify and not request.settings.floating)
+        & jnp.any(decision.live & (ahead.peak > ahead.drowning(request.layout.size))),
     )
     curable = jnp.where(too_narrow, interval.measured & (not is_declared), too_wide)
     return Tries(jnp.bool(True), curable & ~before.tried, attempt)
@@ -116,8 +118,11 @@ def _weigh(request: Request, ahead: Forecast, evidence: Evidence, was_read: Arra
     if request.certify:
         # A stand-in for a column of zeros speaks only of ‖f(A)‖, for which any other column will do.
         lost = jnp.where(exponents == NOTHING, jnp.nanmin(lost, axis=1, keepdims=True), lost)
+    fits = request.settings.fit(evidence.peaks, evidence.exponents)
+    if request.settings.floating:  # only the result's own size is a measure for its error
+        drowned = was_read & (lost > ahead.drowning(request.layout.size)[:, None]) & (exponents > NOTHING)
+        return ~was_read | fits, drowned, drowned
     drowned = was_read & (jnp.minimum(lost, peak) > ahead.drowning(request.layout.size)[:, None])
     room = math.log(jnp.finfo(real).max) - exponents.astype(real) * LOG_2
-    fits = ldexp(evidence.peaks, evidence.exponents) < jnp.inf
     finite = (~was_read | fits) & ~(drowned & (peak > room))
     return finite, was_read & (ahead.cancellation[:, None] > tolerable) & (~finite | (lost > tolerable)), drowned

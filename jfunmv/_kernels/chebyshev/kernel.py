@@ -61,7 +61,7 @@ class Chebyshev(Kernel[Interval]):
         ahead = forecast(settings, interval, t)
         holds = interval.measured & jnp.all((interval.inner <= interval.outer) & (interval.outer == bounds.outer))
         is_mild = jnp.all((jnp.abs(ahead.peak) <= 1) & (jnp.abs(ahead.inner_peak) <= 1))
-        return judge.price(ahead, 0.0), holds & is_mild
+        return judge.price(settings, ahead, 0.0), holds & is_mild
 
     def tabulate(self, settings: Settings, op: Linear, survey: Survey, planned: Planned[Interval], t: Times) -> Any:
         found = _from_plan(settings, planned, t, 0)
@@ -107,11 +107,11 @@ class Chebyshev(Kernel[Interval]):
         t: Times,
         varied: Varied,
         B: Scaled,
-        cotangent: Outputs,
+        cotangent: Scaled,
         known: Planned[Interval],
         order: int,
     ) -> tuple[list[Array], Block]:
-        expansion, first = _expansion(settings, known, t, cotangent.shape[1] - 1, order)
+        expansion, first = _expansion(settings, known, t, cotangent.mantissa.shape[1] - 1, order)
         return adjoint.pull_back(settings, varied, B, cotangent, expansion, first)
 
     def drowns(self, settings: Settings, t: Times, op: Linear, bounds: Interval, given: Array, result: Array) -> Array:

@@ -59,9 +59,11 @@ class ForTimes:
         # No bound can save a time that is far beyond the cap, or that overflows.
         least = jnp.where(interval.measured, ahead.least_degree, ahead.degree * (1 / _MOST_GAIN))
         affordable = least <= min(self.settings.max_matvecs, MAX_DEGREE)
-        viable = affordable & ~ahead.overflows(smallest_size(self.exponents, least.dtype))
+        viable = affordable & ~ahead.overflows(self.settings, smallest_size(self.exponents, least.dtype))
         # Where f only decays and the sweep is short, the result usually shows that nothing has cancelled.
-        cancels = (ahead.cancellation > 1 + ahead.log_z / 2) & (self.patient | (taken > 0) | (ahead.peak > 1))
+        cancels = (ahead.cancellation > 1 + ahead.log_z / 2) & (
+            self.patient | (taken > 0) | (ahead.peak > 1) | self.settings.floating
+        )
 
         degree, least = (part.max(where=viable, initial=0) for part in (ahead.degree, least))
         steps = jnp.int32(0) if hints.has_both_ends else _steps_for_speed(degree, least, taken)

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jfunmv._core.arrays import Block, Outputs, Times, add, as_count, largest, peak_size
+from jfunmv._core.arrays import Block, Times, add, as_count, largest, peak_size
 from jfunmv._core.codes import Code, first_of
 from jfunmv._core.lanes import in_lanes_where, lane_by_lane
 from jfunmv._core.scaling import Scaled, ldexp
@@ -83,8 +83,8 @@ class Dense(Kernel[Scale]):
         tests_growth = settings.real_spectrum and len(settings.methods) == 1
         t = jnp.where(affordable, request.t, shortened(scale, request.t) if tests_growth else 0)
         outputs = Problem(settings, op, A, scale, t, request.t_order, B).outputs(0)
-        size = ldexp(peak_size(outputs.mantissa[:, 0], axis=(1, 3)), outputs.exponent)
-        codes = first_of((~(size < jnp.inf), Code.OVERFLOW), (~affordable[:, None], Code.MAX_MATVECS))
+        fits = settings.fit(peak_size(outputs.mantissa[:, 0], axis=(1, 3)), outputs.exponent)
+        codes = first_of((~fits, Code.OVERFLOW), (~affordable[:, None], Code.MAX_MATVECS))
         # Reading A counts as n products. Those of matrices do not count.
         ran, reading = (request.usable.any(axis=1) & affordable).any(), jnp.int32(op.size)
         work = Work.none()._replace(
@@ -111,7 +111,7 @@ class Dense(Kernel[Scale]):
         t: Times,
         varied: Varied,
         B: Scaled,
-        cotangent: Outputs,
+        cotangent: Scaled,
         known: Planned[Scale],
         order: int,
     ) -> tuple[list[Array], Block]:
@@ -123,9 +123,10 @@ def _in_lanes(op: Linear, function: Callable[..., T]) -> Callable[..., T]:
 
 
 def _adjoint(
-    settings: Settings, order: int, t: Times, varied: Varied, B: Scaled, cotangent: Outputs
+    settings: Settings, order: int, t: Times, varied: Varied, B: Scaled, cotangent: Scaled
 ) -> tuple[list[Array], Block]:
     A, to_parameters = jax.vjp(lambda parameters: varied.build(parameters).unit_images(), varied.parameters)
-    problem = Problem(settings, varied.operator, A, measure(settings.function, A), t, cotangent.shape[1] - 1, B)
+    t_order = cotangent.mantissa.shape[1] - 1
+    problem = Problem(settings, varied.operator, A, measure(settings.function, A), t, t_order, B)
     of_observer, A_bar, B_bar = problem.adjoint(varied, cotangent, order)
     return add(of_observer, to_parameters(A_bar)[0]), B_bar

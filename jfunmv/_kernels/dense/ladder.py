@@ -1,7 +1,8 @@
 """Rung j is the propagator of 2ʲ steps. A column that is to take k steps takes the rungs of k's binary digits.
 
 Doubling ends early where a rung would leave the dtype's range, for the columns may not. They then take
-the last rung many times, with their powers of two kept apart.
+the last rung many times, with their powers of two kept apart. For floating outputs the rungs keep their own apart
+too, and doubling ends only where a column would be lost beside the rest of the rung.
 """
 
 from typing import Any, NamedTuple
@@ -11,9 +12,18 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jfunmv._core.arrays import MAX_COUNT, add, matmul
+from jfunmv._core.arrays import MAX_COUNT, add, matmul, select, squared
 from jfunmv._core.lanes import if_any_lane, in_any_lane
-from jfunmv._core.scaling import NOTHING, Gradient, Scaled, max_exponent, normalised
+from jfunmv._core.scaling import (
+    FARTHEST,
+    NOTHING,
+    Gradient,
+    Scaled,
+    exponent_of,
+    max_exponent,
+    normalised,
+    power_of_two,
+)
 from jfunmv._kernels.dense.series import Blocks
 
 State = Inexact[Array, "t_orders columns parts*n"]
@@ -22,10 +32,11 @@ _LEAVES_IDENTITY = -0.2  # a diagonal entry that has decayed by so much is store
 # Taken more often than this, a rung at the floor leaves 0; one at the ceiling is reported as overflow.
 _MOST_AT_FLOOR, _MOST_AT_CEILING = 16, 2048
 _SLOTS, _SLOTS_IF_LARGE, _LARGE = 10, 4, 256  # the moves that reverse mode keeps at a time, and beyond which order
+_MOST = 2 * FARTHEST  # of a rung's exponent, and the gain of a lost column
 
 
 class Rung(NamedTuple):
-    """The propagator is blocks + diag(identity).
+    """The propagator is blocks + diag(identity), times 2^exponent.
 
     Kept apart, the identity cannot swamp a slow mode. But a decayed one would cancel against it, so for a
     plain decay each diagonal entry takes its 1 back in time. Then no sum has terms of both signs that
@@ -33,13 +44,16 @@ class Rung(NamedTuple):
     """
 
     blocks: Blocks
-    identity: Float[Array, " n"] | None  # of zeros and ones; None where it stays whole
+    identity: Float[Array, " n"] | None  # of zeros and ones, in the same units; None where it stays whole
+    exponent: Int[Array, ""] | None  # only for floating outputs
 
 
 class Move(NamedTuple):
     takes: Bool[Array, " columns"]
     doubles: Bool[Array, ""]
-    gain: Int[Array, " columns"]  # of the exponent, which stands in for steps that go far out of range
+    is_lost: Bool[Array, " columns"]  # the steps that are left go far out of range
+    gain: Int[Array, " columns"]  # of the exponent: the rung's, or one that stands in for those steps
+    size: Int[Array, ""] | None  # the exponent that a rung takes out of its entries before it doubles
 
 
 class _Place(NamedTuple):
@@ -52,6 +66,7 @@ class Ladder(NamedTuple):
     first: Blocks
     n: int
     may_decay: bool
+    floating: bool
     counts: Float[Array, " columns"]
 
     def climb(self, x: Scaled) -> Scaled:
@@ -72,9 +87,11 @@ class Ladder(NamedTuple):
 
         def take(loop: tuple[Scaled, Array]) -> tuple[Scaled, Array]:
             x, counts = loop
-            return normalised(_taken(top.rung, counts > 0, x.mantissa), x.exponent), counts - 1
+            exponent = x.exponent + jnp.where(counts > 0, last.gain, 0) if self.floating else x.exponent
+            return normalised(_taken(top.rung, counts > 0, x.mantissa), exponent), counts - 1
 
-        first = x._replace(exponent=x.exponent + last.gain), jnp.where(last.gain == 0, top.counts, 0)
+        exponent = x.exponent + jnp.where(last.is_lost, last.gain, 0)
+        first = x._replace(exponent=exponent), jnp.where(last.is_lost, 0, top.counts)
         return lax.while_loop(lambda loop: in_any_lane(loop[1].max() > 0), take, first)[0]
 
     def reverse(self, x: Scaled, x_bar: Scaled) -> tuple[Gradient, Scaled]:
@@ -109,17 +126,23 @@ class Ladder(NamedTuple):
         return lax.while_loop(lambda loop: loop[0] > 0, reverse_last_moves, first)[2]
 
     def _start(self, x: Scaled) -> _Place:
-        return _Place(Rung(self.first, jnp.ones(self.n, self.counts.dtype) if self.may_decay else None), x, self.counts)
+        identity = jnp.ones(self.n, self.counts.dtype) if self.may_decay else None
+        return _Place(Rung(self.first, identity, jnp.int32(0) if self.floating else None), x, self.counts)
 
     def _move(self, place: _Place, repeats: int = 1) -> Move:
-        (blocks, identity), counts = place.rung, place.counts
+        (blocks, identity, exponent), counts = place.rung, place.counts
         size, limit = self._size(blocks), 2.0 ** (max_exponent(counts.dtype) // 2)
         at_ceiling = ~(size <= limit * jnp.maximum(self._size(self.first), 1))
-        at_floor = identity is not None and jnp.maximum(size, identity.max()) < 1 / limit
+        size = size if identity is None else jnp.maximum(size, identity.max() ** 2)
+        at_floor = identity is not None and size < 1 / limit
+        if self.floating:
+            at_ceiling = ~(size < jnp.inf) | at_floor | _is_outgrown(place, size / limit)
+            at_floor = False
         doubles = (counts.max() > repeats) & ~(at_floor | at_ceiling)
+        takes = jnp.where(doubles, counts != 2 * jnp.floor(counts / 2), counts > 0)
         is_lost = (at_ceiling & (counts > _MOST_AT_CEILING)) | (at_floor & (counts > _MOST_AT_FLOOR))
-        gain = jnp.where(is_lost, jnp.where(at_ceiling, -NOTHING // 4, NOTHING // 4), 0).astype(jnp.int32)
-        return Move(jnp.where(doubles, counts != 2 * jnp.floor(counts / 2), counts > 0), doubles, gain)
+        gain = jnp.where(is_lost, jnp.where(at_ceiling, _MOST, -_MOST), 0 if exponent is None else takes * exponent)
+        return Move(takes, doubles, is_lost, gain.astype(jnp.int32), exponent_of(size) >> 1 if self.floating else None)
 
     def _moved(self, place: _Place, move: Move) -> _Place:
         rung, x, counts = place
@@ -127,7 +150,7 @@ class Ladder(NamedTuple):
         def taken(x: Scaled) -> Scaled:
             return normalised(_taken(rung, move.takes, x.mantissa), x.exponent + move.gain)
 
-        counts = jnp.where(move.doubles, jnp.floor(counts / 2), jnp.where(move.gain == 0, counts - move.takes, 0))
+        counts = jnp.where(move.doubles, jnp.floor(counts / 2), jnp.where(move.is_lost, 0, counts - move.takes))
         x = if_any_lane(move.takes, taken, x)
         return _Place(if_any_lane(move.doubles, lambda rung: _doubled(rung, move), rung), x, counts)
 
@@ -148,12 +171,22 @@ def _taken(rung: Rung, takes: Array, x: State) -> State:
 
 def _doubled(rung: Rung, move: Move) -> Rung:
     """A rung's own rows take it once more."""
-    blocks, identity = rung
+    blocks, identity, exponent = rung
     if identity is None:
-        return Rung(jnp.where(move.doubles, _propagated(rung, blocks) + blocks, blocks), None)
-    leaving = jnp.where(move.doubles & (jnp.diagonal(blocks).real < _LEAVES_IDENTITY), identity, 0)
-    doubled = _propagated(rung, blocks) + identity[:, None] * blocks + jnp.diag(leaving)
-    return Rung(jnp.where(move.doubles, doubled, blocks), identity - leaving)
+        return Rung(jnp.where(move.doubles, _propagated(rung, blocks) + blocks, blocks), None, None)
+    if exponent is not None and move.size is not None:
+        unit = power_of_two(-move.size, identity.dtype)
+        blocks, identity, exponent = blocks * unit, identity * unit, jnp.clip(2 * (exponent + move.size), -_MOST, _MOST)
+    squares = identity * identity
+    leaving = jnp.where(jnp.diagonal(blocks).real < _LEAVES_IDENTITY * identity, squares, 0)
+    doubled = _propagated(Rung(blocks, identity, None), blocks) + identity[:, None] * blocks + jnp.diag(leaving)
+    return select(move.doubles, Rung(doubled, squares - leaving, exponent), rung)
+
+
+def _is_outgrown(place: _Place, least: Float[Array, ""]) -> Bool[Array, ""]:
+    """Whether the rung takes some column to a square below that. The column then lies in its weaker modes."""
+    rung, x = lax.stop_gradient((place.rung, place.x.mantissa[0]))
+    return jnp.any((place.counts > 0) & (squared(_propagated(rung, x)).sum(axis=-1) < least * squared(x).sum(axis=-1)))
 
 
 def _retreat(rung: Rung, x: Scaled, move: Move, gradient: Gradient, x_bar: Scaled) -> tuple[Gradient, Scaled]:

@@ -81,11 +81,12 @@ class Modes(NamedTuple):
         is_good = (is_near | (of_quotient <= _MOST_LOSS_BY_QUOTIENT * rounding)).all() & (z[1] > 2)
         return is_near & (of_slopes <= of_quotient), is_good
 
-    def adjoint(self, t: Times, B: Scaled, cotangent: Outputs, is_near: Array) -> tuple[Square, Block]:
+    def adjoint(self, t: Times, B: Scaled, cotangent: Scaled, is_near: Array) -> tuple[Square, Block]:
         """Return the cotangents of A, by the formula of Daleckii and Krein, and of B."""
         settings, Q = self.settings, self.vectors
-        exponent = settings.by_group(column_exponents(cotangent)).max(axis=1).ravel()
-        g = matmul(unscaled_outputs(Scaled(cotangent, -settings.for_each_time(exponent, len(t)))), Q.conj())
+        exponent = settings.by_group(column_exponents(cotangent.mantissa) + cotangent.exponent).max(axis=1).ravel()
+        relative = cotangent.exponent - settings.for_each_time(exponent, len(t))
+        g = matmul(unscaled_outputs(cotangent._replace(exponent=relative)), Q.conj())
         units, b = Gradient.zero([]).making_room(B, exponent)
         b = matmul(b, Q)
 

@@ -15,7 +15,6 @@ _MOST_PRODUCTS_PER_Z, _MOST_PRODUCTS_AT_0 = 8, 100  # of any other kernel
 # A real multiplication and addition in double precision, and a complex one over that.
 _TERM_NANOSECONDS, _COMPLEX_FACTOR = 0.04, 4.5
 _MATRICES_TO_BEGIN = 10  # products, to measure A and to form the first rung
-_MOST_SOURCES = 2  # the parts of a flow that feed others
 _UNDONE_DOUBLINGS = 2  # by which the rungs fall short of log₂ z
 _RUNG_NANOSECONDS, _SERIES_NANOSECONDS, _EIGH_NANOSECONDS = 5_000, 30_000, 20_000  # whatever n is
 _PASSES = 50  # the other work on an entry of a column, in terms of its product
@@ -38,8 +37,7 @@ def has_modes(settings: Settings, t: Times) -> bool:
 def by_ladder(settings: Settings, layout: Layout, columns: Any, t: Times, z: Array) -> Float[Array, ""]:
     """In nanoseconds."""
     function, n = settings.function, layout.size
-    parts = len(flow_of(function).parts)
-    sources = min(parts, _MOST_SOURCES)
+    parts, sources = len(flow_of(function).parts), flow_of(function).sources
     per_rung, rungs = sources * parts, jnp.maximum(jnp.log2(z + 1) - _UNDONE_DOUBLINGS, 0)
     per_column = per_rung * (rungs + 1) * (len(t) // settings.groups) + (len(t) > 1) * function.stride * DEGREE
     terms = n**3 * (_MATRICES_TO_BEGIN + sources * per_rung * rungs) + n * (n + _PASSES) * columns * per_column

@@ -65,16 +65,19 @@ class Ray(NamedTuple):
         x = ladder.leap(x, repeats) if _is_whole(self.t, self.t_order) else ladder.climb(x)
         return Scaled(self._outputs(x.mantissa), x.exponent.reshape(self.t.size, -1) + self._gain()[:, None])
 
-    def adjoint(self, A: Square, B: Scaled, cotangent: Outputs, order: int) -> tuple[Square, Block]:
+    def adjoint(self, A: Square, B: Scaled, cotangent: Scaled, order: int) -> tuple[Square, Block]:
         """Return the cotangents of A and of B."""
         (Y, to_A), groups = jax.vjp(self._stepped, A), len(self.t)
         first, to_Y = jax.vjp(lambda Y: series.whole_step(self.settings.function, Y, order), Y)
         terms = self._terms(Y, B.mantissa, order)
         x, to_terms = jax.vjp(lambda terms: self._start(terms, B.exponent).mantissa, terms)
 
-        sizes = column_exponents(cotangent)
-        given = cotangent * power_of_two(jnp.where(sizes == NOTHING, 0, -sizes), Y.dtype)[:, None, None, :, None]
-        x_bar = Scaled(jax.linear_transpose(self._outputs, x)(given)[0], (sizes + self._gain()[:, None]).ravel())
+        sizes = column_exponents(cotangent.mantissa)
+        given = (
+            cotangent.mantissa * power_of_two(jnp.where(sizes == NOTHING, 0, -sizes), Y.dtype)[:, None, None, :, None]
+        )
+        sizes += cotangent.exponent + self._gain()[:, None]
+        x_bar = Scaled(jax.linear_transpose(self._outputs, x)(given)[0], sizes.ravel())
         ladder = self._ladder(first, B.mantissa.shape)
         gradient, x_bar = ladder.reverse(Scaled(x, self._for_each_time(B.exponent)), x_bar)
 
@@ -97,10 +100,11 @@ class Ray(NamedTuple):
 
     def _ladder(self, first: series.Blocks, shape: tuple[int, ...]) -> Ladder:
         # A shift that takes all far below the range needs no steps, in which the rest of A might overflow.
-        counts = jnp.where(self._gain() < -3 * max_exponent(first.dtype), 0, self.counts.ravel())
+        vanishes = not self.settings.floating and self._gain() < -3 * max_exponent(first.dtype)
+        counts = jnp.where(vanishes, 0, self.counts.ravel())
         columns, n = shape
         may_decay = first.shape == (n, n) and not self.settings.function.growth.two_sided
-        return Ladder(first, n, may_decay, jnp.repeat(counts, columns // len(self.t)))
+        return Ladder(first, n, may_decay, self.settings.floating, jnp.repeat(counts, columns // len(self.t)))
 
     def _terms(self, Y: Square, B: Block, order: int) -> Terms:
         if _is_whole(self.t, self.t_order):

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jfunmv._core.arrays import Block, Outputs, Times, add, is_complex, largest, zeros_like
+from jfunmv._core.arrays import Block, Times, add, is_complex, largest, zeros_like
 from jfunmv._core.lanes import if_any_lane, in_lanes_where
 from jfunmv._core.scaling import Scaled, column_exponents, power_of_two, unscaled_outputs
 from jfunmv._kernels.base import Layout, blank_outputs
@@ -55,13 +55,13 @@ class Problem(NamedTuple):
 
         return by_ladder(self.t) if order else self._either(by_modes, by_ladder, blank, 1)
 
-    def adjoint(self, varied: Varied, cotangent: Outputs, order: int) -> tuple[list[Array], Square, Block]:
+    def adjoint(self, varied: Varied, cotangent: Scaled, order: int) -> tuple[list[Array], Square, Block]:
         """Return the cotangents of the observer's parameters, of A and of B."""
         zeros = zeros_like((varied.parameters, self.A, self.B.mantissa))
 
-        def added(slab: Slab, sums: Any, forwards: Callable[[], Scaled], backwards: Callable[[Outputs], Any]) -> Any:
-            of_observer, given = varied.unobserved(lambda: unscaled_outputs(forwards()), slab.of(cotangent))
-            return slab, add(sums, (of_observer, *backwards(given)))
+        def added(slab: Slab, sums: Any, forwards: Callable[[], Scaled], backwards: Callable[[Scaled], Any]) -> Any:
+            of_observer, given = varied.unobserved(lambda: unscaled_outputs(forwards()), slab.of(cotangent.mantissa))
+            return slab, add(sums, (of_observer, *backwards(Scaled(given, slab.of(cotangent.exponent)))))
 
         def by_ladder(t: Times) -> Any:
             def visit(slab: Slab, ray: Ray, A: Square, sums: Any) -> Any:
@@ -72,7 +72,8 @@ class Problem(NamedTuple):
             return self._over_rays(t, visit, zeros)
 
         def by_modes(found: Modes) -> tuple[Array, Any]:
-            sizes = column_exponents(cotangent) + self.settings.for_each_time(self.B.exponent, len(self.t))
+            sizes = column_exponents(cotangent.mantissa) + cotangent.exponent
+            sizes += self.settings.for_each_time(self.B.exponent, len(self.t))
             is_near, is_good = found.near_pairs(self.t, power_of_two(sizes.max(axis=1) - sizes.max(), self.t.dtype))
 
             def visit(slab: Slab, sums: Any) -> Any:

@@ -79,7 +79,7 @@ def whole_step(function: Function, Y: Square, order: int) -> Blocks:
         halves = [polynomial(even.tolist())] if even.any() else []
         return total([*halves, matmul(Y, polynomial(odd.tolist()))] if odd.any() else halves)
 
-    return jnp.block([list(row) for row in flow.propagator(lambda y: matmul(y, Y), series)])
+    return jnp.block([list(row) for row in flow.propagator(lambda y: matmul(y, Y), series, identity)])
 
 
 def terms_of(function: Function, Y: Square, B: Block, t_order: int, order: int) -> Terms:

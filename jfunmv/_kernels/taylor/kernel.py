@@ -5,9 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jfunmv._core.arrays import Block, Outputs, Times, add, as_count, largest, narrow, peak_size, probe, when
+from jfunmv._core.arrays import Block, Times, add, as_count, largest, narrow, peak_size, probe, when
 from jfunmv._core.codes import Code, first_of
-from jfunmv._core.scaling import Scaled, ldexp
+from jfunmv._core.scaling import Scaled, ldexp, normalised
 from jfunmv._core.stages import stage
 from jfunmv._functions.base import Function
 from jfunmv._kernels.base import Attempt, Call, Kernel, Planned, Price, Runs, Work
@@ -83,11 +83,11 @@ class Taylor(Kernel[Norms]):
             converged, overrun = converged & trial.converged, jnp.maximum(overrun, trial.overrun)
             spent += settings.function.stride * trial.total_length
 
-        size = ldexp(peak_size(outputs.mantissa[:, 0], axis=(1, 3)), outputs.exponent)
+        fits = settings.fit(peak_size(outputs.mantissa[:, 0], axis=(1, 3)), outputs.exponent)
         codes = first_of(
             (~(affordable & run.reached)[:, None], Code.MAX_MATVECS),
             (~request.for_each_time(converged), Code.NORM_UNDERESTIMATED),
-            (running & ~(size < jnp.inf), Code.OVERFLOW),
+            (running & ~fits, Code.OVERFLOW),
         )
         work = Work(run.products, zero, zero, spent, run.degree, run.steps, as_count(price.total))
         return outputs, Attempt(codes, work, norms._replace(overrun=overrun), ~running, jnp.bool(False))
@@ -104,25 +104,26 @@ class Taylor(Kernel[Norms]):
         t: Times,
         varied: Varied,
         B: Scaled,
-        cotangent: Outputs,
+        cotangent: Scaled,
         known: Planned[Norms],
         order: int,
     ) -> tuple[list[Array], Block]:
         op, norms = varied.operator, known.bounds
         # The closed forms for derivatives in t have no adjoint here.
-        if _is_marched(settings, t) or cotangent.shape[1] > 1:
+        if _is_marched(settings, t) or cotangent.mantissa.shape[1] > 1:
             return marching.adjoint(_uncapped(settings), t, varied, B, cotangent, norms, order)
         each = _schedules(settings, norms, t)
         backward, forward = (_rounds(settings, norms, each, t, B, k) for k in (order, max(order - 1, 0)))
         product, transposed = (shifted(p, norms.shift, settings) for p in (op.apply, op.transposed()))
 
         def outputs() -> Array:
-            value, _ = rounds.run(forward, product, B, order)
+            value, _ = rounds.run(forward, product, B, order > 0)
             return ldexp(value.mantissa, value.exponent[:, None])
 
-        side_by_side = cotangent[:, 0].swapaxes(0, 1).reshape(cotangent.shape[2], len(B.mantissa), -1)
+        side_by_side = cotangent.mantissa[:, 0].swapaxes(0, 1).reshape(-1, len(B.mantissa), op.observed_size)
         of_observer, given = varied.unobserved(outputs, side_by_side)
-        parameters, B_bar = rounds.reverse(backward, forward, varied, product, transposed, B, given)
+        last_bar = normalised(given, cotangent.exponent.ravel())
+        parameters, B_bar = rounds.reverse(backward, forward, varied, product, transposed, B, last_bar)
         return add(parameters, of_observer), B_bar
 
 
@@ -172,7 +173,9 @@ def _run(
     if _is_marched(settings, t):
         return marching.apply(settings, t, op, B, norms, t_order, order)
     schedule, product = _longest(each, t), shifted(op.apply, norms.shift, settings)
-    value, progress = rounds.run(_rounds(settings, norms, each, t, B, order), product, B, order)
+    value, progress = rounds.run(
+        _rounds(settings, norms, each, t, B, order), product, B, order > 0 or settings.floating
+    )
     start = ldexp(B.mantissa, (B.exponent - value.exponent)[:, None])
     outputs = op.observe(with_derivatives(function, _for_each_column(t, B), op, start, norms, value.mantissa, t_order))
     outputs = jnp.moveaxis(outputs.reshape(*outputs.shape[:2], len(t), -1, outputs.shape[-1]), 2, 0)

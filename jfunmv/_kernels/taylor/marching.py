@@ -21,7 +21,6 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 from jfunmv._core.arrays import (
     MAX_COUNT,
     Block,
-    Outputs,
     Product,
     Times,
     add,
@@ -39,7 +38,7 @@ from jfunmv._kernels.taylor import series
 from jfunmv._kernels.taylor.checkpoints import reverse_loop
 from jfunmv._kernels.taylor.norms import Norms
 from jfunmv._kernels.taylor.rounds import Position
-from jfunmv._kernels.taylor.schedule import Schedule, cheapest_split, marching_reach
+from jfunmv._kernels.taylor.schedule import Schedule, cheapest_split, marching_degrees, marching_reach
 from jfunmv._kernels.taylor.series import Progress, Series
 from jfunmv._operators.linear import Linear, Varied
 
@@ -131,10 +130,11 @@ class _Ray(NamedTuple):
     by_step: Int[Array, "groups times"]  # the indices of the times, sorted by that
 
     def series(self, settings: Settings, norms: Norms, t_order: int, order: int) -> Series:
-        j = np.arange(series.term_count(settings, 2, t_order + order * len(norms.alpha)))
+        extra = marching_degrees(settings) + t_order
+        j = np.arange(series.term_count(settings, 2, extra - 1 + order * len(norms.alpha)))
         scales = jnp.asarray(1 / np.maximum(j, 1), norms.alpha.dtype)
         plain = series.planned_series(settings, norms, self.schedule, scales, jnp.ones_like(scales), 2, order)
-        return plain._replace(degree=plain.degree + 1 + t_order)
+        return plain._replace(degree=plain.degree + extra)
 
     def step(
         self, terms: Series, op: Linear, x: Scaled, progress: Progress, keep: bool
@@ -244,7 +244,7 @@ def apply(
             Scaled(ray.stepper.start(B), columns.exponent), run.progress._replace(alive=jnp.ones(len(B), bool))
         )
         last = lax.while_loop(
-            lambda loop: (loop.k < ray.schedule.steps) & loop.position.goes_on(order),
+            lambda loop: (loop.k < ray.schedule.steps) & loop.position.goes_on(order > 0 or settings.floating),
             advance,
             _March(zero, first, outputs),
         )
@@ -262,9 +262,10 @@ def apply(
 
 
 def adjoint(
-    settings: Settings, t: Times, varied: Varied, columns: Scaled, cotangent: Outputs, norms: Norms, order: int
+    settings: Settings, t: Times, varied: Varied, columns: Scaled, outputs_bar: Scaled, norms: Norms, order: int
 ) -> tuple[list[Array], Block]:
     """Return the cotangents of the operator's parameters and of B. `order` counts the former's."""
+    cotangent = outputs_bar.mantissa
     op, B, t_order, sizes = varied.operator, columns.mantissa, cotangent.shape[1] - 1, column_exponents(cotangent)
     fresh, grouped = Progress.start(len(B)), settings.by_group(t)
 
@@ -272,7 +273,7 @@ def adjoint(
         stepper, terms = ray.stepper, ray.series(settings, norms, t_order, order)
         first, gains = (
             Scaled(stepper.start(B), columns.exponent),
-            stepper.gain(stepper.position(grouped) - ray.step_of).reshape(-1, 1),
+            stepper.gain(stepper.position(grouped) - ray.step_of).reshape(-1, 1) + outputs_bar.exponent,
         )
         if not order:  # nothing here stops early
             terms = terms._replace(degree=terms.degree + norms.overrun, tol=None)

@@ -53,9 +53,9 @@ class Position(NamedTuple):
     state: Scaled
     progress: Progress
 
-    def goes_on(self, order: int) -> Bool[Array, ""]:
-        """Whether some column may yet give a finite value. A derivative in A has units of its own."""
-        return (self.progress.alive & (~is_hopeless(self.state) | (order > 0))).any()
+    def goes_on(self, any_size: bool) -> Bool[Array, ""]:
+        """Whether some column may yet give a finite value. A derivative in A or a floating output is of `any_size`."""
+        return (self.progress.alive & (~is_hopeless(self.state) | any_size)).any()
 
 
 def _first(rounds: Rounds, B: Scaled) -> Position:
@@ -68,10 +68,10 @@ def _advance(rounds: Rounds, product: Product, k: Array, position: Position) -> 
     return Position(normalised(rounds.update(k, state, V), exponent + rounds.gain(k).ravel()), progress)
 
 
-def run(rounds: Rounds, product: Product, B: Scaled, order: int) -> tuple[Scaled, Progress]:
+def run(rounds: Rounds, product: Product, B: Scaled, any_size: bool) -> tuple[Scaled, Progress]:
     def goes_on(loop: tuple[Array, Position]) -> Array:
         k, position = loop
-        return (k < rounds.count) & position.goes_on(order)
+        return (k < rounds.count) & position.goes_on(any_size)
 
     def next_round(loop: tuple[Array, Position]) -> tuple[Array, Position]:
         k, position = loop
@@ -88,7 +88,7 @@ class _Cotangents(NamedTuple):
 
 
 def reverse(
-    rounds: Rounds, forward: Rounds, varied: Varied, product: Product, transposed: Product, B: Scaled, cotangent: Array
+    rounds: Rounds, forward: Rounds, varied: Varied, product: Product, transposed: Product, B: Scaled, given: Scaled
 ) -> tuple[list[Array], Block]:
     """Return the cotangents of the operator's parameters and of B. `forward` recomputes the states."""
     example = rounds.start(B.mantissa)
@@ -115,7 +115,6 @@ def reverse(
         (from_source,) = jax.linear_transpose(functools.partial(rounds.source, k), example)(x_bar)
         return _Cotangents(normalised(add(state_bar, from_source), exponent), gradient, progress)
 
-    given = normalised(cotangent)
     (last_bar,) = jax.linear_transpose(rounds.finish, example)(given.mantissa)
     bars = _Cotangents(
         Scaled(last_bar, given.exponent), Gradient.zero(varied.parameters), Progress.start(len(given.exponent))

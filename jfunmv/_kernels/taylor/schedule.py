@@ -30,6 +30,11 @@ def marching_reach(norms: Norms, reach: Array) -> Array:
     return jnp.maximum(reach, _SHORTEST_MARCH / (norms.scale + jnp.abs(norms.shift)))
 
 
+def marching_degrees(settings: Settings) -> int:
+    """Beyond m: the series of a part that is an integral begins later."""
+    return max(1, (settings.function.integrals + 1) // 2)
+
+
 def cheapest_split(settings: Settings, norms: Norms, reach: Float[Array, ""], *, marched: bool) -> Schedule:
     """Return the m and s that minimise m·s for |t| = `reach` by (3.8).
 
@@ -39,7 +44,8 @@ def cheapest_split(settings: Settings, norms: Norms, reach: Float[Array, ""], *,
     function, dtype = settings.function, norms.alpha.dtype
     m, s, p = (_highest_degree if settings.plain else _best_degree)(settings, norms, reach)
     assert function.system is not None
-    length = (m + (marched or function.shifts) + (0 if settings.plain else SPARE_TERMS)).astype(dtype)
+    extra = marching_degrees(settings) if marched else function.shifts
+    length = (m + extra + (0 if settings.plain else SPARE_TERMS)).astype(dtype)
     # (3.6); a march applies the system's generator twice for each degree.
     cost = length * (2 * function.system.products * s if marched else function.stride * (s + len(function.outputs) - 1))
     return Schedule(m, as_count(jnp.where(s < jnp.inf, s, 1)), p, cost)

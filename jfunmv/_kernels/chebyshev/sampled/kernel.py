@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool, Int
 
 from jfunmv._core.arrays import (
     Block,
-    Outputs,
     Times,
     add,
     all_finite,
@@ -20,7 +19,7 @@ from jfunmv._core.arrays import (
 )
 from jfunmv._core.codes import Code, first_of
 from jfunmv._core.lanes import in_any_lane
-from jfunmv._core.scaling import NOTHING, Scaled
+from jfunmv._core.scaling import NOTHING, Scaled, unscaled_outputs
 from jfunmv._core.stages import stage
 from jfunmv._kernels.base import Attempt, Call, Planned, Runs, Work
 from jfunmv._kernels.chebyshev import adjoint, judge, sweep
@@ -96,11 +95,11 @@ class SampledChebyshev(Chebyshev):
         t: Times,
         varied: Varied,
         B: Scaled,
-        cotangent: Outputs,
+        cotangent: Scaled,
         known: Planned[Interval],
         order: int,
     ) -> tuple[list[Array], Block]:
-        op, t_order = varied.operator, cotangent.shape[1] - 1
+        op, t_order = varied.operator, cotangent.mantissa.shape[1] - 1
         of_function = sum(jax.tree.leaves(jax.tree.unflatten(jax.tree.structure(op), varied.wanted).function))
 
         def expansion(parameters: list[Array]) -> tuple[Sampling, Array]:
@@ -116,12 +115,12 @@ class SampledChebyshev(Chebyshev):
 
 
 def _pull_back(
-    settings: Settings, varied: Varied, B: Scaled, cotangent: Outputs, sampling: Sampling, of_function: int
+    settings: Settings, varied: Varied, B: Scaled, cotangent: Scaled, sampling: Sampling, of_function: int
 ) -> tuple[list[Array], Block]:
     """So many of the parameters are the function's."""
     if not of_function:
         return adjoint.pull_back(settings, varied, B, cotangent, sampling, None)
-    gradient, last = pull_back_samples(settings, varied, B, cotangent, sampling)
+    gradient, last = pull_back_samples(settings, varied, B, unscaled_outputs(cotangent), sampling)
     if of_function == len(gradient):
         unvaried = Varied(varied.operator, (False,) * len(varied.wanted))
         return gradient, adjoint.pull_back(settings, unvaried, B, cotangent, sampling, None)[1]

@@ -1,0 +1,134 @@
+"""`phi`: the sum Σ tᵏ·φₖ(tA)·bₖ, from one action on all its vectors."""
+
+import dataclasses
+import functools
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple, Unpack
+
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+from jaxtyping import Array, Int, PyTree
+
+from jfunmv._actions.failure import deliver
+from jfunmv._actions.keywords import ActionKeywords, settle
+from jfunmv._actions.plan import Plan, contents_of
+from jfunmv._actions.result import Result
+from jfunmv._actions.run import Task, at_each_time, bare_report, fitted, in_sequence, launch, output_specs, run_stages
+from jfunmv._autodiff.primitives import evaluate
+from jfunmv._core.arrays import total
+from jfunmv._core.messages import describe, static_flag
+from jfunmv._core.programs import kept_jit
+from jfunmv._core.scaling import ldexp
+from jfunmv._core.sharding import spec_of
+from jfunmv._core.stages import record, stage, static
+from jfunmv._functions.exponential import EXP, HIGHEST_PHI, phis_up_to
+from jfunmv._kernels.settings import Settings
+from jfunmv._operators.binding import Binding
+from jfunmv._operators.conversion import as_times
+from jfunmv._operators.declarations import as_leaves
+from jfunmv._operators.operator import as_operator
+from jfunmv._operators.units import within_range
+from jfunmv._solve.outcome import Outcome
+from jfunmv._solve.plan import prepare
+
+
+@record
+class Terms:
+    """Those of Σ tᵏ·φₖ(sign·tA)·bₖ."""
+
+    vectors: dict[int, PyTree]  # bₖ by k
+    names: tuple[str, ...] = static()  # of each bₖ, for errors
+    model: str = static()  # the name of the one whose shape the others must have
+    sign: int = static()
+
+
+def phi(
+    t: ArrayLike, A: Any, vectors: Sequence[PyTree], *, report: bool = False, **keywords: Unpack[ActionKeywords]
+) -> Any:
+    """Return Σ tᵏ·φₖ(tA)·bₖ, where φ₀ = exp and φₖ₊₁(x) = (φₖ(x) − 1/k!)/x.
+
+    That is y(t) for y′ = Ay + b₁ + t·b₂ + (t²/2)·b₃ + … and y(0) = b₀. A may be singular. Each vector takes
+    about the products of one `exp`.
+
+    Args:
+        t: A real or complex scalar, or 1-D times, which share their work and add a leading axis.
+        A: As for `funmv`.
+        vectors: The list b₀, b₁, …, up to b₁₂ at most. Each is shaped as B is for `funmv`, and as the output; or is
+            None, which stands for 0 and costs nothing.
+        report: Whether to return a `Result`.
+        **keywords: As for `funmv`. A plan is one for "exp".
+
+    Examples:
+        >>> y = jfunmv.phi(2.0, jnp.diag(jnp.array([0.0, -1.0])), [None, None, jnp.ones(2)])
+        >>> print(f"{y[0]:.3f} {y[1]:.3f}")
+        2.000 1.135
+    """
+    t, report = as_times(t), static_flag("report", report)
+    if not isinstance(vectors, list | tuple):
+        raise TypeError(
+            f"vectors must be a list [b0, b1, …]; got {describe(vectors)}. For the rows of an array pass list(array)."
+        )
+    names = tuple(f"vectors[{k}]" for k in range(len(vectors)))
+    given = {k: as_leaves(names[k], b, keep_integers=True) for k, b in enumerate(vectors) if b is not None}
+    if not given:
+        raise ValueError("vectors must hold at least one that is not None, to give the output its shape.")
+    if max(given) > HIGHEST_PHI:
+        raise ValueError(f"vectors may reach φₖ for k = {HIGHEST_PHI}; got a vector for k = {max(given)}.")
+    first = min(given)
+    binding, like = as_operator(A)._bind(given[first], t, given, name=names[first])
+    result = sum_of_phis(t, binding, like, Terms(given, names, names[first], sign=1), keywords)
+    return result if report else result.value
+
+
+def sum_of_phis(t: Array, binding: Binding, like: PyTree, terms: Terms, keywords: Mapping[str, Any]) -> Result:
+    """`like` is shaped and sharded as the output."""
+    settings, plan, throw = settle(EXP, binding, keywords)
+    settings = dataclasses.replace(settings, function=phis_up_to(max(terms.vectors)))
+    binding = binding.observing(keywords.get("observe"))
+    return deliver(run_stages(_solution, _phi, settings, t, binding, like, terms, plan), settings, throw)
+
+
+@kept_jit(mappings=100, static_argnums=0)
+def _phi(settings: Settings, t: Array, binding: Binding, like: PyTree, terms: Terms, plan: Plan | None) -> Result:
+    specs = output_specs(binding, like, spec_of(t))
+    return launch(functools.partial(_solution, settings), specs, spec_of(t), t, binding, like, terms, plan)
+
+
+class _Pending(NamedTuple):
+    exponents: dict[int, Int[Array, "columns 1"] | None]  # of each term
+    spent: Int[Array, ""]
+
+
+def _solution(settings: Settings, t: Array, binding: Binding, _: PyTree, terms: Terms, plan: Plan | None) -> Result:
+    task, pending = _enter(settings, t, binding, terms, plan)
+    return _leave(settings, t, binding, evaluate(settings, *task), pending)
+
+
+@stage(static_argnums=0)
+def _enter(settings: Settings, t: Array, binding: Binding, terms: Terms, plan: Plan | None) -> tuple[Task, _Pending]:
+    balanced, blocks = binding.balanced(settings.tol), []
+    exponents: dict[int, Array | None] = {}
+    prepared, spent = prepare(settings, contents_of(plan), balanced)
+    for k, vector in terms.vectors.items():
+        block = binding.flatten_like(terms.names[k], vector, terms.model)
+        # tᵏ may bring a term back from beyond the range.
+        block, exponents[k] = within_range(block) if k else (block, None)
+        blocks.append(block)
+    task = Task.of(settings, terms.sign * binding.cast(t), balanced, jnp.concatenate(blocks), prepared)
+    return task, _Pending(exponents, jnp.int32(spent))
+
+
+@stage(static_argnums=0)
+def _leave(settings: Settings, t: Array, binding: Binding, outcome: Outcome, pending: _Pending) -> Result:
+    def finish(t: Array, result: Result) -> Result:
+        def term(place: int, k: int) -> Array:
+            block, exponent = jnp.split(result.value[k], len(pending.exponents))[place], pending.exponents[k]
+            for _ in range(k):  # tᵏ by itself might overflow
+                block = t * block
+            return block if exponent is None else ldexp(block, exponent)
+
+        y = total(term(place, k) for place, k in enumerate(pending.exponents))
+        result = fitted(in_sequence(bare_report(0, pending.spent), result, (y,)), binding.result_dtype)
+        return dataclasses.replace(result, value=binding.unflatten(result.value[0]))
+
+    return at_each_time(settings, finish, binding.cast(t), outcome)

@@ -1,0 +1,179 @@
+"""Exponential Runge–Kutta steps for y′ + Ay = g(t, y).
+
+Each vector of a step takes one action, which gives all that the later stages need of it.
+"""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple, Unpack
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.typing import ArrayLike
+from jaxtyping import Array, Inexact, PyTree
+
+from jfunmv._actions.failure import deliver
+from jfunmv._actions.keywords import Keywords, settle
+from jfunmv._actions.plan import Plan, contents_of
+from jfunmv._actions.result import Result, Status
+from jfunmv._actions.run import act, bare_report, fitted, in_sequence, launch
+from jfunmv._core.arrays import Block, all_finite, contract, matmul
+from jfunmv._core.codes import Code, first_of
+from jfunmv._core.messages import choices, describe, static_flag
+from jfunmv._core.programs import kept_jit
+from jfunmv._core.scaling import exponent_of, magnitude
+from jfunmv._dynamics.schemes import SCHEMES, Scheme
+from jfunmv._dynamics.stepping import Callbacks, Clock, require_functions, with_saved
+from jfunmv._functions.exponential import EXP, phis_up_to
+from jfunmv._kernels.base import Layout
+from jfunmv._kernels.settings import Settings
+from jfunmv._operators.binding import Binding
+from jfunmv._operators.operator import as_operator
+from jfunmv._solve.choose import forms_step_matrices
+from jfunmv._solve.plan import prepare_for_many
+
+Stages = Inexact[Array, "stages columns n"]  # after the first, and then the step's result
+
+
+def _state(t: Array, y: PyTree) -> PyTree:
+    return y
+
+
+def evolve(
+    A: Any,
+    g: Callable[[Array, PyTree], PyTree],
+    y0: PyTree,
+    h: ArrayLike,
+    steps: int,
+    *,
+    scheme: str = "etdrk4",
+    t0: ArrayLike = 0,
+    save_every: int = 1,
+    save: Callable[[Array, PyTree], PyTree] = _state,
+    report: bool = False,
+    **keywords: Unpack[Keywords],
+) -> Any:
+    """Integrate y′ + Ay = g(t, y) in steps of h, which must resolve g but not A, however stiff that is.
+
+    The result is exact for a constant g. Reverse mode stores O(√steps) states.
+
+    Args:
+        A: As for `funmv`. With a mass the operator is M⁻¹A, so g is per unit of mass.
+        g: g(t, y), shaped as y.
+        y0: The initial state, shaped as B is for `funmv`.
+        h: The step, a scalar.
+        steps: The number of steps, which is static.
+        scheme: "etd1", "etdrk2" or "etdrk4", of Cox and Matthews. The number is the order, and the evaluations of g
+            in a step. A step takes one action more than that.
+        t0: The starting time.
+        save_every: Outputs are at steps 0, `save_every`, …, `steps`, on a leading axis.
+        save: save(t, y) is what to keep and return. The default is y.
+        report: Whether to return a `Result`, whose value is what was saved.
+        **keywords: As for `funmv`. A plan is one for "exp". `max_matvecs` caps each action.
+
+    Examples:
+        >>> logistic = jfunmv.evolve([[-1.0]], lambda t, y: -y * y, [0.5], 0.25, 8, save_every=4)
+        >>> print(*(f"{y:.3f}" for y in logistic[:, 0]))
+        0.500 0.731 0.881
+    """
+    if not isinstance(scheme, str) or scheme not in SCHEMES:
+        raise ValueError(f"Unknown scheme {describe(scheme)}. {choices(scheme, SCHEMES)}")
+    require_functions("(A, g, y0, h, steps)", g=g, save=save)
+    clock, report = Clock.of(h, t0, steps, save_every), static_flag("report", report)
+    binding, y0 = as_operator(A)._bind(y0, clock, name="y0")
+    settings, plan, throw = settle(EXP, binding, keywords, Keywords)
+    settings = dataclasses.replace(settings, function=phis_up_to(SCHEMES[scheme].highest))
+    callbacks = Callbacks.of(g, save, 1, binding, clock)
+    result = deliver(_evolve(settings, scheme, binding, y0, callbacks, clock, plan), settings, throw)
+    return result if report else result.value
+
+
+@kept_jit(mappings=500, static_argnums=(0, 1))
+def _evolve(
+    settings: Settings, scheme: str, binding: Binding, y0: PyTree, callbacks: Callbacks, *others: Any
+) -> Result:
+    run = functools.partial(_run, settings, SCHEMES[scheme])
+    return launch(run, callbacks.saved_specs(y0), (), binding, y0, callbacks, *others)
+
+
+class _ByActions(NamedTuple):
+    functions: Callable[[Block], Result]
+    weights: Array
+
+    def shares(self, j: Array, x: Block, before: Result) -> Result:
+        """Its value is what vector j gives to the stages."""
+        result = self.functions(x)
+        return in_sequence(before, result, contract("stk,ktcn->scn", self.weights[j], result.value))
+
+
+class _ByMatrices(NamedTuple):
+    matrices: Inexact[Array, "vectors n stages*n"]  # transposed, to act on rows
+
+    @classmethod
+    def of(cls, functions: Inexact[Array, "k shares n n"], weights: Array) -> "_ByMatrices":
+        return cls(contract("jstk,ktmn->jmsn", weights, functions).reshape(len(weights), functions.shape[-1], -1))
+
+    def shares(self, j: Array, x: Block, before: Result) -> Result:
+        code = first_of((before.ok & ~all_finite(x).all(), Code.NONFINITE_INPUT)) + before.status._code
+        shares = jnp.stack(jnp.split(matmul(x, self.matrices[j]), len(self.matrices) - 1, axis=1))
+        return dataclasses.replace(before, value=shares, status=Status(code))
+
+
+def _run(
+    settings: Settings,
+    scheme: Scheme,
+    binding: Binding,
+    y0: PyTree,
+    callbacks: Callbacks,
+    clock: Clock,
+    plan: Plan | None,
+) -> Result:
+    clock, y = jax.tree.map(binding.cast, clock), binding.flatten(y0)
+    flow, report = _linear_part(settings, scheme, binding, y, clock, plan)
+    stages, nodes = len(scheme.nodes), jnp.asarray(scheme.nodes, settings.precision)
+
+    def step(state: tuple[Block, Result], k: Array) -> tuple[Block, Result]:
+        y, report = state
+
+        def forcing(i: Array, known: Stages) -> Block:
+            stage = binding.unflatten(jnp.where(i == 0, y, known[i - 1]))
+            return clock.h * binding.flatten_like("g(t, y)", callbacks.g(clock.time(k + nodes[i]), stage))
+
+        def add_vector(sums: tuple[Stages, Result], j: Array) -> tuple[tuple[Stages, Result], None]:
+            known, report = sums
+            result = flow.shares(j, lax.cond(j == 0, lambda: y, lambda: forcing(j - 1, known)), report)
+            result = fitted(dataclasses.replace(result, value=(known + result.value,)), binding.result_dtype)
+            return (result.value[0], dataclasses.replace(result, value=None)), None
+
+        # In a loop the actions share their compiled code.
+        first, vectors = (jnp.zeros((stages, *y.shape), y.dtype), report), jnp.arange(stages + 1, dtype=jnp.int32)
+        known, report = lax.scan(add_vector, first, vectors, unroll=isinstance(flow, _ByMatrices))[0]
+        return known[-1], report
+
+    last, saved = clock.walk(step, lambda t, state: callbacks.save(t, binding.unflatten(state[0])), (y, report))
+    return with_saved(last[1], saved)
+
+
+def _linear_part(
+    settings: Settings, scheme: Scheme, binding: Binding, y: Block, clock: Clock, plan: Plan | None
+) -> tuple[_ByActions | _ByMatrices, Result]:
+    """Do once what is the same in all steps, and report that work."""
+    balanced, t = binding.balanced(settings.tol), -clock.h * np.array(scheme.shares, settings.precision)
+    prepared, spent = prepare_for_many(
+        settings, contents_of(plan), balanced, t, exponent_of(magnitude(y).max(initial=0))
+    )
+    weights, planning = jnp.asarray(scheme.weights, settings.precision), bare_report(0, spent)
+
+    def functions(x: Block) -> Result:
+        """The times share their work, so one report speaks for all."""
+        result = act(settings, t, balanced, x, prepared)
+        status = Status(result.status._code.max())
+        return Result(jnp.stack(result.value), status, *jax.tree.map(lambda x: x[0], (result.stats, result._bound)))
+
+    if not forms_step_matrices(settings, Layout.of(balanced.op), clock.steps * len(weights) * len(y)):
+        return _ByActions(functions, weights), planning
+    forming = functions(jnp.eye(balanced.op.size, dtype=y.dtype))
+    return _ByMatrices.of(forming.value, weights), in_sequence(planning, forming)

@@ -1,0 +1,229 @@
+"""Operators that are made of others. They hold their parts as they are, and each call puts those together.
+
+Matrices that are only added, scaled and transposed become one `Matrix`, with all its cheap bounds. Any other
+expression is a callable.
+"""
+
+import abc
+import dataclasses
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple, TypeAlias
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, PyTree
+
+from jfunmv._core.arrays import Block, Product, by_parts, in_precision, is_complex, ordinary_promotion, total
+from jfunmv._core.programs import kept_jit
+from jfunmv._operators.callables import Held, as_program
+from jfunmv._operators.declarations import Declared, Description, thaw, thaw_all
+from jfunmv._operators.matrices import Matrix
+from jfunmv._operators.packed import Diagonals
+from jfunmv._operators.spaces import Space
+from jfunmv._operators.sums import added
+
+Source: TypeAlias = "Matrix | Held | Expression"
+Part: TypeAlias = "Source | Scalar"
+Lowered = Matrix | Product
+
+
+class Scalar(eqx.Module):
+    """It is inverted only in the precision of a call."""
+
+    value: Declared
+    inverts: bool = eqx.field(static=True, default=False)
+    conjugates: bool = eqx.field(static=True, default=False)
+
+    @property
+    def voter(self) -> Any:
+        """Its part in dtype promotion."""
+        if not self.value.weak_type:
+            return self.value.dtype
+        return complex if is_complex(self.value.dtype) else float
+
+    def cast(self, precision: np.dtype) -> Array:
+        value = in_precision(thaw(self.value), precision)
+        value = value.conj() if self.conjugates else value
+        return 1 / value if self.inverts else value
+
+
+class _Target(NamedTuple):
+    """The vectors that an expression is lowered for."""
+
+    space: Space
+    dtype: np.dtype
+
+
+class Expression(eqx.Module):
+    @property
+    @abc.abstractmethod
+    def parts(self) -> tuple[Part, ...]: ...
+
+    @abc.abstractmethod
+    def lowered(self, target: _Target) -> Lowered: ...
+
+    def __call__(self, x: PyTree) -> PyTree:
+        with ordinary_promotion():
+            target = _Target(Space.of(x), jnp.result_type(*jax.tree.leaves(x)))
+            return target.space.unflatten(_product(self.lowered(target))(target.space.flatten(x, target.dtype)))
+
+
+def _lowered(source: Source, target: _Target) -> Lowered:
+    if isinstance(source, Expression):
+        return source.lowered(target)
+    if isinstance(source, Matrix):
+        return source.map(lambda entries: in_precision(entries, target.dtype)).cleared()
+    program = as_program(source, *target)
+    return functools.partial(by_parts, lambda x: program.apply(x.astype(program.dtype)), program.dtype)
+
+
+def _product(part: Lowered) -> Product:
+    return functools.partial(by_parts, part.apply, part.dtype) if isinstance(part, Matrix) else part
+
+
+def _mapped(part: Lowered, function: Callable[[Array], Array]) -> Lowered:
+    """For a function that is linear."""
+    return part.map(function) if isinstance(part, Matrix) else lambda x: function(part(x))
+
+
+class Multiple(Expression):
+    """`base` describes the source, if a call is to run on that and put the scalars into its times."""
+
+    scalars: tuple[Scalar, ...]
+    source: Source
+    base: Description | None = None
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return *self.scalars, self.source
+
+    def lowered(self, target: _Target) -> Lowered:
+        factor = product_of(self.scalars, target.dtype)
+        return _mapped(_lowered(self.source, target), lambda x: factor * x)
+
+
+def product_of(scalars: tuple[Scalar, ...], precision: np.dtype) -> Array:
+    return functools.reduce(jnp.multiply, (scalar.cast(precision) for scalar in scalars))
+
+
+class Addition(Expression):
+    terms: tuple[Source, ...]
+
+    @property
+    def parts(self) -> tuple[Source, ...]:
+        return self.terms
+
+    def lowered(self, target: _Target) -> Lowered:
+        parts = [_lowered(term, target) for term in self.terms]
+        matrices = [part for part in parts if isinstance(part, Matrix)]
+        if len(matrices) == len(parts):
+            return added(matrices)
+        products = [part for part in parts if not isinstance(part, Matrix)]
+        products += [_product(added(matrices))] if matrices else []
+        return lambda x: total(product(x) for product in products)
+
+
+class Diagonal(Expression):
+    """The identity, or a diagonal mass. It takes its order from the terms beside it."""
+
+    entries: Declared | None = None
+
+    @property
+    def parts(self) -> tuple[Scalar, ...]:
+        return () if self.entries is None else (Scalar(self.entries),)
+
+    def lowered(self, target: _Target) -> Matrix:
+        entries = in_precision(jnp.ones(()) if self.entries is None else thaw(self.entries), target.dtype)
+        return Diagonals.of(jnp.broadcast_to(entries, (1, target.space.size)), (0,))
+
+
+class Thawed(Expression):
+    """A mass matrix as a term, with its entries as frozen as they were."""
+
+    frozen: Any
+
+    @property
+    def parts(self) -> tuple[Source, ...]:
+        return (self.frozen,)
+
+    def lowered(self, target: _Target) -> Lowered:
+        return _lowered(thaw_all(self.frozen), target)
+
+
+class Composition(Expression):
+    outer: Source
+    inner: Source
+
+    @property
+    def parts(self) -> tuple[Source, ...]:
+        return self.outer, self.inner
+
+    def lowered(self, target: _Target) -> Product:
+        outer, inner = (_product(_lowered(part, target)) for part in self.parts)
+        return lambda x: outer(inner(x))
+
+
+class Transpose(Expression):
+    source: Source
+    conjugates: bool = eqx.field(static=True)
+
+    @property
+    def parts(self) -> tuple[Source, ...]:
+        return (self.source,)
+
+    def lowered(self, target: _Target) -> Lowered:
+        part = _lowered(self.source, target)
+        if isinstance(part, Matrix):
+            return part.transpose().map(jnp.conj) if self.conjugates else part.transpose()
+
+        def transposed(x: Block) -> Block:
+            x = x.astype(jax.eval_shape(part, x).dtype)
+            return jax.vjp(part, x)[1](x)[0]
+
+        return (lambda x: transposed(x.conj()).conj()) if self.conjugates else transposed
+
+
+def walk(source: Part) -> Iterator[Part]:
+    yield source
+    for part in source.parts if isinstance(source, Expression) else ():
+        yield from walk(part)
+
+
+def order_of(source: Source) -> int | None:
+    """None if it holds no matrix."""
+    return next((part.size for part in walk(source) if isinstance(part, Matrix)), None)
+
+
+def has_callable(source: Source) -> bool:
+    return any(isinstance(part, Held) for part in walk(source))
+
+
+def is_matrix(source: Source) -> bool:
+    return not any(isinstance(part, Held | Composition) for part in walk(source))
+
+
+def voters_of(source: Source) -> list[Any]:
+    """What its matrices and its scalars give to dtype promotion."""
+    parts = [part for part in walk(source) if isinstance(part, Matrix | Scalar)]
+    return [part.dtype if isinstance(part, Matrix) else part.voter for part in parts]
+
+
+def as_one_matrix(source: Source, precision: np.dtype) -> Matrix:
+    """Where `is_matrix` holds."""
+    return source if isinstance(source, Matrix) else _assembled(source, precision)
+
+
+@kept_jit(mappings=20, static_argnums=1)
+@ordinary_promotion()
+def _assembled(source: Source, precision: np.dtype) -> Any:
+    return _lowered(source, _Target(Space.of(jax.ShapeDtypeStruct((order_of(source),), precision)), precision))
+
+
+def without_base_bounds(source: Source) -> Source:
+    """For another mass."""
+    if not isinstance(source, Multiple) or source.base is None:
+        return source
+    return dataclasses.replace(source, base=dataclasses.replace(source.base, spectrum=None, trace=None))
