@@ -1,4 +1,4 @@
-"""What the examples share: a training loop with a progress bar, and figures of one size."""
+"""What the examples share: two ways to fit, with a progress bar, and figures of one size."""
 
 import pathlib
 from collections.abc import Callable
@@ -9,8 +9,9 @@ import jax
 import matplotlib.pyplot as plt
 import numpy as np
 import optax
+import scipy.optimize
 from matplotlib.figure import Figure
-from tqdm import trange
+from tqdm import tqdm, trange
 
 
 def minimise(
@@ -30,6 +31,23 @@ def minimise(
         history.append(float(value))
         progress.set_postfix(loss=f"{value:.2e}", refresh=False)
     return parameters, np.array(history)
+
+
+def minimise_by_lbfgs(
+    with_gradient: Callable[[np.ndarray], tuple], start: np.ndarray, evaluations: int, bounds: Any = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """For a few dozen parameters, where it is far quicker. Also return the least loss after each evaluation."""
+    history, options = [], {"maxfun": evaluations - 1, "maxcor": 50, "gtol": 1e-7, "ftol": 1e-10}
+    with tqdm(total=evaluations, desc="fitting") as progress:
+
+        def objective(x: np.ndarray) -> tuple[float, np.ndarray]:
+            value, gradient = with_gradient(x)
+            history.append(float(value))
+            progress.update()
+            return history[-1], np.asarray(gradient, float)
+
+        found = scipy.optimize.minimize(objective, start, jac=True, method="L-BFGS-B", bounds=bounds, options=options)
+    return found.x, np.minimum.accumulate(history)
 
 
 def panels(count: int) -> tuple[Figure, Any]:

@@ -6,12 +6,10 @@ The spins start along x. As a dense matrix each slice's Hamiltonian would fill h
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 import scipy.sparse
-from tqdm import tqdm
 
 import jfunmv
-from _common import panels, plot_history, save
+from _common import minimise_by_lbfgs, panels, plot_history, save
 
 X, Z = np.array([[0.0, 1], [1, 0]]), np.diag([1.0, -1])
 DURATION = 2.5
@@ -31,40 +29,29 @@ def main(spins: int = 13, slices: int = 12, iterations: int = 25, figure: str = 
     terms, start = (-along_chain(spins, np.kron(Z, Z)), -along_chain(spins, X)), jnp.full(2**spins, 2 ** (-spins / 2))
     target, _ = jfunmv.normalized_exp(-50.0, sum(terms), start)  # imaginary time leaves the ground state
 
-    def infidelity(field: jax.Array, H0: jfunmv.Operator, H1: jfunmv.Operator) -> tuple[jax.Array, jax.Array]:
+    def fidelities(field: jax.Array, H0: jfunmv.Operator, H1: jfunmv.Operator) -> jax.Array:
         def through_slice(psi: jax.Array, u: jax.Array) -> tuple[jax.Array, jax.Array]:
             psi = jfunmv.exp(-1j * DURATION / slices, H0 + u * H1, psi, tol=1e-6)
             return psi, abs(target @ psi) ** 2
 
-        fidelities = jax.lax.scan(through_slice, start + 0j, field)[1]
-        return 1 - fidelities[-1], fidelities
+        return jax.lax.scan(through_slice, start + 0j, field)[1]
 
-    ramp, history = np.linspace(3, 1, slices), []
-    evaluate = jax.jit(jax.value_and_grad(infidelity, has_aux=True))
-    with tqdm(total=iterations, desc="shaping") as progress:
-
-        def objective(field: np.ndarray) -> tuple[float, jax.Array]:
-            (loss, _), gradient = evaluate(field, *terms)
-            history.append(float(loss))
-            progress.update()
-            return history[-1], gradient
-
-        limits = {"bounds": [(-1, 4)] * slices, "options": {"maxfun": iterations - 1}}
-        field = scipy.optimize.minimize(objective, ramp, jac=True, method="L-BFGS-B", **limits).x
+    ramp, infidelity = np.linspace(3, 1, slices), jax.jit(jax.value_and_grad(lambda *x: 1 - fidelities(*x)[-1]))
+    field, history = minimise_by_lbfgs(lambda field: infidelity(field, *terms), ramp, iterations, [(-1, 4)] * slices)
 
     drawing, axes = panels(3)
     edges = np.linspace(0, DURATION, slices + 1)
     for pulse, colour, label in ((ramp, "C1", "a ramp"), (field, "C0", "shaped")):
-        fidelities = evaluate(pulse, *terms)[0][1]
-        print(f"fidelity {fidelities[-1]:.4f} for {label}")
+        along_the_way = jax.jit(fidelities)(pulse, *terms)
+        print(f"fidelity {along_the_way[-1]:.4f} for {label}")
         axes[0].stairs(pulse, edges, baseline=None, color=colour, label=label)
-        axes[1].plot(edges, [(target @ start) ** 2, *fidelities], colour)
+        axes[1].plot(edges, [(target @ start) ** 2, *along_the_way], colour)
     axes[0].set(xlabel="time × coupling", ylabel="field / coupling", title="The field")
     axes[0].legend()
     axes[1].set(xlabel="time × coupling", ylabel="fidelity", title="Overlap with the ground state")
-    plot_history(axes[2], np.minimum.accumulate(history), "1 − fidelity")
+    plot_history(axes[2], history, "1 − fidelity")
     save(drawing, figure)
-    return float(fidelities[-1])
+    return float(along_the_way[-1])
 
 
 if __name__ == "__main__":

@@ -10,12 +10,10 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.optimize
 import scipy.sparse.linalg
-from tqdm import tqdm
 
 import jfunmv
-from _common import panels, save
+from _common import minimise_by_lbfgs, panels, save
 from _structures import Structure, from_matrices, membrane, read
 
 SAMPLES, PERIODS, NOISE = 240, 2, 0.005  # PERIODS of the lowest mode; NOISE as a share of the records' size
@@ -52,21 +50,10 @@ def main(structure: Structure, iterations: int = 100, figure: str = "structural_
     heard = np.asarray(records(truth))
     heard = heard + NOISE * heard.std(axis=0) * rng.normal(size=heard.shape)
     misfit = jax.jit(jax.value_and_grad(lambda x: jnp.mean(((records(x) - heard) / heard.std(axis=0)) ** 2)))
-    with tqdm(total=iterations, desc="fitting") as progress:
-        found = scipy.optimize.minimize(
-            misfit,
-            guess,
-            jac=True,
-            method="L-BFGS-B",
-            bounds=[(-0.7, 0.7)] * field.size + [(-8, 0)] * 2,
-            callback=lambda _: progress.update(),
-            options={"maxiter": iterations, "maxcor": 40, "gtol": 1e-7},
-        ).x
+    found, _ = minimise_by_lbfgs(misfit, guess, iterations, [(-0.7, 0.7)] * field.size + [(-8, 0)] * 2)
 
-    errors, (alpha, beta) = (
-        abs(np.exp(found - truth) - 1),
-        np.exp([found[-2:], truth[-2:]]).T * [[lowest], [1 / lowest]],
-    )
+    errors = abs(np.exp(found - truth) - 1)
+    alpha, beta = np.exp([found[-2:], truth[-2:]]).T * [[lowest], [1 / lowest]]
     print(f"the field is within {errors[:-2].max():.1%}; its least value is {np.exp(found[:-2].min()):.3f}, for 0.7")
     print(f"α = {alpha[0]:.4g}, for {alpha[1]:.4g}; β = {beta[0]:.4g}, for {beta[1]:.4g}")
     draw(heard, records(guess), records(found), field, np.exp(found[:-2]).reshape(field.shape), figure)
@@ -82,8 +69,8 @@ def draw(
     axes[0].plot(periods, before[:, 0], "C1--", linewidth=1, label="first guess")
     axes[0].plot(periods, after[:, 0], "C0", label="fitted")
     axes[0].set(xlabel="time, in periods of the lowest mode", ylabel="displacement", title="One sensor")
-    axes[0].margins(y=0.3)
-    axes[0].legend(loc="lower center", ncols=3, fontsize=7)
+    axes[0].margins(y=0.35)
+    axes[0].legend(loc="lower center", ncols=2, fontsize=7)
     for i, (name, values) in enumerate({"True": field, "Recovered": found}.items()):
         if field.ndim == 1:
             axes[1].plot(np.linspace(0, 1, len(values)), values, ("ko", "C0")[i], label=name.lower())

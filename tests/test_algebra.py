@@ -182,7 +182,8 @@ def test_a_sum_inside_a_scan_is_not_packed(monkeypatch):
 
 def test_declared_ends_follow_the_algebra():
     L = as_operator(problems.tridiagonal(n, -1.0, 2.0), spectrum=(0, 4), trace=2 * n)
-    assert repr(L) == "Operator(shape=(12, 12), dtype=float64, layout=3 diagonals, hermitian=True, spectrum=(0, 4), trace=24)"  # fmt: skip
+    declared = "hermitian=True, spectrum=(0, 4), trace=24"
+    assert repr(L) == f"Operator(shape=(12, 12), dtype=float64, layout=3 diagonals, {declared})"
     assert "spectrum=(-7, 1), trace=-36" in repr((-2 * L).shift(1))
     assert "spectrum=(-2, 4)" in repr(L - L / 2)
     assert "spectrum=(None, 0)" in repr(-as_operator(L.todense(), spectrum=(0, None))).replace("-0", "0")

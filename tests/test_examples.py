@@ -19,6 +19,7 @@ import physics_informed
 import problems
 import quantum_control
 import quickstart
+import reaction_diffusion
 import structural_modes
 import two_processes
 import wave_inversion
@@ -56,7 +57,13 @@ def test_physics_informed(figure):
 
 @pytest.mark.exhaustive
 def test_quantum_control(figure):
-    assert quantum_control.main(qubits=2, slices=12, iterations=100, figure=figure) > 0.999
+    assert quantum_control.main(spins=4, iterations=60, figure=figure) > 0.999
+
+
+@pytest.mark.exhaustive
+def test_reaction_diffusion(figure):
+    with jax.enable_x64(False):
+        assert reaction_diffusion.main(cells=20, figure=figure) < 0.1
 
 
 @pytest.mark.exhaustive
@@ -85,7 +92,7 @@ def test_files_with_either_mass_lose_their_massless_unknowns(coupling, tmp_path)
 
 @pytest.mark.parametrize("names", [("lund_a", "lund_b"), ("bcsstk01", "bcsstm01")])
 def test_the_damage_of_a_real_structure(names, real_matrix, request):
-    structure = _structures.from_matrices(*_structures.condensed(*map(real_matrix, names)))
+    structure = _structures.from_matrices(*_structures.condensed(*(real_matrix(name).astype(float) for name in names)))
     field, damping = structural_modes.main(structure, figure=request.getfixturevalue("figure"))
     assert field < 0.02
     assert damping < 0.05

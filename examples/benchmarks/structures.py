@@ -91,11 +91,12 @@ def beside_newmark(folder: pathlib.Path | None) -> Table:
         substeps += 1
     progress.update()
 
-    default, loose = (compiled(functools.partial(traces, tol=tol), *given) for tol in (None, 1e-8))
+    tols = {"`wave`": None, "with `tol=1e-8`": 1e-8, "with `tol=1e-4`": 1e-4}
+    runs = [compiled(functools.partial(traces, tol=tol), *given) for tol in tols.values()]
     gradient = compiled(_with_gradient, *given)
-    *mine, both, other = race(default, loose, gradient, functools.partial(newmark, model, substeps), rounds=3)
+    *mine, both, other = race(*runs, gradient, functools.partial(newmark, model, substeps), rounds=3)
     peer = f"Newmark, {substeps} steps per sample, error {theirs:.0e}"
-    for job, run, time in zip(("`wave`", "with `tol=1e-8`"), (default, loose), mine, strict=True):
+    for job, run, time in zip(tols, runs, mine, strict=True):
         error = f"{relative_error(run.result, exact):.0e}"
         table.add(job, duration(time), peer, duration(other), f"1/{other / time:.1f}", error)
     table.add("value and gradient", duration(both), "the value", duration(mine[0]), ratio(both / mine[0]), "")
