@@ -1,12 +1,18 @@
 """Expected values from dense SciPy, and the small matrices that the tests share."""
 
+import dataclasses
+import operator
+
 import jax
 import numpy as np
 import pytest
 import scipy.linalg
 
+import jfunmv
+
 PAIRS = ["cos_sin", "cosh_sinh", "cos_sinc", "cosh_sinch", "cos_sinc_sqrt", "cosh_sinch_sqrt"]
 OPTIONS = [*PAIRS, "exp"]
+WAYS = ["phi", "normalized_exp", "evolve", "algebra"]  # to exp(tA)B through another function: see `call`
 METHODS = ["taylor", "chebyshev", "dense"]
 N = 6  # one size for most tests, so that they share compilations
 
@@ -22,6 +28,25 @@ small_and_slowly_large = pytest.mark.parametrize("auto", ["small", slow("large")
 large_and_slowly_small = pytest.mark.parametrize("auto", ["large", slow("small")], indirect=True)
 
 
+def call(option, t, A, B, **keywords):
+    """`funmv`, with the `WAYS` as further options."""
+    if option not in WAYS:
+        return jfunmv.funmv(t, A, B, option, **keywords)
+    op, product = jfunmv.as_operator(A), jax.jit(operator.matmul)
+    if option == "algebra":
+        other = 3 * op / 3 if op._description.mass is not None else (2 * op).T.T - op
+        return jfunmv.funmv(t, other.shift(0), B, "exp", **keywords)
+    if option == "phi":  # eˣ = 1 + x·φ₁(x) = 1 + x + x²·φ₂(x)
+        slope = product(op, B / 4)
+        result = jfunmv.phi(t, op, [B / 2, slope, product(op, slope)], report=True, **keywords)
+        return dataclasses.replace(result, value=result.value + B / 2 + t * slope)
+    if option == "evolve":
+        result = jfunmv.evolve(op, lambda t, y: 0, B, -t, 1, scheme="etd1", report=True, **keywords)
+        return dataclasses.replace(result, value=result.value[1])
+    result = jfunmv.normalized_exp(t, op, B, report=True, **keywords)
+    return dataclasses.replace(result, value=result.value[0] * jax.numpy.exp(result.value[1]))
+
+
 def expm(A):
     """SciPy's, squared in extended precision: by itself it loses three digits where the result grows."""
     squarings = max(int(np.ceil(np.log2(np.linalg.norm(A, 1) + 1e-300))) + 1, 0)
@@ -34,7 +59,7 @@ def expm(A):
 def dense(option, t, A):
     """The option's matrices, stacked, from the exponential of a first-order system."""
     A = np.asarray(A)
-    if option == "exp":
+    if option in ("exp", *WAYS):
         return expm(t * A)[None]
     n, sign = len(A), -1 if option.startswith("cos_") else 1
     if "sinc" not in option:

@@ -166,12 +166,9 @@ def test_chebyshev_is_accurate_however_loose_the_cheap_bounds(option, dtype, dir
         assert_within_the_chebyshev_bound(option, A, dtype, sign * direction, subtests, name)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
-    ("option", "dtype", "direction"),
-    [
-        case if case in _QUICK[:2] else slow(*case)
-        for case in itertools.product(OPTIONS, (np.float32, np.float64), (1, 1j))
-    ],
+    ("option", "dtype", "direction"), list(itertools.product(OPTIONS, (np.float32, np.float64), (1, 1j)))
 )
 def test_dense_is_as_accurate_on_those_matrices(option, dtype, direction, subtests):
     for (name, A), sign in itertools.product(loosely_bounded(60).items(), (1, -1)):

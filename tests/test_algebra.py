@@ -102,7 +102,7 @@ def test_any_expression_has_the_products_of_its_matrix(seeds, subtests):
 
 @pytest.mark.parametrize(
     ("seed", "auto"),
-    [(3, "small"), (6, "large"), *(slow(seed, ["small", "large"][seed // 4 % 2]) for seed in range(7, 23))],
+    [(3, "small"), *(slow(seed, ["small", "large"][seed // 4 % 2]) for seed in range(4, 20))],
     indirect=["auto"],
 )
 def test_any_expression_has_the_actions_and_the_gradients_of_its_matrix(seed):
@@ -154,6 +154,7 @@ def test_a_complex_multiple_in_wave_and_with_a_plan():
     assert_close(result.value, [C @ B[:, 0], -1.5 * (1 - 2j) * H @ S @ B[:, 0]])
 
 
+@pytest.mark.exhaustive
 def test_a_sum_of_large_matrices_keeps_its_cheap_bounds():
     coupling, flips, _ = ising_terms(11)
     scattered = scipy.sparse.random_array((2048, 2048), density=1e-3, rng=0)

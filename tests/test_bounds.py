@@ -21,6 +21,7 @@ from reference import (
     large_and_slowly_small,
     normal,
     slow,
+    small_and_large,
     stacked,
 )
 
@@ -38,11 +39,12 @@ MATRICES = {
 }
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("option", "spectrum"),
-    [("exp", None), slow("exp", (-9.0, 9.0)), slow("cos_sin", (-2.0, 2.0)), slow("cosh_sinh", None)],
+    [("exp", None), ("exp", (-9.0, 9.0)), ("cos_sin", (-2.0, 2.0)), ("cosh_sinh", None)],
 )
-@large_and_slowly_small
+@small_and_large
 def test_the_gradient_in_b_is_the_same_at_zero_as_anywhere(option, spectrum, subtests):
     @jax.jit
     def derivatives(t, A, b, w):
@@ -77,6 +79,7 @@ def hidden_from(*vectors):
     return np.linalg.qr(np.stack([*vectors, normal(3, len(vectors[0]))], axis=1))[0][:, -1]
 
 
+@pytest.mark.exhaustive
 def test_a_mode_that_both_b_and_lanczos_miss():
     n = 300
     b = normal(0, n)
@@ -89,6 +92,7 @@ def test_a_mode_that_both_b_and_lanczos_miss():
     assert_close(gradient, vectors @ (np.cos(40 * values) * (w @ vectors)), 1e-10)
 
 
+@pytest.mark.exhaustive
 def test_a_mode_that_both_b_and_the_norm_estimate_miss():
     # The estimate climbs to the last column, and never meets the first three.
     start = np.asarray(probe(N, float))[0, :3]

@@ -42,7 +42,8 @@ def test_a_stiff_decay_chain_keeps_every_entry(many):
     np.testing.assert_allclose(computed, [exact_exp(t, A, start) for t in times], rtol=2e-14)
 
 
-@pytest.mark.parametrize(("dtype", "many"), [(np.float64, False), (np.float32, True), slow(np.float64, True)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("dtype", "many"), [(np.float64, False), (np.float32, True), (np.float64, True)])
 def test_a_markov_chain_is_nonnegative_and_entry_by_entry_as_good_as_with_taylor(dtype, many):
     Q, start, times = dtype(birth_and_death(24)), dtype(np.eye(24)[2]), dtype([1e-3, 0.03, 0.2, 1, 6, 90])
     exact, u = np.array([exact_exp(t, Q, start) for t in times]), np.finfo(dtype).eps / 2
@@ -74,6 +75,7 @@ def test_a_matrix_whose_powers_are_as_large_as_its_norm_allows(dtype):
         assert_close(computed, b + np.expm1(N) * b.mean(), 100 * np.finfo(dtype).eps)
 
 
+@pytest.mark.exhaustive
 def test_the_work_grows_like_log_z_and_the_error_like_z():
     counter = Counter()
     for z in (1e2, 1e5, 8e9):
@@ -107,6 +109,7 @@ def test_a_free_chain_stays_stable(option, symmetric):
         )
 
 
+@pytest.mark.exhaustive
 def test_the_cap_counts_only_where_rounding_would_show():
     def run(t, dtype, **keywords):
         return jfunmv.funmv(dtype(t), dtype(SKEW / np.linalg.norm(SKEW, 1)), dtype(b), "exp", throw=False, **keywords)
@@ -170,13 +173,14 @@ def test_the_gradient_through_growth_that_both_vectors_avoid():
     assert_close(in_b, np.exp(9) * first)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("option", "dtype", "direction"),
     [
         ("cos_sinc_sqrt", np.float64, 1),
         ("cos_sinc_sqrt", np.float32, 1),
-        slow("cos_sin", np.float64, 1),
-        slow("exp", np.complex128, 1j),
+        ("cos_sin", np.float64, 1),
+        ("exp", np.complex128, 1j),
     ],
 )
 def test_gradients_at_every_gap_between_eigenvalues(option, dtype, direction, subtests):
@@ -218,6 +222,7 @@ def test_soft_parts_beside_a_stiff_one_in_float32():
         assert_close(stacked(computed), dense("cos_sinc_sqrt", 2.0, A.astype(float)) @ b, 5 * 2.0**-24 * 2e4)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("symmetric", [False, True])
 def test_more_times_than_one_slab_takes(symmetric):
     x, times, w = np.linspace(0, 4, 40), np.linspace(-30, 90, 2000), normal(0, 2000, 40)

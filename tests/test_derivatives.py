@@ -17,9 +17,11 @@ import problems
 from reference import (
     METHODS,
     OPTIONS,
+    WAYS,
     N,
     as_if_large,
     assert_close,
+    call,
     dense,
     frechet,
     hermitian,
@@ -38,14 +40,15 @@ B = normal(1, N)
 
 def action(option, method, t, A, b, **keywords):
     op = jfunmv.as_operator(A, hermitian=method != "taylor")
-    return stacked(jfunmv.funmv(t, op, b, option, method=method, **keywords).value)
+    return stacked(call(option, t, op, b, method=method, **keywords).value)
 
 
 def _check_grads_cases():
-    """Every option, real and complex, with each kernel; the forms take turns. One runs by default."""
+    """Every option, real and complex, with each kernel; the forms take turns."""
     for i, (option, complex_, method) in enumerate(itertools.product(OPTIONS, (False, True), METHODS)):
-        case = option, complex_, method, FORMS[(i + i // 3) % 3]
-        yield case if case[:3] == ("exp", True, "taylor") else slow(*case)
+        yield slow(option, complex_, method, FORMS[(i + i // 3) % 3])
+    for i, (way, method) in enumerate(itertools.product(WAYS, METHODS)):
+        yield slow(way, i % 2 == 1, method, FORMS[(i + i // 3) % 3])
 
 
 @pytest.mark.parametrize(("option", "complex_", "method", "form"), list(_check_grads_cases()))
@@ -99,8 +102,13 @@ NONNORMAL = {
 }
 
 
-def cases_for(method):
-    return (AWKWARD | (NONNORMAL if method != "chebyshev" else {})).items()
+def cases_for(option, method):
+    cases = AWKWARD | (NONNORMAL if method != "chebyshev" else {})
+    if option == "normalized_exp":  # its outputs jump at 0, and Chebyshev refuses a column that misses the peak
+        cases = {name: case for name, case in cases.items() if name != "B = 0"}
+        if method == "chebyshev":
+            del cases["B in the null space"]
+    return cases.items()
 
 
 def expected_derivative(option, t, A, b, dt, E, db):
@@ -108,20 +116,20 @@ def expected_derivative(option, t, A, b, dt, E, db):
     if t:
         in_t = frechet(option, t, A, A) * (2 if "sqrt" in option else 1) / t
     else:
-        in_t = np.stack([A] if option == "exp" else [0 * A, 0 * A if "sinc" in option else A])
+        in_t = np.stack([A] if option in ("exp", *WAYS) else [0 * A, 0 * A if "sinc" in option else A])
     return (dt * in_t + frechet(option, t, A, E)) @ b + dense(option, t, A) @ db
 
 
-_QUICK = {("cos_sin", "taylor"), ("cos_sinc_sqrt", "taylor"), ("exp", "taylor")}
-_QUICK |= {("cos_sinc_sqrt", "chebyshev"), ("cos_sinc_sqrt", "dense"), ("exp", "dense")}
+_QUICK = {("cos_sin", "taylor"), ("exp", "taylor"), ("cos_sinc_sqrt", "chebyshev"), ("cos_sinc_sqrt", "dense")}
 
 
 @pytest.mark.parametrize(
-    ("option", "method"), [case if case in _QUICK else slow(*case) for case in itertools.product(OPTIONS, METHODS)]
+    ("option", "method"),
+    [case if case in _QUICK else slow(*case) for case in itertools.product(OPTIONS + WAYS, METHODS)],
 )
 def test_first_derivatives_match_the_frechet_derivative(option, method, subtests):
     parts = 0.7, normal(4, N, N), normal(5, N)  # E is not Hermitian
-    for (name, point), moved in itertools.product(cases_for(method), range(3)):
+    for (name, point), moved in itertools.product(cases_for(option, method), range(3)):
         with subtests.test(case=name, moved="tAB"[moved]):
             direction = tuple(part * (i == moved) for i, part in enumerate(parts))
             expected = expected_derivative(option, *point, *direction)
@@ -139,7 +147,7 @@ def test_first_derivatives_match_the_frechet_derivative(option, method, subtests
     ("option", "method"),
     [
         case if case in (("cos_sinc", "taylor"), ("cos_sin", "dense")) else slow(*case)
-        for case in itertools.product(OPTIONS, METHODS)
+        for case in itertools.product(OPTIONS + WAYS, METHODS)
     ],
 )
 def test_second_derivatives_in_the_matrix(option, method, subtests):
@@ -149,7 +157,7 @@ def test_second_derivatives_in_the_matrix(option, method, subtests):
     def hessian_vector(t, A, b, G):
         return jax.jvp(jax.grad(lambda A: jnp.vdot(G, action(option, method, t, A, b))), (A,), (E,))[1]
 
-    for name, (t, A, b) in cases_for(method):
+    for name, (t, A, b) in cases_for(option, method):
         with subtests.test(case=name):
             expected = frechet(option, t, A, E, F) @ b
             G = normal(6, *expected.shape)
@@ -157,14 +165,15 @@ def test_second_derivatives_in_the_matrix(option, method, subtests):
             assert error <= 1e-9 * np.linalg.norm(expected) * np.linalg.norm(G)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("method", "many"),
     [
         ("taylor", False),
-        slow("taylor", True),
-        slow("chebyshev", False),
+        ("taylor", True),
+        ("chebyshev", False),
         ("chebyshev", True),
-        slow("dense", False),
+        ("dense", False),
         ("dense", True),
     ],
 )
@@ -185,7 +194,8 @@ def test_sinc_has_accurate_derivatives_at_tiny_times_in_float32(method, many):
                 assert_close(derivatives[order - 1], np.array([float(mpmath.chop(e, 1e-40)) for e in exact]), 2e-5)
 
 
-@pytest.mark.parametrize("method", [slow("dense"), "taylor", slow("chebyshev")])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", ["dense", "taylor", "chebyshev"])
 def test_mixed_derivative_at_time_zero(method):
     # ∂ₜ² cos(t√A)b = −Ab at t = 0, whose gradient in A is −g·bᵀ.
     g = normal(8, N)
@@ -196,6 +206,7 @@ def test_mixed_derivative_at_time_zero(method):
     assert_close(jax.jit(jax.grad(curvature))(hermitian(0)), -np.outer(g, B))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("method", METHODS)
 def test_derivatives_meet_a_loose_tolerance(method):
     A, E, G, tol = hermitian(0), normal(4, N, N), normal(6, 2, N), 1e-5
@@ -239,7 +250,8 @@ def test_cotangents_have_the_form_of_the_input():
     assert_close(jax.jit(jax.grad(loss, allow_int=True))(BCOO.from_scipy_sparse(A)).data, expected)
 
 
-@pytest.mark.parametrize("option", ["cos_sin", slow("cos_sinc_sqrt"), slow("exp")])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("option", ["cos_sin", "cos_sinc_sqrt", "exp"])
 def test_chebyshev_gradient_on_a_grid_after_many_steps(option):
     A, t = problems.laplacian(12), -40.0
     op, b = jfunmv.as_operator(A), normal(1, 144)
@@ -270,7 +282,8 @@ def test_gradient_reaches_a_module_a_closure_and_a_mass():
     assert_close(mass_bar, -np.sum(total * W, axis=1) / mass**2)
 
 
-@pytest.mark.parametrize("method", [slow("taylor"), "chebyshev"])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", ["taylor", "chebyshev"])
 def test_gradient_memory_is_bounded_and_has_no_square(method):
     op, b = jfunmv.as_operator(problems.laplacian(99)), jnp.ones(9801)
     gradient = eqx.filter_grad(lambda moved: jfunmv.cos_sin(*moved, method=method)[0].sum())
@@ -278,7 +291,8 @@ def test_gradient_memory_is_bounded_and_has_no_square(method):
     assert program.memory_analysis().temp_size_in_bytes < (100 if method == "chebyshev" else 300) * b.nbytes
 
 
-@small_and_slowly_large
+@pytest.mark.exhaustive
+@small_and_large
 def test_optax_recovers_parameters_and_time():
     # The first eigenvalue is known, or t and the scale of A could not be told apart.
     def model(parameters):
@@ -302,10 +316,16 @@ def test_optax_recovers_parameters_and_time():
         assert_close(parameters[name], value, 1e-3)
 
 
-@pytest.mark.parametrize("method", ["dense", "taylor", slow("chebyshev")])
-def test_a_failed_call_has_failed_derivatives(method):
+@pytest.mark.parametrize(
+    ("option", "method"),
+    [
+        case if case in (("exp", "dense"), ("exp", "taylor")) else slow(*case)
+        for case in itertools.product(["exp", *WAYS], METHODS)
+    ],
+)
+def test_a_failed_call_has_failed_derivatives(option, method):
     def loss(t, A, b, throw=False):
-        return action("exp", method, t, A, b, max_matvecs=1000, throw=throw).sum()
+        return action(option, method, t, A, b, max_matvecs=1000, throw=throw).sum()
 
     gradient, A = jax.jit(jax.grad(loss, (0, 1, 2))), -REPEATED
     assert all(np.isfinite(part).all() for part in gradient(1.0, A, B))
@@ -332,6 +352,7 @@ def test_wrong_bounds_that_b_does_not_excite_cannot_spoil_a_derivative():
         jax.grad(lambda b: jfunmv.cos_sin(3.0, A, b, plan=small)[0].sum())(b)
 
 
+@pytest.mark.exhaustive
 def test_a_derivative_that_needs_more_products_than_the_cap_allows_the_value():
     A, g = 2 * hermitian(0), normal(8, N)
     cap = int(jfunmv.make_plan(A, "cos_sin", method="taylor").cost(9.0))

@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec as P
 
 import jfunmv
 import problems
-from reference import assert_close, hermitian, normal, slow
+from reference import WAYS, assert_close, call, hermitian, normal, slow
 
 SIDE = 16
 STENCIL = problems.laplacian(SIDE)
@@ -72,7 +72,8 @@ def test_four_devices_give_the_results_of_one(kind, method, name):
         assert "all-gather" not in in_loops(program)
 
 
-@pytest.mark.parametrize("kind", [slow("auto"), "explicit"])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("kind", ["auto", "explicit"])
 def test_batches_of_times_and_of_columns_shard(kind):
     mesh, times, columns = mesh_of(kind), np.linspace(0, 3, 8), normal(1, SIDE**2, 4)
     op = jfunmv.as_operator(STENCIL, spectrum=(0, 8))
@@ -95,7 +96,8 @@ def test_a_vmap_over_sharded_times(kind):
     assert_close(computed, [problems.on_laplacian(lambda x, t=t: np.exp(-t * x), B) for t in times])
 
 
-@pytest.mark.parametrize("kind", [slow("auto"), "explicit"])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("kind", ["auto", "explicit"])
 def test_a_callable_on_a_sharded_grid(kind):
     def solve(speed, y0):
         def laplacian(u):
@@ -120,6 +122,18 @@ def test_inside_shard_map():
     assert_close(np.asarray(computed)[:, 3], problems.on_laplacian(lambda x: np.exp(-x), columns[:, 3]))
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("kind", ["auto", "explicit"])
+def test_the_other_functions_on_four_devices(way, kind):
+    rows = NamedSharding(mesh_of(kind), P("x"))
+    op, b = jfunmv.as_operator(STENCIL).shard(rows), jax.device_put(B, rows)
+    y = call(way, -1.0, op, b, method="chebyshev").value
+    assert y.sharding.is_equivalent_to(rows, 1)
+    assert_close(y, problems.on_laplacian(lambda x: np.exp(-x), B))
+
+
+@pytest.mark.exhaustive
 def test_a_partly_manual_shard_map():
     mesh = jax.make_mesh((2, 2), ("x", "y"), axis_types=(AxisType.Auto,) * 2)
     specs = {"mesh": mesh, "in_specs": P(None, "x"), "out_specs": P(None, "x"), "axis_names": {"x"}}
@@ -131,13 +145,13 @@ def test_a_partly_manual_shard_map():
 
 def test_shard_maps_check_gets_a_remedy():
     specs = {"mesh": mesh_of("auto"), "in_specs": P("x"), "out_specs": P("x")}
-    for call in (
+    for solve in (
         lambda b: jfunmv.exp(-1.0, STENCIL, b),
         lambda b: jfunmv.wave(b[0], STENCIL, B, 0)[0],
         lambda b: jfunmv.integrate(STENCIL, lambda t, y: b, B, 0, 0.1, 1, filter="deuflhard")[0],
     ):
         with pytest.raises(TypeError, match="Pass check_vma=False"):
-            jax.jit(jax.shard_map(call, **specs))(np.tile(B, 4))
+            jax.jit(jax.shard_map(solve, **specs))(np.tile(B, 4))
 
 
 @pytest.mark.parametrize("kind", ["auto", slow("explicit")])

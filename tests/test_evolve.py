@@ -12,7 +12,7 @@ import jfunmv
 import problems
 from jfunmv._functions.exponential import phis_up_to
 from measure import Counter
-from reference import N, as_if_large, assert_close, expm, normal, slow, small_and_large, small_and_slowly_large
+from reference import N, as_if_large, assert_close, expm, normal, slow, small_and_slowly_large
 
 pytestmark = as_if_large
 
@@ -59,7 +59,8 @@ def test_the_order_on_a_forced_problem_with_a_known_solution(scheme):
     np.testing.assert_allclose(orders, ORDERS[scheme], atol=0.15)
 
 
-@pytest.mark.parametrize("scheme", mostly_slow("etdrk4"))
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("scheme", ORDERS)
 def test_the_order_on_allen_cahn(scheme):
     model = problems.allen_cahn(24)
     field = jax.jit(
@@ -159,7 +160,7 @@ def test_the_gradient_of_a_long_run_takes_square_root_memory():
     assert vectors(10_000) < 5 * vectors(400)
 
 
-@small_and_large
+@small_and_slowly_large
 def test_a_failed_run_is_reported():
     @jax.jit
     def run(h, start, limit):

@@ -113,6 +113,7 @@ def test_the_lanczos_peer_is_not_run_past_its_own_rounding_error():
         kernels.fewest_lanczos_steps(lambda steps: error_at(steps, floor=1e-9), 1e-15)
 
 
+@pytest.mark.exhaustive
 def test_two_processes():
     run = subprocess.run(
         [sys.executable, two_processes.__file__, "--side=20"], capture_output=True, text=True, timeout=900

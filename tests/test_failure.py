@@ -1,3 +1,4 @@
+import inspect
 import re
 
 import equinox as eqx
@@ -11,12 +12,14 @@ import scipy.sparse.linalg
 from jax.experimental.sparse import BCOO
 
 import jfunmv
-from jfunmv import Load, as_operator, cos_sin, funmv, integrate, make_plan, wave
+from jfunmv import Load, as_operator, cos_sin, evolve, funmv, integrate, make_plan, normalized_exp, phi, wave
 from jfunmv._core.arrays import probe
 from reference import (
+    WAYS,
     N,
     as_if_large,
     assert_close,
+    call,
     dense,
     hermitian,
     normal,
@@ -100,6 +103,31 @@ MISTAKES = [
     (lambda: integrate(A, lambda t, y: y[1:], b, b, 0.1, 4, filter="deuflhard"), ValueError, r"g\(t, y\) must be"),
     (lambda: integrate(A, lambda t, y: 1j * y, b, b, 0.1, 4, filter="deuflhard"), TypeError, "complex y0"),
     (lambda: jax.jit(lambda n: integrate(H, rest, b, b, 0.1, n, filter="deuflhard"))(4), TypeError, "steps .*static"),
+    (lambda: phi(1.0, A, b), TypeError, r"must be a list.*list\(array\)"),
+    (lambda: phi(1.0, A, [None]), ValueError, "at least one that is not None"),
+    (lambda: phi(1.0, A, [b] * 14), ValueError, "for k = 12"),
+    (lambda: phi(1.0, A, [None, b[1:]]), ValueError, r"vectors\[1\] must have shape"),
+    (lambda: phi(1.0, A, [b, None, b[1:]]), ValueError, r"vectors\[2\] must be .* shaped as vectors\[0\]"),
+    (lambda: phi(1.0, A, [b, b], plan=make_plan(A, 1)), ValueError, "needs one for 'exp'"),
+    (lambda: normalized_exp(1.0, A, b, observe=[0]), TypeError, "Unexpected keyword 'observe'"),
+    (lambda: normalized_exp(A, b, 1.0), ValueError, "t must be a scalar or a 1-D"),
+    (lambda: evolve(H, rest, b, 0.1, 4, scheme="etdrk3"), ValueError, "Did you mean 'etdrk"),
+    (lambda: evolve(H, b, rest, 0.1, 4), TypeError, r"g must be a function.*\(A, g, y0, h, steps\)"),
+    (lambda: evolve(H, rest, b, b, 4), ValueError, "h and t0 must be scalars"),
+    (lambda: evolve(H, rest, b, 0.1, 4, save_every=3), ValueError, "save_every must divide"),
+    (lambda: evolve(A, lambda t, y: y[1:], b, 0.1, 4), ValueError, r"g\(t, y\) must be a scalar or"),
+    (lambda: evolve(A, lambda t, y: 1j * y, b, 0.1, 4), TypeError, "Pass a complex y0"),
+    (lambda: as_operator(A) + 2.0, TypeError, r"op\.shift"),
+    (lambda: 1 - as_operator(A), TypeError, r"scalar cannot be added"),
+    (lambda: as_operator(A) * as_operator(A), TypeError, "must be a scalar.*is @"),
+    (lambda: b * as_operator(A), TypeError, "factor must be a scalar"),
+    (lambda: as_operator(A) / 0, ZeroDivisionError, "divided by 0"),
+    (lambda: as_operator(A) + np.eye(2), ValueError, "one order; got 6 and 2"),
+    (lambda: as_operator(jnp.flip, like=A) @ as_operator(jnp.flip, like=A.ravel()), ValueError, "one like"),
+    (lambda: (as_operator(A) + jnp.flip) @ A[:2], ValueError, "6 entries, to match the matrix"),
+    (lambda: as_operator(H, mass=2.0) + as_operator(H), TypeError, r"with a mass.*as_operator\(K1 \+ K2"),
+    (lambda: as_operator(H, mass=2.0).T, TypeError, "Transposing is not for"),
+    (lambda: as_operator(jnp.flip).todense(), ValueError, "unknown size"),
 ]
 
 
@@ -142,8 +170,9 @@ def test_absurd_times_are_refused_before_any_work(method):
     assert raised.value.status == "max_matvecs"
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
-    ("method", "t"), [("taylor", 60.0), ("taylor", np.array([60j, -40j])), ("auto", 60j), slow("chebyshev", 60.0)]
+    ("method", "t"), [("taylor", 60.0), ("taylor", np.array([60j, -40j])), ("auto", 60j), ("chebyshev", 60.0)]
 )
 def test_the_error_for_the_cap_gives_a_bound_that_suffices(method, t):
     def run(cap):
@@ -170,26 +199,31 @@ def underestimated():
     return matrix
 
 
+# Those that take another `option` than "exp" serve the `WAYS` too.
 CAUSES = {
-    "ok": lambda **k: funmv(1.0, A, b, "exp", **k),
-    "overflow": lambda **k: funmv(900.0, A, b, "exp", **k),
-    "nonfinite_input": lambda **k: funmv(np.nan, A, b, "exp", **k),
-    "max_matvecs": lambda **k: funmv(1e12, A, b, "exp", **k),
-    "spectrum_too_wide": lambda **k: funmv(
-        5.0, as_operator(H + 1e-9 * A, spectrum=(-50.0, 50.0)), b, "exp", method="chebyshev", **k
+    "ok": lambda option="exp", **k: call(option, 1.0, A, b, **k),
+    "overflow": lambda option="exp", **k: call(option, 900.0, A, b, **k),
+    "nonfinite_input": lambda option="exp", **k: call(option, np.nan, A, b, **k),
+    "max_matvecs": lambda option="exp", **k: call(option, 1e12, A, b, **k),
+    "spectrum_too_wide": lambda option="exp", **k: call(
+        option, 5.0, as_operator(H + 1e-9 * A, spectrum=(-50.0, 50.0)), b, method="chebyshev", **k
     ),
-    "spectrum_too_narrow": lambda **k: funmv(
-        50.0, as_operator(np.tri(N), spectrum=(-1.0, 0.0)), b, "exp", method="chebyshev", **k
+    "spectrum_too_narrow": lambda option="exp", **k: call(
+        option, 50.0, as_operator(np.tri(N), spectrum=(-1.0, 0.0)), b, method="chebyshev", **k
     ),
     "norm_underestimated": lambda **k: funmv(9.0, lambda x: underestimated() @ x, b, "cos_sinc_sqrt", **k),
-    "plan_mismatch": lambda **k: funmv(1.0, 50 * A, b, "exp", plan=make_plan(A, "exp"), **k),
+    "plan_mismatch": lambda option="exp", **k: call(option, 1.0, 50 * A, b, plan=make_plan(A, "exp"), **k),
     "not_smooth": lambda **k: jfunmv.funm_multiply(jnp.abs, H, b, report=True, **k),
     "not_finite": lambda **k: jfunmv.funm_multiply(jnp.log, H, b, report=True, **k),
     "dt_not_positive": lambda **k: jax.jit(lambda dt: jfunmv.heat(1.0, H, b, Load(b, b, dt), report=True, **k))(-1.0),
-    "mass_not_hermitian": lambda **k: funmv(1.0, as_operator(A, mass=np.tri(N)), b, "exp", **k),
-    "mass_ill_conditioned": lambda **k: funmv(1.0, as_operator(A, mass=1 + 1e-9 * np.eye(N)), b, "exp", **k),
-    "mass_not_positive": lambda **k: jax.jit(lambda m: funmv(1.0, as_operator(A, mass=m), b, "exp", **k))(b),
-    "not_linear": lambda **k: funmv(1.0, jnp.tanh, b, "exp", **k),
+    "mass_not_hermitian": lambda option="exp", **k: call(option, 1.0, as_operator(A, mass=np.tri(N)), b, **k),
+    "mass_ill_conditioned": lambda option="exp", **k: call(
+        option, 1.0, as_operator(A, mass=1 + 1e-9 * np.eye(N)), b, **k
+    ),
+    "mass_not_positive": lambda option="exp", **k: jax.jit(lambda m: call(option, 1.0, as_operator(A, mass=m), b, **k))(
+        b
+    ),
+    "not_linear": lambda option="exp", **k: call(option, 1.0, jnp.tanh, b, **k),
     "index_out_of_range": lambda **k: funmv(1.0, A, b, "exp", observe=[N], **k),
 }
 
@@ -215,6 +249,23 @@ def test_each_status_arises(status):
             jax.block_until_ready(CAUSES[status]())
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("way", WAYS)
+def test_each_status_arises_in_the_other_functions(way, subtests):
+    statuses = [status for status, cause in CAUSES.items() if "option" in inspect.signature(cause).parameters]
+    if way == "normalized_exp":
+        statuses.remove("overflow")  # not before its logarithm is 4·10⁷
+    if way == "algebra":  # a sum forgets a spectrum that is declared without symmetry
+        statuses = [status for status in statuses if not status.startswith("spectrum")]
+    for status in statuses:
+        with subtests.test(status):
+            result = CAUSES[status](way, throw=False)
+            assert result.status == status
+            assert np.isnan(result.value).all() == (status != "ok")
+    with pytest.raises(jfunmv.FunmvError, match="max_matvecs"):
+        CAUSES["max_matvecs"](way)
+
+
 @small_and_large
 def test_extreme_scales_in_float32():
     decay = single(np.diag(np.arange(N)))
@@ -237,6 +288,20 @@ def test_a_bad_lane_neither_harms_nor_delays_the_others(method):
         np.testing.assert_array_equal(result.ok, [True, False, False, False])
         assert_close(stacked(result.value)[:, 0], expected)
         assert result.stats.matvecs.max() <= clean.stats.matvecs.max()
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("way", WAYS)
+@small_and_large
+def test_a_bad_lane_or_column_harms_no_other_in_the_other_functions(way):
+    def at(t, B):
+        return call(way, t, H, B, throw=False)
+
+    columns = np.stack([b, b], axis=1) * np.array([[[1, 1]], [[1, 1]], [[1, 1]], [[1, np.nan]]])
+    result = jax.jit(jax.vmap(at))(np.array([2.0, 1e12, np.nan, 2.0]) * 1j, columns)
+    assert list(map(str, result.status)) == ["ok", "max_matvecs", "nonfinite_input", "nonfinite_input"]
+    assert_close(result.value[::3, :, 0], [dense("exp", 2j, H)[0] @ b] * 2)
+    assert np.isnan(result.value[1:, :, 1]).all()
 
 
 @small_and_large
@@ -273,8 +338,8 @@ def right_or_named(run, expected, causes):
     return True
 
 
-@pytest.mark.parametrize("option", ["exp", slow("cos_sinc_sqrt")])
-@pytest.mark.parametrize("method", ["dense", "auto", "chebyshev"])
+@pytest.mark.parametrize("option", ["exp", *map(slow, ["cos_sinc_sqrt", "normalized_exp", "evolve"])])
+@pytest.mark.parametrize("method", ["dense", slow("auto"), "chebyshev"])
 def test_false_declarations_give_the_right_answer_or_a_named_error(option, method, subtests):
     K = H @ H + np.eye(N)
     lo, hi = np.linalg.eigvalsh(K)[[0, -1]]
@@ -291,7 +356,7 @@ def test_false_declarations_give_the_right_answer_or_a_named_error(option, metho
             for t in (0.1, 4.0):
                 with subtests.test(matrix=name, spectrum=str(spectrum), t=t):
                     expected = dense(option, t, matrix) @ b
-                    assert right_or_named(lambda op=op, t=t: funmv(t, op, b, option, method=method), expected, causes)
+                    assert right_or_named(lambda op=op, t=t: call(option, t, op, b, method=method), expected, causes)
 
 
 def test_auto_takes_taylor_when_the_guard_trips():
@@ -300,7 +365,8 @@ def test_auto_takes_taylor_when_the_guard_trips():
     assert_close(stacked(result.value), dense("cos_sin", 20.0, A - A.T) @ b)
 
 
-@pytest.mark.parametrize("method", ["dense", "taylor", slow("chebyshev"), "auto"])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", ["dense", "taylor", "chebyshev", "auto"])
 def test_a_plan_for_another_matrix_gives_the_right_answer_or_a_named_error(method, subtests):
     plan, named = make_plan(H, "exp", method=method), 0
     for scale, shift, t in (

@@ -11,7 +11,7 @@ from jfunmv._functions.exponential import EXP
 from jfunmv._functions.trigonometric import COS_SINC_SQRT
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.taylor.norms import bound_norms
-from reference import OPTIONS, N, as_if_large, assert_close, dense, frechet, normal, slow, stacked
+from reference import OPTIONS, N, as_if_large, assert_close, dense, frechet, normal, stacked
 
 pytestmark = as_if_large
 
@@ -45,7 +45,8 @@ def test_the_bounds_hold_and_are_exact_for_entries_of_one_sign(function):
         assert not seed % 2 or ratios.max() < 1 + 1e-12
 
 
-@pytest.mark.parametrize("option", [name if name in ("exp", "cos_sinc_sqrt") else slow(name) for name in OPTIONS])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("option", OPTIONS)
 def test_a_false_declaration_costs_at_most_twice_taylors_own_bound(option, subtests):
     triangular = np.diag([-1, -0.8, -0.7, 0, 0.1, -0.4]) + np.eye(N, k=N - 1)
     cases = {"skew": (9 * SKEW, 1), "shifted": (9 * SKEW - 40 * np.eye(N), 1), "overscaled": (triangular, 1e8)}
@@ -87,7 +88,8 @@ def test_growth_that_b_avoids_or_that_overflows():
     assert overflowing.stats.matvecs < 20_000
 
 
-@pytest.mark.parametrize(("dtype", "times"), [(np.float32, 1.0), slow(np.float64, np.array([1, -0.3, 0]))])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("dtype", "times"), [(np.float32, 1.0), (np.float64, np.array([1, -0.3, 0]))])
 def test_the_gradient_of_a_batch_in_which_some_lanes_fall_back(dtype, times):
     pattern, E = falsely_hermitian(dtype(SKEW)), normal(2, N, N)
     matrices, ts = np.stack([SKEW, SKEW @ SKEW.T / 9, 0 * SKEW, SKEW]), np.multiply.outer([4.0, 2.0, 1.0, 0.0], times)

@@ -193,6 +193,7 @@ def gradient_of_damped():
     return jax.jit(jax.grad(loss, range(4)))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("rate", "amplitude", "A", "B"),
     [

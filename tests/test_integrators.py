@@ -86,7 +86,8 @@ def test_wave_conserves_energy_to_rounding():
     assert np.ptp(energy) < 1e-12 * energy[0]
 
 
-@small_and_slowly_large
+@pytest.mark.exhaustive
+@small_and_large
 def test_wave_and_integrate_on_pytrees_and_columns():
     state = {"grid": Y0.reshape(2, 3), "point": 2.0}
 
@@ -119,7 +120,7 @@ def nonlinear(t, y):
 
 
 @pytest.mark.parametrize("name", mostly_slow("grimm-hochbruck"))
-@small_and_large
+@small_and_slowly_large
 def test_one_step_is_the_papers_formula(name):
     h, (C, S), (psi, phi) = 0.4, dense("cos_sinc_sqrt", 0.4, SINGULAR), FILTERS[name]
 
@@ -250,6 +251,7 @@ def test_the_gradient_of_a_long_run_takes_square_root_memory():
     assert vectors(10_000) < 5 * vectors(400)
 
 
+@pytest.mark.exhaustive
 @small_and_large
 def test_a_failed_run_is_reported():
     with pytest.raises(jfunmv.FunmvError, match="max_matvecs"):
@@ -261,6 +263,7 @@ def test_a_failed_run_is_reported():
     np.testing.assert_array_equal(np.isfinite(result.value[1]).all(axis=1), [True, True, True, False, False])
 
 
+@pytest.mark.exhaustive
 def test_the_steps_of_a_small_matrix_take_no_products_with_it():
     counter = Counter()
 
@@ -272,6 +275,7 @@ def test_the_steps_of_a_small_matrix_take_no_products_with_it():
     assert counter.during(functools.partial(gradient, 1.0, 30)) < 10 * N
 
 
+@pytest.mark.exhaustive
 def test_the_steps_of_a_large_matrix_share_their_coefficients(monkeypatch):
     counter = Counter()
     counted = dataclasses.replace(
@@ -291,7 +295,8 @@ def test_the_steps_of_a_large_matrix_share_their_coefficients(monkeypatch):
     assert_close(both(1.0)[1], (both(1 + 1e-6)[0] - both(1 - 1e-6)[0]) / 2e-6, 1e-7)
 
 
-@pytest.mark.parametrize("method", ["dense", slow("chebyshev")])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", ["dense", "chebyshev"])
 def test_the_gradient_of_a_batch_of_runs_with_unlike_steps(method):
     def last(scale, h):
         op = jfunmv.as_operator(scale * SINGULAR, hermitian=True)

@@ -13,7 +13,7 @@ from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.taylor import marching
 from jfunmv._kernels.taylor.norms import Norms
 from measure import Counter
-from reference import N, as_if_large, assert_close, frechet, hermitian, normal, slow, small_and_large, stacked
+from reference import N, as_if_large, assert_close, frechet, hermitian, normal, small_and_large, stacked
 
 pytestmark = as_if_large
 
@@ -43,15 +43,16 @@ def gradient_of_batch(loss):
     return jax.jit(jax.grad(total, (0, 1, 2)))
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("option", "method", "times_per_lane"),
     [
         ("cos_sin", "taylor", ()),
         ("cos_sin", "chebyshev", ()),
         ("cos_sin", "dense", ()),
-        slow("cos_sinc", "dense", (3,)),
-        slow("cos_sinc", "taylor", (3,)),
-        slow("cos_sinc", "auto", (3,)),
+        ("cos_sinc", "dense", (3,)),
+        ("cos_sinc", "taylor", (3,)),
+        ("cos_sinc", "auto", (3,)),
     ],
 )
 def test_the_gradient_of_a_batch_of_unlike_times_is_a_loops(option, method, times_per_lane):
@@ -79,6 +80,7 @@ def test_failed_and_finished_lanes_add_no_products_to_a_gradient(method):
     np.testing.assert_array_equal(np.isfinite(gradient(H, unlike, bs)[2]).all(axis=1), [True, True, False, False])
 
 
+@pytest.mark.exhaustive
 def test_a_lane_with_one_long_ray_does_not_march_again_for_anothers_many():
     counter, b = Counter(), normal(0, N)
     op = jfunmv.as_operator(lambda x: H @ counter(x))

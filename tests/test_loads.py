@@ -14,7 +14,7 @@ from jfunmv import Load, Rayleigh, as_operator, heat, integrate, wave
 from jfunmv._functions.oscillator import responses
 from modal import disc, modal_response, ricker
 from problems import tridiagonal
-from reference import METHODS, N, assert_close, expm, normal, slow
+from reference import METHODS, N, assert_close, expm, normal
 
 K, M = 50 * tridiagonal(N, -1.0, 2.0).toarray(), tridiagonal(N, 1.0, 4.0).toarray() / 6
 FREE = K - np.diag(K.sum(axis=1))
@@ -118,6 +118,7 @@ def test_damping_at_a_complex_time_with_a_constant_force_on_a_pytree():
     assert_close([y["y"], v["y"]], modal_response(K, np.eye(N), [0.8 + 0.3j], [y0, v0], f, [1], 1, (0.2, 0.01))[:, 0])
 
 
+@pytest.mark.exhaustive
 def test_a_state_of_zeros_takes_no_products_even_when_traced():
     def products(*states):
         force, damping = Load(f, SIGNAL, DT), Rayleigh(0.1, 1e-3)
@@ -184,7 +185,8 @@ def test_heat_with_a_constant_force(method):
             assert_close(ours, exact, 1e-11)
 
 
-@pytest.mark.parametrize("method", ["dense", slow("taylor"), slow("chebyshev")])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", ["dense", "taylor", "chebyshev"])
 def test_the_gradient_of_heat_with_a_plan_for_exp(method):
     plan, w = jfunmv.make_plan(-K / 40, "exp", method=method), normal(4, N)
 
@@ -215,7 +217,8 @@ def test_heat_from_rest_takes_the_products_of_exp():
         assert stats.matvecs + stats.plan_matvecs <= 1.2 * (plain.matvecs + plain.plan_matvecs)
 
 
-@pytest.mark.parametrize("method", ["auto", slow("chebyshev")])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", ["auto", "chebyshev"])
 def test_integrate_follows_rayleigh_damping_exactly_and_a_force_to_second_order(method):
     @jax.jit
     def run(h, strength):
@@ -241,6 +244,7 @@ def test_the_gradient_of_integrate_with_rayleigh_damping(method):
     check_grads(jax.jit(last), (K / 10, 0.0, 0.0, 0.1), 1, eps=1e-6)
 
 
+@pytest.mark.exhaustive
 def test_faults_in_traced_input_have_a_status():
     @jax.jit
     def status(t, signal, dt, alpha):

@@ -59,7 +59,8 @@ def chain(field):
     return H0, flips, energy, state[:, 0] * np.sign(state[:, 0] @ normal(0, 4096))
 
 
-@pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_ground_state_of_a_chain_of_spins(dtype):
     (H0, H1, energy, state), b, u = chain(0.9), normal(0, 4096), np.finfo(dtype).eps
     tau = 1e4 / scipy.sparse.linalg.norm(H0 + 0.9 * H1, 1)

@@ -127,8 +127,9 @@ def test_a_training_step_on_pairs_in_float32(method):
     assert_close(np.vdot(gradient, E), exact, 2e-4)
 
 
-@pytest.mark.parametrize(("method", "side"), [("auto", 99), slow("taylor", 99), slow("dense", 12)])
-@pytest.mark.parametrize("gradient", [False, slow(True)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("method", "side"), [("auto", 99), ("taylor", 99), ("dense", 12)])
+@pytest.mark.parametrize("gradient", [False, True])
 def test_memory_holds_a_fixed_number_of_fields(method, side, gradient):
     def loss(op, t, b):
         return jnp.sum(jfunmv.cos_sinc_sqrt(t, op, b, method=method, observe=np.arange(2))[0] ** 2)

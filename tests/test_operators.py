@@ -283,7 +283,8 @@ def test_callables_that_differ_only_inside_a_nested_program_are_told_apart():
         assert_close(jfunmv.as_operator(jax.jit(lambda x, scale=scale: (scale * A) @ x)) @ B, scale * A @ B)
 
 
-@small_and_slowly_large
+@pytest.mark.exhaustive
+@small_and_large
 def test_a_thousand_eager_calls_compile_once_and_keep_no_memory(compilations):
     def call(i):
         op = jfunmv.as_operator(hermitian(i), spectrum=(-9.0 - i / 1000, 9.0))

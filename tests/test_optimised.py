@@ -1,5 +1,6 @@
 """The other tests hurry XLA. These run with its default flags, as users do, which takes a process of their own."""
 
+import itertools
 import os
 import pathlib
 import subprocess
@@ -18,8 +19,13 @@ def run_optimised(*arguments):
     assert run.returncode == 0, run.stderr
 
 
-@pytest.mark.parametrize("method", [slow(name) if name == "taylor" else name for name in METHODS])
-@pytest.mark.parametrize("problem", ["stencil", "graph"])
+@pytest.mark.parametrize(
+    ("problem", "method"),
+    [
+        case if case == ("stencil", "chebyshev") else slow(*case)
+        for case in itertools.product(["stencil", "graph"], METHODS)
+    ],
+)
 def test_values_and_gradients_with_the_default_flags(problem, method):
     run_optimised(problem, method)
 

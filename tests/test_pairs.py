@@ -78,8 +78,9 @@ def test_each_pair_has_a_direction_and_a_derivative_in_time_of_its_own_in_float3
             assert_close(mine, theirs, 5e-5)
 
 
-@pytest.mark.parametrize("method", ["taylor", slow("chebyshev"), slow("dense")])
-@pytest.mark.parametrize("times", [ONE_EACH, slow(SEVERAL)], ids=["one", "several"])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", ["taylor", "chebyshev", "dense"])
+@pytest.mark.parametrize("times", [ONE_EACH, SEVERAL], ids=["one", "several"])
 def test_pairs_cost_what_the_longest_time_costs_on_a_block(method, times):
     counter, B = Counter(), normal(1, len(times), N)
 
@@ -103,7 +104,8 @@ def test_no_pair_holds_a_cotangent_of_the_matrix(method):
     assert "13x7x7x" not in text
 
 
-@pytest.mark.parametrize("method", ["auto", slow("taylor"), "dense"])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", ["auto", "taylor", "dense"])
 def test_a_failed_pair_harms_no_other(method):
     times, B = np.array([2.0, 1e12, np.nan, 3.0, 1e3, -1.0]), normal(1, 6, N)
     B[3, 0] = np.inf
@@ -122,7 +124,8 @@ def test_a_failed_pair_harms_no_other(method):
         assert_close(gradient[i], dense("exp", times[i], H)[0].sum(axis=0))
 
 
-@pytest.mark.parametrize("method", ["dense", slow("taylor"), slow("chebyshev")])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", ["dense", "taylor", "chebyshev"])
 def test_pairs_inside_and_outside_other_maps(method):
     times, B = normal(0, 2, 3, 4), normal(1, 2, 4, 5, N)
     f = functools.partial(action, "exp", method)

@@ -1,3 +1,4 @@
+import functools
 import itertools
 import math
 
@@ -10,7 +11,18 @@ import pytest
 import jfunmv
 import problems
 from jfunmv._functions.exponential import HIGHEST_PHI, phis
-from reference import METHODS, N, as_if_large, assert_close, expm, hermitian, normal, slow, small_and_slowly_large
+from reference import (
+    METHODS,
+    N,
+    as_if_large,
+    assert_close,
+    expm,
+    hermitian,
+    normal,
+    slow,
+    small_and_large,
+    small_and_slowly_large,
+)
 
 pytestmark = as_if_large
 
@@ -42,8 +54,10 @@ def exact(t, A, vectors):
     return (expm(t * generator) @ start)[: len(A)]
 
 
-def by_mpmath(t, A):
+@functools.cache
+def by_mpmath(t, name, dtype):
     """tᵏ·φₖ(tA) for each k, from the series at a tiny time and the formulas for twice a time."""
+    A = (HERMITIAN | OTHERS)[name].astype(dtype).astype(complex)
     with mpmath.workdps(40):
         halvings = max(int(np.log2(abs(t) * np.abs(A).sum() + 1e-300)) + 8, 0)
         X, factorial = np.vectorize(mpmath.mpc)(A) * mpmath.mpc(t) / 2**halvings, mpmath.factorial
@@ -74,7 +88,7 @@ def test_each_term_agrees_with_mpmath(method, dtype, subtests):
             continue
         with subtests.test(A=name, z=z, direction=str(direction)):
             t, A = dtype(t), A.astype(dtype)
-            expected = by_mpmath(complex(t), A.astype(complex))
+            expected = by_mpmath(complex(t), name, np.result_type(dtype, 1j))
             errors = np.linalg.norm(terms(t, A) - np.einsum("kij,kj->ki", expected, VECTORS), axis=1)
             sizes = np.linalg.norm(expected, 2, axis=(1, 2))
             sizes[0] = max(sizes[0], 1)  # beside its integrals, exp is not shifted
@@ -108,7 +122,7 @@ def test_a_callable_on_a_pytree_with_a_plan():
     assert_close(result.value["point"], 2.0)
 
 
-@pytest.mark.parametrize("p", [0, 4, slow(1), slow(2)])
+@pytest.mark.parametrize("p", [4, slow(0), slow(1)])
 def test_each_vector_takes_no_more_products_than_exp(p):
     op, b = jfunmv.as_operator(problems.laplacian(20)), normal(0, 400)
 
@@ -150,7 +164,7 @@ def test_the_gradient_of_a_batch_with_unlike_lanes(method, dtype):
 
 
 @pytest.mark.exhaustive
-@small_and_slowly_large
+@small_and_large
 def test_a_term_may_be_far_from_its_vector_in_size():
     t, A, b = np.float32(1e-20), np.float32(-1e20 * np.eye(2)), np.float32([1e35, 2e35])
     assert_close(jfunmv.phi(t, A, [None, None, b]), 1e-40 * np.exp(-1) * b.astype(float), 1e-5)

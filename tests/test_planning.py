@@ -85,9 +85,10 @@ def test_a_nonnormal_matrix_is_scaled_by_its_powers_not_its_norm():
     assert result.stats.matvecs < 3000
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("option", "method"),
-    [("cos_sin", "auto"), ("exp", "taylor"), slow("cosh_sinch_sqrt", "chebyshev"), ("cos_sinc", "dense")],
+    [("cos_sin", "auto"), ("exp", "taylor"), ("cosh_sinch_sqrt", "chebyshev"), ("cos_sinc", "dense")],
 )
 def test_a_plan_serves_any_time_and_bounds_the_cost(option, method):
     A, B = hermitian(0), normal(1, N, 2)

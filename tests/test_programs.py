@@ -40,6 +40,7 @@ def test_a_further_shape_compiles_only_the_stages_that_hold_vectors(compilations
     assert call(13, 100.0) == {"_extend"}
 
 
+@pytest.mark.exhaustive
 def test_a_call_in_stages_does_what_one_program_does(subtests):
     def call(t, A, B):
         return jfunmv.funmv(t, jfunmv.as_operator(A, hermitian=True), B, "exp", throw=False)

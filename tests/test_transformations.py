@@ -11,13 +11,14 @@ from measure import Counter
 from reference import (
     METHODS,
     OPTIONS,
+    WAYS,
     N,
     as_if_large,
     assert_close,
+    call,
     dense,
     frechet,
     hermitian,
-    large_and_slowly_small,
     normal,
     slow,
     small_and_large,
@@ -68,7 +69,8 @@ def test_many_times_in_slabs():
     assert_close(C, np.cos(times[:, None] * np.sqrt(x)))
 
 
-@pytest.mark.parametrize("n", [3, slow(700)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("n", [3, 700])
 def test_more_times_than_one_transform_takes(n):
     x, times, w = np.linspace(0, 4, n), np.linspace(-900, 30, 601), normal(0, 601, n)
 
@@ -112,7 +114,8 @@ def test_a_thousand_times_cost_little_more_than_the_largest(method, limit):
         assert many <= limit * one
 
 
-@pytest.mark.parametrize("method", ["dense", "taylor", slow("chebyshev")])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", ["dense", "taylor", "chebyshev"])
 @pytest.mark.parametrize("mapped", range(3), ids=["t", "parameter", "B"])
 def test_grad_of_vmap_is_the_summed_vmap_of_grad(method, mapped):
     def loss(t, scale, b):
@@ -143,7 +146,7 @@ def test_nested_vmaps_over_everything():
 
 
 @pytest.mark.exhaustive
-@small_and_slowly_large
+@small_and_large
 def test_hessian_of_a_vmap_over_matrices():
     matrices = normal(0, 2, N, N)
 
@@ -159,14 +162,15 @@ def test_hessian_of_a_vmap_over_matrices():
 
 
 @pytest.mark.exhaustive
-@small_and_slowly_large
+@small_and_large
 def test_a_third_derivative_in_mixed_modes():
     A = normal(0, N, N)
     third = jax.grad(jax.jacfwd(jax.grad(lambda s: B @ jfunmv.exp(1.0, s * A, B))))
     assert_close(jax.jit(third)(0.7), B @ A @ A @ A @ dense("exp", 0.7, A)[0] @ B, 1e-11)
 
 
-@small_and_slowly_large
+@pytest.mark.exhaustive
+@small_and_large
 def test_gradient_through_a_checkpointed_scan():
     A = normal(0, N, N)
 
@@ -211,7 +215,8 @@ def test_dtypes_follow_promotion(t, A, b, expected):
     )
 
 
-@large_and_slowly_small
+@pytest.mark.exhaustive
+@small_and_large
 def test_good_input_is_clean_under_jaxs_strictest_settings():
     A, b = jnp.asarray(H, jnp.float32), jnp.asarray(B, jnp.complex64)
 
@@ -229,3 +234,18 @@ def test_good_input_is_clean_under_jaxs_strictest_settings():
         ys = jfunmv.integrate(A, lambda t, y: t * y, b.real, 0, 0.1, 2, filter="hairer-lubich", damping=1)[0]
     assert [part.dtype for part in (*gradient, ys)] == [jnp.float32, jnp.float32, jnp.complex64, jnp.float32]
     assert all(np.isfinite(part).all() for part in (*gradient, ys))
+
+
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("way", WAYS)
+@pytest.mark.parametrize("method", ["dense", "chebyshev"])
+def test_the_other_functions_are_clean_under_those_settings(way, method):
+    A, b = jnp.asarray(H, jnp.float32), jnp.asarray(B, jnp.float32)
+
+    def loss(t, A, b):
+        return call(way, t, jfunmv.as_operator(A, hermitian=True), b, method=method).value.sum()
+
+    with jax.debug_nans(), jax.checking_leaks(), jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
+        gradient = jax.jit(jax.grad(loss, (0, 1, 2)))(jnp.float32(1), A, b)
+    assert [part.dtype for part in gradient] == [jnp.float32] * 3
+    assert_close(gradient[2], dense("exp", 1.0, H)[0].sum(axis=0), 1e-5)

@@ -17,7 +17,6 @@ from reference import (
     dense,
     frechet,
     hermitian,
-    large_and_slowly_small,
     normal,
     scalar,
     slow,
@@ -84,15 +83,16 @@ def test_powers_of_two_change_nothing_but_the_scale(option, method, form, t, dty
         assert_close(run(np.ldexp(t, -k // (2 if "sqrt" in option else 1)), np.ldexp(A, k), b), plain, 500 * u)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("method", "t"),
     [
         ("taylor", 2.0),
-        slow("taylor", [1.0, 2.0]),
+        ("taylor", [1.0, 2.0]),
         ("chebyshev", 2.0),
-        slow("auto", [1.0, 2.0]),
+        ("auto", [1.0, 2.0]),
         ("dense", 0.1),
-        slow("dense", [1.0, 20.0]),
+        ("dense", [1.0, 20.0]),
     ],
 )
 def test_gradients_scale_as_the_values_do(method, t):
@@ -159,7 +159,8 @@ def test_a_tangent_that_outlives_its_value():
     assert_close(tangent, [1 / 3000, 0], 1e-11)
 
 
-@pytest.mark.parametrize(("method", "form"), [("taylor", "dense"), slow("auto", "callable"), ("dense", "dense")])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("method", "form"), [("taylor", "dense"), ("auto", "callable"), ("dense", "dense")])
 def test_a_structure_in_any_units(method, form):
     K, mass, v0, force = H @ H, 1 + normal(0, N) ** 2, normal(1, N), normal(2, N)
     squares, modes = scipy.linalg.eigh(K, np.diag(mass))
@@ -190,7 +191,7 @@ def test_a_velocity_that_fits_where_the_acceleration_does_not(method):
 
 
 @pytest.mark.exhaustive
-@large_and_slowly_small
+@small_and_large
 def test_a_plan_in_extreme_units():
     A, t = single(np.ldexp(H, -110)), single(np.ldexp(3.0, 110))
     plan, other = (jfunmv.make_plan(matrix, "cos_sin") for matrix in (A, single(H)))
@@ -200,7 +201,8 @@ def test_a_plan_in_extreme_units():
         assert_close(stacked(computed), dense("cos_sin", 3 * scale, H) @ B, 1e-4)
 
 
-@pytest.mark.parametrize("dtype", [jnp.float16, slow(jnp.bfloat16), slow(jnp.float32)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16, jnp.float32])
 @pytest.mark.parametrize("method", ["taylor", "dense"])
 def test_overflow_after_the_kernel_is_reported(dtype, method):
     top, zero = float(jnp.finfo(dtype).max), jnp.zeros((2, 2), dtype)
@@ -249,6 +251,7 @@ def with_dead_zone(x):
     return H @ jnp.where(abs(x) < 1e-9, 0, x)
 
 
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(("function", "size"), [(saturating, 1e6), (with_dead_zone, 1e-12)])
 @small_and_large
 def test_linearity_is_tried_at_the_size_of_b(function, size):
