@@ -27,6 +27,7 @@ nav:
   - Derivatives: derivatives.md
   - Many times: many-times.md
   - Dynamics: dynamics.md
+  - Beyond exp: beyond-exp.md
   - Finite-element models: structures.md
   - Any smooth function: any-function.md
   - Choosing settings: choosing.md

@@ -164,7 +164,8 @@ def test_a_lower_precision(dtype, tol, error):
     assert smooth.value.dtype == dtype
     assert_close(smooth.value, by_eigh(lambda x: np.cos(100 * np.sqrt(x)), LINE, b), error)
     assert smooth.stats.degree < 140
-    assert run(dtype(0), dtype(1)).status == "not_smooth"
+    for height in (0.02, 1, 1000):
+        assert run(dtype(0), dtype(height)).status == "not_smooth"
 
 
 @pytest.mark.exhaustive

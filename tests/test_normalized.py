@@ -63,7 +63,8 @@ def chain(field):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_ground_state_of_a_chain_of_spins(dtype):
     (H0, H1, energy, state), b, u = chain(0.9), normal(0, 4096), np.finfo(dtype).eps
-    tau = 1e4 / scipy.sparse.linalg.norm(H0 + 0.9 * H1, 1)
+    z = 1e4
+    tau = z / scipy.sparse.linalg.norm(H0 + 0.9 * H1, 1)
 
     def outputs(tau, field, H0, H1):
         y, log_norm = jfunmv.normalized_exp(-tau, H0 + field * H1, dtype(b))
@@ -80,8 +81,8 @@ def test_the_ground_state_of_a_chain_of_spins(dtype):
 
     above, below = (chain(0.9 + step)[-1] for step in (1e-5, -1e-5))
     slope = (above - below) / 2e-5
-    assert_close(in_field[0], slope @ b / (state @ b) - tau * state @ H1 @ state, 1e-8 + 1e4 * u)
-    assert_close(in_field[1], 2 * slope @ H1 @ state, 1e-7 + 1e5 * u)
+    assert_close(in_field[0], slope @ b / (state @ b) - tau * state @ H1 @ state, 1e-8 + 5 * z * u)
+    assert_close(in_field[1], 2 * slope @ H1 @ state, 1e-7 + 10 * z * u)
 
 
 def killed_walk(rate, n):

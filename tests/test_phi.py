@@ -107,7 +107,7 @@ def test_the_scalar_functions_keep_their_digits_up_to_the_highest(dtype):
 def test_many_times_gaps_and_sensors(method):
     A, vectors, times = hermitian(0) - np.eye(N), normal(1, 4, N), np.array([0.0, 7.0, -2.0, 1e-6, 7.0])
     vectors[[0, 2]] = 0
-    heard = jfunmv.phi(times, A, [None, vectors[1], None, vectors[3], None], observe=[4, -1], method=method)
+    heard = jfunmv.phi(times, A, [0, vectors[1], None, vectors[3], None], observe=[4, -1], method=method)
     for t, computed in zip(times, heard, strict=True):
         assert_close(computed, exact(t, A, vectors)[[4, -1]], 1e-11)
 

@@ -35,7 +35,8 @@ _MESSAGES = {
     Code.NOT_SMOOTH: (
         "The Chebyshev coefficients of f do not decay: it has a step, a kink, a pole or noise on the interval that "
         "holds A's spectrum. Smooth it, or raise tol. If that place lies beyond an end of the spectrum, declare the "
-        "ends with as_operator(A, spectrum=(lo, hi)). If f is smooth but takes over 200,000 terms, raise min_degree."
+        "ends with as_operator(A, spectrum=(lo, hi)). If f is smooth but takes over 200,000 terms, or 14,000 in "
+        "float32, raise min_degree."
     ),
     Code.NOT_FINITE: (
         "f is NaN or infinite on the interval that holds A's spectrum. Unless both ends are declared, that is an "

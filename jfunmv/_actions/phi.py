@@ -23,6 +23,7 @@ from jfunmv._core.sharding import spec_of
 from jfunmv._core.stages import record, stage, static
 from jfunmv._functions.exponential import EXP, HIGHEST_PHI, phis_up_to
 from jfunmv._kernels.settings import Settings
+from jfunmv._operators.algebra import is_scalar
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.conversion import as_times
 from jfunmv._operators.declarations import as_leaves
@@ -54,7 +55,7 @@ def phi(
         t: A real or complex scalar, or 1-D times, which share their work and add a leading axis.
         A: As for `funmv`.
         vectors: The list b₀, b₁, …, up to b₁₂ at most. Each is shaped as B is for `funmv`, and as the output; or is
-            None, which stands for 0 and costs nothing.
+            a scalar beside one that is; or is None, which stands for 0 and costs nothing.
         report: Whether to return a `Result`.
         **keywords: As for `funmv`. A plan is one for "exp".
 
@@ -74,7 +75,7 @@ def phi(
         raise ValueError("vectors must hold at least one that is not None, to give the output its shape.")
     if max(given) > HIGHEST_PHI:
         raise ValueError(f"vectors may reach φₖ for k = {HIGHEST_PHI}; got a vector for k = {max(given)}.")
-    first = min(given)
+    first = min(given, key=lambda k: is_scalar(given[k]))
     binding, like = as_operator(A)._bind(given[first], t, given, name=names[first])
     result = sum_of_phis(t, binding, like, Terms(given, names, names[first], sign=1), keywords)
     return result if report else result.value

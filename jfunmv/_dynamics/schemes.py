@@ -1,4 +1,4 @@
-"""The exponential Runge–Kutta schemes of Cox and Matthews, J. Comput. Phys. 176(2), 2002, as data.
+"""The exponential Runge–Kutta schemes of Cox and Matthews, as data.
 
 A step of y′ = Ly + g meets the vectors y, h·g₁, h·g₂, …, where gᵢ is g at stage i. The first stage is y. Each later
 one, and the result, is a sum of functions of hL on the vectors before it.
@@ -46,7 +46,7 @@ SCHEMES = {
         (0, 1 / 2, 1 / 2, 1),
         [_phi(0, 1 / 2), _phi(1, 1 / 2) / 2],
         [_phi(0, 1 / 2), _NONE, _phi(1, 1 / 2) / 2],
-        # The paper advances its second stage by half a step. Multiplied out, that takes no action of its own.
+        # The usual form advances the second stage by half a step. Multiplied out, that takes no action of its own.
         [_phi(0), _phi(1) - _phi(1, 1 / 2), _NONE, _phi(1, 1 / 2)],
         [_phi(0), _phi(1) - 3 * _phi(2) + 4 * _phi(3), _MIDDLE, _MIDDLE, 4 * _phi(3) - _phi(2)],
     ),

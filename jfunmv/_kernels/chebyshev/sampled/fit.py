@@ -20,7 +20,9 @@ from jfunmv._kernels.chebyshev.sampled.grid import Coefficients, Grid, Sampling,
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.linear import Linear
 
-MOST_NODES = 2**18  # unless `min_degree` asks for more. A function that is not smooth takes all, in 0.2 s on a CPU
+# By the bytes of a number, unless `min_degree` asks for more. A function that is not smooth takes all, in 0.2 s on a
+# CPU. On N nodes a step of 10·u·N times the function's size would pass for rounding.
+_MOST_NODES = {4: 2**14, 8: 2**18}
 _SURELY_ENOUGH = 2  # times an entire function's bound: what has not decayed by then is rounding
 
 
@@ -76,7 +78,8 @@ def fit_once(settings: Settings, op: Linear, t: Times, interval: Interval, nodes
         finer = jnp.where(grid.nodes < most, most, finer)
     else:
         degrees, is_resolved = read(None)
-        finer = jnp.where(grid.nodes < max(MOST_NODES, min(4 * settings.min_degree, MAX_DEGREE)), finer, 0)
+        finest = max(_MOST_NODES[settings.precision.itemsize], min(4 * settings.min_degree, MAX_DEGREE))
+        finer = jnp.where(grid.nodes < finest, finer, 0)
     # A derivative is smaller than the function by a term or two. The degree is even.
     degrees = jnp.minimum((degrees + 2 + order) & -2, grid.nodes)
     finer = in_any_lane(jnp.where(jnp.any(matters & ~is_resolved), finer, 0))
