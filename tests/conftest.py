@@ -30,6 +30,7 @@ def pytest_addoption(parser):
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "exhaustive: runs only with --exhaustive")
+    config.addinivalue_line("markers", "lengthy: an exhaustive test that .ci/run leaves out, to stay within an hour")
 
 
 def pytest_collection_modifyitems(config, items):

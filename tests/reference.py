@@ -17,8 +17,8 @@ METHODS = ["taylor", "chebyshev", "dense"]
 N = 6  # one size for most tests, so that they share compilations
 
 
-def slow(*values):
-    return pytest.param(*values, marks=pytest.mark.exhaustive)
+def slow(*values, lengthy=False):
+    return pytest.param(*values, marks=[pytest.mark.exhaustive] + [pytest.mark.lengthy] * lengthy)
 
 
 # "auto" gives small matrices to the dense kernel alone. The fixture `auto` has it treat them as large ones.

@@ -46,9 +46,9 @@ def action(option, method, t, A, b, **keywords):
 def _check_grads_cases():
     """Every option, real and complex, with each kernel; the forms take turns."""
     for i, (option, complex_, method) in enumerate(itertools.product(OPTIONS, (False, True), METHODS)):
-        yield slow(option, complex_, method, FORMS[(i + i // 3) % 3])
+        yield slow(option, complex_, method, FORMS[(i + i // 3) % 3], lengthy=i % 4 != 0)
     for i, (way, method) in enumerate(itertools.product(WAYS, METHODS)):
-        yield slow(way, i % 2 == 1, method, FORMS[(i + i // 3) % 3])
+        yield slow(way, i % 2 == 1, method, FORMS[(i + i // 3) % 3], lengthy=i % 4 != 0)
 
 
 @pytest.mark.parametrize(("option", "complex_", "method", "form"), list(_check_grads_cases()))

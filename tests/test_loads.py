@@ -14,7 +14,7 @@ from jfunmv import Load, Rayleigh, as_operator, heat, integrate, wave
 from jfunmv._functions.oscillator import responses
 from modal import disc, modal_response, ricker
 from problems import tridiagonal
-from reference import METHODS, N, assert_close, expm, normal
+from reference import METHODS, N, assert_close, expm, normal, slow
 
 K, M = 50 * tridiagonal(N, -1.0, 2.0).toarray(), tridiagonal(N, 1.0, 4.0).toarray() / 6
 FREE = K - np.diag(K.sum(axis=1))
@@ -136,6 +136,7 @@ def loss_of_everything(K, M, alpha, beta, signal, vector, t):
 
 
 @pytest.mark.exhaustive
+@pytest.mark.lengthy
 def test_check_grads_to_second_order():
     point = K[:3, :3] / 20, M[:3, :3] / 2, 0.3, 0.05, SIGNAL[:5], f[:3], np.array([0.17, 0.9])
     check_grads(jax.jit(loss_of_everything), point, 2, eps=1e-5)
@@ -234,8 +235,7 @@ def test_integrate_follows_rayleigh_damping_exactly_and_a_force_to_second_order(
     assert 3.7 < coarse / fine < 4.3
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize("method", ["auto", "chebyshev"])
+@pytest.mark.parametrize("method", [slow("auto"), slow("chebyshev", lengthy=True)])
 def test_the_gradient_of_integrate_with_rayleigh_damping(method):
     def last(half, alpha, beta, h):
         keywords = {"filter": "hairer-lubich", "damping": Rayleigh(alpha, beta), "method": method}

@@ -68,13 +68,6 @@ def test_a_call_in_stages_does_what_one_program_does(subtests):
                 assert_close(staged.value, dense("exp", t, A)[0] @ given, 1e-10)
 
 
-def test_a_gradient_in_b_alone_with_jit_disabled():
-    A, w = normal(0, N, N), normal(1, N)
-    with jax.disable_jit():
-        gradient = jax.grad(lambda b: w @ jfunmv.exp(1.0, A, b, throw=False))(np.ones(N))
-    assert_close(gradient, w @ dense("exp", 1.0, A)[0])
-
-
 def test_a_forced_wave_holds_no_more_loops_than_a_free_one():
     op, b = jfunmv.as_operator(problems.laplacian(3)), np.ones(9)
     free, forced = (

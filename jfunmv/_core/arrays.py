@@ -91,7 +91,8 @@ def all_finite(x: Array, axis: int | tuple[int, ...] = -1) -> Array:
 
 
 def one_or_nan(ok: Array) -> Array:
-    return jnp.where(ok, np.float32(1), np.float32(np.nan))
+    with jax.debug_nans(False):  # with jit disabled it would object to the NaN that is not chosen
+        return jnp.where(ok, np.float32(1), np.float32(np.nan))
 
 
 def agree(first: Inexact[Array, " n"], second: Inexact[Array, " n"], u: float | None = None) -> Bool[Array, ""]:

@@ -8,6 +8,7 @@ from jaxtyping import Array, Bool, Inexact, Int
 
 from jfunmv._core.arrays import Times, agree
 from jfunmv._core.scaling import ldexp
+from jfunmv._core.stages import as_one_program
 from jfunmv._kernels.base import Planned
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import Survey, fingerprint, survey
@@ -37,6 +38,7 @@ class Prepared(NamedTuple):
         return Planned(self.bounds[place], self.is_own, None if self.tables is None else self.tables[place])
 
 
+@as_one_program()
 def build(settings: Settings, balanced: Balanced) -> tuple[Contents, Int[Array, ""]]:
     """Also return the products spent."""
     op = lax.stop_gradient(balanced.op)
@@ -59,6 +61,7 @@ def prepare(settings: Settings, contents: Contents | None, balanced: Balanced) -
     return Prepared(bounds, is_own), _products_to_prepare(contents, balanced)
 
 
+@as_one_program()
 def prepare_for_many(
     settings: Settings, contents: Contents | None, balanced: Balanced, t: Times, size: Int[Array, ""]
 ) -> tuple[Prepared, Any]:
