@@ -40,7 +40,7 @@ def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack
             It bounds truncation, normwise and per step. The default is the dtype's unit roundoff.
         method (str): "taylor", the paper's algorithm; "chebyshev", for a real spectrum; "dense", for a small A;
             or "auto", the default.
-        observe: Keep only this of each column of each output, and never store the rest: an integer array of
+        observe (Array | Callable): Keep only this of each output column, and never store the rest: an integer array of
             indices into the flattened column, or a linear function of one column. Outputs then have the shape
             (times, *observed, columns), without the axes that t or B lacks.
         m_max (int | None): The highest Taylor degree, in A². None, the default, is what rounding allows.
