@@ -21,6 +21,10 @@ def slow(*values, lengthy=False):
     return pytest.param(*values, marks=[pytest.mark.exhaustive] + [pytest.mark.lengthy] * lengthy)
 
 
+def mostly_slow(values, *quick):
+    return [value if value in quick else slow(value) for value in values]
+
+
 # "auto" gives small matrices to the dense kernel alone. The fixture `auto` has it treat them as large ones.
 as_if_large = pytest.mark.usefixtures("auto")
 small_and_large = pytest.mark.parametrize("auto", ["small", "large"], indirect=True)

@@ -21,6 +21,7 @@ from reference import (
     dense,
     hermitian,
     large_and_slowly_small,
+    mostly_slow,
     normal,
     scalar,
     slow,
@@ -50,8 +51,10 @@ def assert_columns_close(computed, expected, tolerance):
         assert_close(computed[f, :, column], expected[f, :, column], tolerance)
 
 
-@pytest.mark.parametrize("option", OPTIONS)
-@pytest.mark.parametrize("complex_", [False, True])
+@pytest.mark.parametrize(
+    ("option", "complex_"),
+    [case for k, option in enumerate(OPTIONS) for case in ((option, k % 2 == 0), slow(option, k % 2 == 1))],
+)
 @large_and_slowly_small
 def test_general_matrices_agree_with_dense_scipy(option, complex_, subtests):
     times = [1.0 + 0j, 0.8 - 0.6j, -2j, 1e-9j] if complex_ else [2.0, -1.5, 0.0, 1e-9, 1e-150]
@@ -151,7 +154,6 @@ def assert_within_the_chebyshev_bound(option, A, dtype, direction, subtests, nam
 
 
 _QUICK = [("cos_sinc_sqrt", np.float32, 1), ("exp", np.float64, 1)]
-_QUICK += [("cosh_sinh", np.float64, 1), ("cos_sin", np.float32, 0.6 + 0.8j)]
 
 
 @pytest.mark.parametrize(
@@ -212,7 +214,7 @@ def test_a_degree_beyond_one_table_of_coefficients():
     assert_close(stacked(result.value), scalar("cos_sin", t, x).real, 10 * unit_roundoff(float) * t)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", mostly_slow(METHODS, "taylor"))
 def test_exp_keeps_relative_accuracy_under_strong_decay(method):
     b = SCALED_COLUMNS[:, 0]
     for A in (-30 * np.eye(N), -600 * np.eye(N) + hermitian(0)):
@@ -221,7 +223,7 @@ def test_exp_keeps_relative_accuracy_under_strong_decay(method):
     assert_close(jfunmv.exp(1.0, decay, b, method=method), np.exp(-30) * b, 2e-14)
 
 
-@small_and_large
+@large_and_slowly_small
 def test_exp_of_a_markov_generator():
     rates = scipy.sparse.random_array((60, 60), density=0.1, rng=0, format="csr") * 5
     Q, p = (rates - scipy.sparse.diags_array(rates.sum(axis=1))).T, np.eye(60)[0]

@@ -81,7 +81,7 @@ def seeded(seed, x, exact_x=0.8):
     return expression(np.random.default_rng(seed), 1 + seed % 4, x, exact_x)
 
 
-@pytest.mark.parametrize("seeds", [range(24), *(slow(range(first, first + 60)) for first in (24, 84))], ids=str)
+@pytest.mark.parametrize("seeds", [range(10), slow(range(10, 84)), slow(range(84, 144))], ids=str)
 def test_any_expression_has_the_products_of_its_matrix(seeds, subtests):
     for seed in seeds:
         made = []

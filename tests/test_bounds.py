@@ -20,7 +20,6 @@ from reference import (
     hermitian,
     large_and_slowly_small,
     normal,
-    slow,
     small_and_large,
     stacked,
 )
@@ -127,7 +126,8 @@ def other_operators():
     yield -np.kron(np.eye(4), cube), -np.kron(np.eye(8), np.ones((4, 4)) - np.eye(4))
 
 
-@pytest.mark.parametrize("form", ["dense", slow("callable")])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("form", ["dense", "callable"])
 def test_a_plans_inner_bounds_serve_only_its_own_operator(form):
     def wrap(A):
         A = A + 0j  # so that all share one program

@@ -93,7 +93,7 @@ def test_resonant_angles_lose_no_more_than_others():
         assert abs(np.asarray(computed) - scalar(option, float(t), np.arange(1.0, 9)).real).max() < 5 * 2.0**-24 * 8 * t
 
 
-@pytest.mark.parametrize("option", ["cos_sinc", "cos_sinc_sqrt"])
+@pytest.mark.parametrize("option", [slow("cos_sinc"), "cos_sinc_sqrt"])
 @pytest.mark.parametrize("symmetric", [False, True])
 def test_a_free_chain_stays_stable(option, symmetric):
     # Only the ladder of √A, which a mass brings in, feels that its eigenvalue 0 may move by u.

@@ -25,6 +25,7 @@ from reference import (
     dense,
     frechet,
     hermitian,
+    large_and_slowly_small,
     normal,
     slow,
     small_and_large,
@@ -120,7 +121,7 @@ def expected_derivative(option, t, A, b, dt, E, db):
     return (dt * in_t + frechet(option, t, A, E)) @ b + dense(option, t, A) @ db
 
 
-_QUICK = {("cos_sin", "taylor"), ("exp", "taylor"), ("cos_sinc_sqrt", "chebyshev"), ("cos_sinc_sqrt", "dense")}
+_QUICK = {("exp", "taylor"), ("cos_sinc_sqrt", "chebyshev"), ("cos_sinc_sqrt", "dense")}
 
 
 @pytest.mark.parametrize(
@@ -145,10 +146,7 @@ def test_first_derivatives_match_the_frechet_derivative(option, method, subtests
 
 @pytest.mark.parametrize(
     ("option", "method"),
-    [
-        case if case in (("cos_sinc", "taylor"), ("cos_sin", "dense")) else slow(*case)
-        for case in itertools.product(OPTIONS + WAYS, METHODS)
-    ],
+    [case if case == ("cos_sinc", "taylor") else slow(*case) for case in itertools.product(OPTIONS + WAYS, METHODS)],
 )
 def test_second_derivatives_in_the_matrix(option, method, subtests):
     E, F = normal(4, N, N), normal(7, N, N)
@@ -224,7 +222,7 @@ def test_derivatives_meet_a_loose_tolerance(method):
             assert abs(part - np.vdot(G, expected)) <= 10 * tol * np.linalg.norm(G) * np.linalg.norm(expected)
 
 
-@pytest.mark.parametrize("method", ["taylor", "dense"])
+@pytest.mark.parametrize("method", ["taylor", slow("dense")])
 def test_reverse_mode_through_more_steps_than_checkpoints(method):
     A, E, t = normal(0, N, N) - normal(0, N, N).T, normal(4, N, N), 3000.0
     G = normal(6, 1, N)
@@ -341,7 +339,7 @@ def test_a_failed_call_raises_under_jit_of_grad_of_a_linear_loss():
         gradient(B, 1e12).block_until_ready()
 
 
-@small_and_large
+@large_and_slowly_small
 def test_wrong_bounds_that_b_does_not_excite_cannot_spoil_a_derivative():
     A, b = np.diag([1.0, 1, 1, 1, 1, 50]), np.eye(N)[0]
     expected = dense("cos_sin", 3.0, A)[0].sum(axis=0)

@@ -48,7 +48,7 @@ def in_loops(program):
     ("kind", "method", "name"),
     [
         ("auto", "taylor", "stencil"),
-        ("explicit", "chebyshev", "stencil"),
+        slow("explicit", "chebyshev", "stencil"),
         slow("explicit", "taylor", "graph"),
         slow("auto", "chebyshev", "stencil"),
         slow("explicit", "taylor", "stencil"),

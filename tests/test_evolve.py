@@ -12,17 +12,13 @@ import jfunmv
 import problems
 from jfunmv._functions.exponential import phis_up_to
 from measure import Counter
-from reference import N, as_if_large, assert_close, expm, normal, slow, small_and_slowly_large
+from reference import N, as_if_large, assert_close, expm, mostly_slow, normal, slow, small_and_slowly_large
 
 pytestmark = as_if_large
 
 ORDERS = {"etd1": 1, "etdrk2": 2, "etdrk4": 4}
 SINGULAR = normal(0, N, 4) @ normal(0, N, 4).T
 Y0, FORCE = normal(1, 2, N)
-
-
-def mostly_slow(quick):
-    return [name if name == quick else slow(name) for name in ORDERS]
 
 
 def nonlinear(t, y):
@@ -73,7 +69,7 @@ def test_the_order_on_allen_cahn(scheme):
 
 
 @pytest.mark.parametrize("method", ["dense", slow("taylor"), slow("chebyshev")])
-@pytest.mark.parametrize("scheme", mostly_slow("etdrk4"))
+@pytest.mark.parametrize("scheme", mostly_slow(ORDERS, "etdrk4"))
 def test_it_is_exact_for_a_constant_g_and_saves_what_is_asked(scheme, method):
     @jax.jit
     def run(h):
@@ -100,7 +96,7 @@ def test_pytrees_complex_steps_columns_and_a_mass():
     assert_close(ys[-1], expm(-SINGULAR / mass[:, None]) @ columns)
 
 
-@pytest.mark.parametrize("scheme", mostly_slow("etdrk4"))
+@pytest.mark.parametrize("scheme", mostly_slow(ORDERS, "etdrk4"))
 def test_it_plans_and_samples_once_and_evaluates_g_once_per_stage(scheme, monkeypatch):
     products, forces, samples, stages = Counter(), Counter(), Counter(), ORDERS[scheme]
 

@@ -22,9 +22,11 @@ from reference import (
     call,
     dense,
     hermitian,
+    large_and_slowly_small,
     normal,
     slow,
     small_and_large,
+    small_and_slowly_large,
     stacked,
 )
 
@@ -137,7 +139,7 @@ def test_a_mistake_is_named(mistake, kind, message):
         mistake()
 
 
-@pytest.mark.parametrize("method", ["dense", "taylor", slow("chebyshev"), "auto"])
+@pytest.mark.parametrize("method", ["dense", slow("taylor"), slow("chebyshev"), "auto"])
 def test_the_failure_table(method):
     def run(t=1.0, A=H, B=None):
         B = np.stack([b, b], axis=1) if B is None else B
@@ -158,7 +160,7 @@ def test_the_failure_table(method):
         assert result.stats.matvecs < 20_000
 
 
-@pytest.mark.parametrize("method", ["dense", "taylor", slow("chebyshev"), "auto"])
+@pytest.mark.parametrize("method", ["dense", slow("taylor"), slow("chebyshev"), "auto"])
 def test_absurd_times_are_refused_before_any_work(method):
     for t in (1e12, 1e30, 1e308):
         result = funmv(t, H, b, "cos_sin", method=method, throw=False)
@@ -266,7 +268,7 @@ def test_each_status_arises_in_the_other_functions(way, subtests):
         CAUSES["max_matvecs"](way)
 
 
-@small_and_large
+@large_and_slowly_small
 def test_extreme_scales_in_float32():
     decay = single(np.diag(np.arange(N)))
     for t in (-1e12, -1e30):
@@ -277,7 +279,7 @@ def test_extreme_scales_in_float32():
     assert_close(C, np.cos(np.sqrt(np.arange(N))) * b, 1e-5)
 
 
-@pytest.mark.parametrize("method", ["dense", "taylor", slow("auto")])
+@pytest.mark.parametrize("method", [slow("dense"), "taylor", slow("auto")])
 def test_a_bad_lane_neither_harms_nor_delays_the_others(method):
     def at(t, scale=1.0):
         return funmv(t, as_operator(scale * H, hermitian=True), b, "cos_sin", method=method, throw=False)
@@ -323,7 +325,7 @@ def test_the_error_survives_jit_and_vmap(auto):
     ],
     ids=["bias", "tanh", "tiny constant", "homogeneous", "antilinear"],
 )
-@small_and_large
+@small_and_slowly_large
 def test_a_callable_that_is_not_linear(function):
     with pytest.raises(jfunmv.FunmvError, match="not linear"):
         jfunmv.exp(1e-6, function, b)

@@ -67,6 +67,7 @@ def test_a_true_spectrum_on_a_matrix_whose_entries_cancel(form):
     assert_close(result.value, np.array([1.0, 0.0]) + 3 * A[:, 0])
 
 
+@pytest.mark.exhaustive
 def test_a_cap_that_taylor_meets_is_met_by_the_fallback():
     op = falsely_hermitian(SKEW)
     cap = int(jfunmv.make_plan(op, "exp", method="taylor").cost(40.0))

@@ -12,7 +12,7 @@ from jfunmv._actions import keywords
 from jfunmv._functions.base import Flow, Growth, Output, System
 from jfunmv._functions.exponential import EXP
 from jfunmv._functions.trigonometric import COS_SIN, COS_SINC, COS_SINC_SQRT, FORCED_WAVE
-from reference import METHODS, N, assert_close, expm, hermitian, normal, stacked
+from reference import METHODS, N, assert_close, expm, hermitian, mostly_slow, normal, stacked
 
 
 @pytest.mark.parametrize(
@@ -46,7 +46,7 @@ def exp_and_phi(t, x, exponent):
     return jnp.stack([jnp.exp(z), jnp.where(z == 0, 1, jnp.expm1(z) / z)], axis=1) * 2.0 ** -exponent[..., None]
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", mostly_slow(METHODS, "chebyshev", "dense"))
 def test_a_new_function_is_one_record(method, monkeypatch):
     outputs = Output((0, 1)), Output((0, 1), cardinal=1)
     record = dataclasses.replace(

@@ -20,6 +20,7 @@ from reference import (
     expm,
     frechet,
     hermitian,
+    mostly_slow,
     normal,
     slow,
     small_and_large,
@@ -33,16 +34,12 @@ SINGULAR = normal(0, N, 4) @ normal(0, N, 4).T
 Y0, V0, FORCE = normal(1, 3, N)
 
 
-def mostly_slow(quick):
-    return [name if name == quick else slow(name) for name in FILTERS]
-
-
 def block_solution(t, A, force=FORCE):
     zero, one = np.zeros((N, N)), np.eye(N)
     return (expm(t * np.block([[zero, one, zero], [-A, zero, one], [zero, zero, zero]])) @ np.r_[Y0, V0, force])[:-N]
 
 
-@pytest.mark.parametrize("method", ["taylor", slow("chebyshev"), "dense"])
+@pytest.mark.parametrize("method", ["taylor", slow("chebyshev"), slow("dense")])
 def test_wave_agrees_with_the_block_exponential(method):
     times = np.array([0.0, 1e-8, 0.1, -3.0, 25.0])
     for A in (SINGULAR, 0 * SINGULAR, hermitian(2) / 50):
@@ -54,7 +51,7 @@ def test_wave_agrees_with_the_block_exponential(method):
                 assert_close(row, exact, 1e-11)
 
 
-@pytest.mark.parametrize("method", ["taylor", slow("chebyshev"), "dense"])
+@pytest.mark.parametrize("method", [slow("taylor"), slow("chebyshev"), "dense"])
 def test_wave_is_differentiable_in_everything(method):
     def loss(t, scale, force):
         op = jfunmv.as_operator(scale * SINGULAR, hermitian=True)
@@ -119,7 +116,7 @@ def nonlinear(t, y):
     return jnp.sin(3 * t) - y**3
 
 
-@pytest.mark.parametrize("name", mostly_slow("grimm-hochbruck"))
+@pytest.mark.parametrize("name", mostly_slow(FILTERS, "grimm-hochbruck"))
 @small_and_slowly_large
 def test_one_step_is_the_papers_formula(name):
     h, (C, S), (psi, phi) = 0.4, dense("cos_sinc_sqrt", 0.4, SINGULAR), FILTERS[name]
@@ -149,7 +146,7 @@ def test_integrate_with_chebyshev_follows_the_papers_formula(method):
     assert_close([part[-1] for part in result.value], [y, v], 1e-10)
 
 
-@pytest.mark.parametrize("name", mostly_slow("garcia-archilla"))
+@pytest.mark.parametrize("name", mostly_slow(FILTERS, "garcia-archilla"))
 @small_and_slowly_large
 def test_second_order_and_reversible_with_and_without_damping(name):
     @functools.partial(jax.jit, static_argnames="steps")
@@ -195,13 +192,13 @@ def chain_energy_drift(name, h, steps, method):
     return float(abs(energy / energy[0] - 1).max())
 
 
-@pytest.mark.parametrize("name", mostly_slow("hairer-lubich"))
+@pytest.mark.parametrize("name", mostly_slow(FILTERS, "hairer-lubich"))
 @pytest.mark.parametrize("method", ["dense", slow("taylor")])
 def test_the_chain_keeps_its_energy(name, method):
     assert chain_energy_drift(name, 0.02, 50_000, method) < 0.02
 
 
-@pytest.mark.parametrize("name", mostly_slow("deuflhard"))
+@pytest.mark.parametrize("name", mostly_slow(FILTERS, "deuflhard"))
 @pytest.mark.parametrize("method", ["dense", slow("taylor")])
 def test_the_chain_at_resonance(name, method):
     assert (chain_energy_drift(name, np.pi / 50, 8000, method) < 0.05) == (name != "deuflhard")

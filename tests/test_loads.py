@@ -14,7 +14,7 @@ from jfunmv import Load, Rayleigh, as_operator, heat, integrate, wave
 from jfunmv._functions.oscillator import responses
 from modal import disc, modal_response, ricker
 from problems import tridiagonal
-from reference import METHODS, N, assert_close, expm, normal, slow
+from reference import METHODS, N, assert_close, expm, mostly_slow, normal, slow
 
 K, M = 50 * tridiagonal(N, -1.0, 2.0).toarray(), tridiagonal(N, 1.0, 4.0).toarray() / 6
 FREE = K - np.diag(K.sum(axis=1))
@@ -176,7 +176,7 @@ def test_at_a_sample_derivatives_in_t_are_from_the_right():
     assert_close([slope, curvature], [SIGNAL, np.diff(SIGNAL, append=SIGNAL[-1]) / DT], 1e-11)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", mostly_slow(METHODS, "chebyshev"))
 def test_heat_with_a_constant_force(method):
     """The second matrix has decayed far below the smallest number, and the third is singular."""
     for A in [K / 10, K + 1e3 * np.eye(N), FREE, *([] if method == "chebyshev" else [np.eye(N, k=1), normal(5, N, N)])]:
@@ -202,7 +202,7 @@ def test_the_gradient_of_heat_with_a_plan_for_exp(method):
         assert_close(*(np.concatenate(list(map(np.ravel, parts))) for parts in gradients), 1e-11)
 
 
-@pytest.mark.parametrize("stiffness", [K, FREE, 1e4 * K])
+@pytest.mark.parametrize("stiffness", [K, slow(FREE), 1e4 * K])
 def test_heat_with_a_load(stiffness):
     computed = heat(TIMES[1:], operator(stiffness), y0, Load(f, SIGNAL, DT))
     assert_close(computed, modal_response(stiffness, M, TIMES[1:], [y0], f, SIGNAL, DT)[0], 1e-11)

@@ -10,7 +10,17 @@ import scipy.sparse.linalg
 import scipy.special
 
 import jfunmv
-from reference import METHODS, N, as_if_large, assert_close, hermitian, normal, slow, small_and_slowly_large
+from reference import (
+    METHODS,
+    N,
+    as_if_large,
+    assert_close,
+    hermitian,
+    mostly_slow,
+    normal,
+    slow,
+    small_and_slowly_large,
+)
 from spins import ising_terms
 
 pytestmark = as_if_large
@@ -25,10 +35,8 @@ def by_modes(t, H, b):
     return vectors @ np.exp(logarithms - log_norm), log_norm
 
 
-@pytest.mark.parametrize(
-    ("method", "dtype"),
-    [(method, np.complex128) for method in METHODS] + [slow(method, np.complex64) for method in METHODS],
-)
+@pytest.mark.parametrize("dtype", [np.complex128, slow(np.complex64)])
+@pytest.mark.parametrize("method", mostly_slow(METHODS, "taylor"))
 def test_any_time_and_any_size_of_b(method, dtype, subtests):
     H, B, u = hermitian(0, complex_=True), normal(1, N, 2), np.finfo(dtype).eps
 

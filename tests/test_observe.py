@@ -1,7 +1,6 @@
 """`observe=` gives what observing the full outputs would, without storing them."""
 
 import functools
-import itertools
 
 import equinox as eqx
 import jax
@@ -12,15 +11,26 @@ import pytest
 
 import jfunmv
 import problems
-from reference import METHODS, N, as_if_large, assert_close, dense, frechet, hermitian, normal, slow, stacked
+from reference import (
+    METHODS,
+    N,
+    as_if_large,
+    assert_close,
+    dense,
+    frechet,
+    hermitian,
+    mostly_slow,
+    normal,
+    slow,
+    stacked,
+)
 
 H, B, W, E = hermitian(0) + np.eye(N), normal(1, N, 2), normal(2, 3, N), normal(3, N, N)
 TIMES = np.array([2.0, -7.0, 0.0, 1e-8, 5.0])
 
 
-@pytest.mark.parametrize(
-    ("method", "t"), [case if np.ndim(case[1]) else slow(*case) for case in itertools.product(METHODS, (TIMES, 4.0))]
-)
+@pytest.mark.parametrize("t", [TIMES, slow(4.0)])
+@pytest.mark.parametrize("method", mostly_slow(METHODS, "chebyshev"))
 def test_a_function_and_all_its_gradients(method, t):
     def outputs(t, A, B, W):
         op = jfunmv.as_operator(A, hermitian=True)
@@ -82,7 +92,9 @@ def test_pytrees_in_and_out():
     assert (seen["row"].dtype, seen["waves"].dtype) == (np.float64, np.complex128)
 
 
-@pytest.mark.parametrize("function", [jnp.real, jnp.abs, jnp.conj, lambda y: y[0] + 1, lambda y: y @ y])
+@pytest.mark.parametrize(
+    "function", [slow(jnp.real), slow(jnp.abs), jnp.conj, lambda y: y[0] + 1, slow(lambda y: y @ y)]
+)
 def test_a_function_that_is_not_linear(function):
     with pytest.raises(jfunmv.FunmvError, match="observe, is not linear"):
         jfunmv.exp(1j, H, B[:, 0], observe=function)
@@ -93,7 +105,7 @@ def test_the_remedy_for_that():
 
 
 @as_if_large
-@pytest.mark.parametrize("method", ["auto", slow("taylor"), "dense"])
+@pytest.mark.parametrize("method", ["auto", slow("taylor"), slow("dense")])
 def test_the_checks_see_the_whole_result(method):
     def run(t, b):
         return jfunmv.funmv(t, np.diag([1.0, 2, 3, 4, 5, 100]), b, "exp", observe=[0], method=method)

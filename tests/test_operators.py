@@ -18,6 +18,7 @@ from reference import (
     assert_close,
     dense,
     hermitian,
+    large_and_slowly_small,
     normal,
     small_and_large,
     small_and_slowly_large,
@@ -83,7 +84,7 @@ def test_every_form_gives_one_answer(form):
 
 
 @pytest.mark.parametrize("form", ["padded BCOO", "BCSR", "module"])
-@small_and_large
+@large_and_slowly_small
 def test_traced_forms(form):
     matrix = FORMS[form]()
     matrix = jfunmv.as_operator(matrix) if form == "module" else matrix
@@ -119,7 +120,7 @@ def test_integers_and_booleans_become_floats(dtype):
     assert jfunmv.as_operator(twice).values == 200
 
 
-@small_and_large
+@small_and_slowly_large
 def test_degenerate_sizes():
     assert_close(stacked(jfunmv.cos_sin(2.0, scipy.sparse.csr_array([[3.0]]), [1.0])), [[np.cos(6)], [np.sin(6)]])
     assert_close(jfunmv.exp(2.0, scipy.sparse.csr_array((N, N)), B), B, 1e-15)

@@ -32,8 +32,7 @@ def each_pair(matrices, times, B):
     )
 
 
-_QUICK = {("cos_sin", "taylor", "one"), ("exp", "taylor", "several"), ("cos_sinc_sqrt", "chebyshev", "one")}
-_QUICK |= {("cos_sinc", "chebyshev", "several"), ("exp", "dense", "several")}
+_QUICK = {("exp", "taylor", "several"), ("cos_sinc_sqrt", "chebyshev", "one"), ("exp", "dense", "several")}
 _OPTIONS = [option for option in OPTIONS if not option.startswith("cosh_sinch")]
 
 

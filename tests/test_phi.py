@@ -18,6 +18,7 @@ from reference import (
     assert_close,
     expm,
     hermitian,
+    mostly_slow,
     normal,
     slow,
     small_and_large,
@@ -68,11 +69,8 @@ def by_mpmath(t, name, dtype):
         return np.array([f[k] * mpmath.mpc(t) ** k for k in range(P + 1)], complex)
 
 
-@pytest.mark.parametrize(
-    ("method", "dtype"),
-    [(method, complex) for method in METHODS]
-    + [slow(*case) for case in itertools.product(METHODS, (float, np.complex64))],
-)
+@pytest.mark.parametrize("dtype", mostly_slow([complex, float, np.complex64], complex))
+@pytest.mark.parametrize("method", mostly_slow(METHODS, "chebyshev"))
 def test_each_term_agrees_with_mpmath(method, dtype, subtests):
     @jax.jit
     def terms(t, A):

@@ -14,7 +14,7 @@ from jfunmv._core.arrays import probe
 from jfunmv._kernels.taylor import normest, theta
 from jfunmv._kernels.taylor.checkpoints import reverse_loop
 from measure import Counter
-from reference import METHODS, N, as_if_large, assert_close, dense, hermitian, normal, slow, stacked
+from reference import METHODS, N, as_if_large, assert_close, dense, hermitian, mostly_slow, normal, slow, stacked
 
 pytestmark = as_if_large
 
@@ -63,7 +63,7 @@ def test_the_papers_diagonal_example():
 
 
 @pytest.mark.parametrize(
-    ("experiment", "name"), [case if case[1] == "gr_30_30" else slow(*case) for case in paper.PUBLISHED]
+    ("experiment", "name"), [case if case == (2, "gr_30_30") else slow(*case) for case in paper.PUBLISHED]
 )
 def test_the_papers_tables(experiment, name, request):
     folder = request.config.getoption("--matrices")
@@ -105,7 +105,7 @@ def test_a_plan_serves_any_time_and_bounds_the_cost(option, method):
     assert_close(stacked(jfunmv.funmv(2.0, A / 2, B, option, plan=plan).value), dense(option, 2.0, A / 2) @ B)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", mostly_slow(METHODS, "chebyshev"))
 def test_stats_count_the_products_really_made(method):
     counter, A = Counter(), hermitian(0, 30)
     op = jfunmv.as_operator(lambda x: A @ counter(x), hermitian=True)

@@ -2,6 +2,7 @@
 
 import jax
 import numpy as np
+import pytest
 import scipy.sparse
 from hypothesis import given, settings
 from hypothesis import strategies as st
@@ -74,6 +75,7 @@ def test_the_kernels_agree(t, A, b):
 _traced = jax.jit(jfunmv.cos_sin, static_argnames="method")
 
 
+@pytest.mark.exhaustive
 @seeded
 @given(times, matrices, vectors)
 def test_every_form_of_a_matrix_gives_one_answer(t, A, b):

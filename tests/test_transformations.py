@@ -36,11 +36,7 @@ def hermitian_callable(scale=1.0, counter=lambda x: x):
     return jfunmv.as_operator(lambda x: scale * (H @ counter(x)), hermitian=True)
 
 
-_QUICK = {(option, "taylor") for option in ("cos_sin", "cos_sinc_sqrt", "exp")} | {
-    ("cos_sinc", "chebyshev"),
-    ("cos_sinc", "dense"),
-    ("exp", "dense"),
-}
+_QUICK = {("cos_sinc_sqrt", "taylor"), ("cos_sinc", "chebyshev"), ("exp", "dense")}
 
 
 @pytest.mark.parametrize(
@@ -205,7 +201,7 @@ def test_status_and_method_pass_through_jit_and_vmap(auto):
         (1.0, jnp.bfloat16, jnp.bfloat16, jnp.bfloat16),
     ],
 )
-@small_and_large
+@small_and_slowly_large
 def test_dtypes_follow_promotion(t, A, b, expected):
     matrix = np.eye(N, k=1)
     computed = jfunmv.exp(t, jnp.asarray(matrix, A), jnp.ones(N, b))

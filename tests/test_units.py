@@ -17,6 +17,7 @@ from reference import (
     dense,
     frechet,
     hermitian,
+    large_and_slowly_small,
     normal,
     scalar,
     slow,
@@ -53,7 +54,7 @@ def unscaled(x, exponent):
     return np.ldexp(np.asarray(x, float), -exponent)
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
 @pytest.mark.parametrize(
     ("option", "method", "form", "t"),
     [
@@ -127,9 +128,9 @@ EXTREME = {
     [
         ("exp", "taylor"),
         ("exp", "chebyshev"),
-        ("cosh_sinh", "taylor"),
+        slow("cosh_sinh", "taylor"),
         slow("cosh_sinh", "auto"),
-        ("exp", "dense"),
+        slow("exp", "dense"),
         ("cosh_sinh", "dense"),
     ],
 )
@@ -143,7 +144,7 @@ def test_a_factor_that_does_not_fit_float32_by_itself(option, method, many):
         assert_close(np.asarray(computed[:, 1] if many else computed, float), expected, 2e-4)
 
 
-@pytest.mark.parametrize("method", ["dense", "taylor", slow("chebyshev")])
+@pytest.mark.parametrize("method", [slow("dense"), "taylor", slow("chebyshev")])
 def test_the_gradient_through_such_a_factor(method):
     gradient = jax.jit(jax.grad(lambda A, t, b: single(WEIGHTS) @ jfunmv.exp(t, FORMS["dense"](A), b, method=method)))
     for t, name, amount in [(1.0, "shift", 1e30), (1.0, "steps", 1e30), (-1.0, "shift", 1e-30)]:
@@ -152,7 +153,7 @@ def test_the_gradient_through_such_a_factor(method):
         assert_close(np.asarray(gradient(A, single(t), single(amount * B)), float), expected, 3e-4)
 
 
-@small_and_large
+@large_and_slowly_small
 def test_a_tangent_that_outlives_its_value():
     A, E = np.diag([0.0, -3000.0]), np.eye(2, k=1)
     _, tangent = jax.jit(lambda A: jax.jvp(lambda A: jfunmv.exp(1.0, A, np.eye(2)[1]), (A,), (E,)))(A)
@@ -220,7 +221,7 @@ def test_overflow_after_the_kernel_is_reported(dtype, method):
         assert 2.7 < last[0, 1] <= 3
 
 
-@pytest.mark.parametrize("method", ["dense", "auto", "chebyshev"])
+@pytest.mark.parametrize("method", ["dense", slow("auto"), "chebyshev"])
 def test_the_guard_sees_a_light_mass(method):
     mass, squares = np.array([1e24, 1e20, 1]), np.array([1.0, 2.0, 9.0])
     op = jfunmv.as_operator(np.diag(squares * mass), mass=mass, spectrum=(0, 8))
@@ -264,7 +265,7 @@ def test_linearity_is_tried_at_the_size_of_b(function, size):
     assert moving.status == "not_linear"
 
 
-@small_and_large
+@large_and_slowly_small
 def test_a_heavy_mass_does_not_hide_a_nonlinear_row():
     op = jfunmv.as_operator(lambda x: x.at[0].set(jnp.tanh(x[0])), mass=np.array([1e20, 1.0]))
     assert jfunmv.funmv(1.0, op, np.ones(2), "exp", throw=False).status == "not_linear"
