@@ -2,6 +2,7 @@ import gc
 import importlib.metadata
 import os
 import pathlib
+import time
 
 import pytest
 
@@ -20,23 +21,35 @@ import problems  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 
+_STARTED = time.monotonic()
+
 
 def pytest_addoption(parser):
     parser.addoption("--exhaustive", action="store_true", help="also run the cases that take long to compile")
     parser.addoption(
         "--matrices", type=pathlib.Path, help="a folder of Matrix Market files, for the tests on real matrices"
     )
+    parser.addoption("--seconds", type=float, default=float("inf"), help="skip the tests not begun within this time")
+    parser.addoption("--start", type=int, default=0, help="begin with the test of this number, and wrap around")
 
 
 def pytest_configure(config):
     config.addinivalue_line("markers", "exhaustive: runs only with --exhaustive")
-    config.addinivalue_line("markers", "lengthy: an exhaustive test that .ci/run leaves out, to stay within an hour")
+    config.addinivalue_line("markers", "lengthy: takes minutes by itself, so .ci/run leaves it out")
 
 
+@pytest.hookimpl(trylast=True)
 def pytest_collection_modifyitems(config, items):
     if not config.getoption("--exhaustive"):
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("exhaustive")])
         items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
+    start = config.getoption("--start") % max(len(items), 1)
+    items[:] = items[start:] + items[:start]
+
+
+def pytest_runtest_setup(item):
+    if time.monotonic() - _STARTED > item.config.getoption("--seconds"):
+        pytest.skip("out of time")
 
 
 @pytest.fixture(autouse=True)

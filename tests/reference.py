@@ -1,7 +1,6 @@
 """Expected values from dense SciPy, and the small matrices that the tests share."""
 
 import dataclasses
-import itertools
 import operator
 
 import jax
@@ -24,15 +23,6 @@ def slow(*values, lengthy=False):
 
 def mostly_slow(values, *quick):
     return [value if value in quick else slow(value) for value in values]
-
-
-def grid(*axes, quick=()):
-    """Every combination, slow but for `quick`. CI runs half, as on a chessboard, so each value of an axis is met."""
-    cases = []
-    for square in itertools.product(*map(enumerate, axes)):
-        places, case = zip(*square, strict=True)
-        cases.append(case if case in quick else slow(*case, lengthy=sum(places) % 2 == 1))
-    return cases
 
 
 # "auto" gives small matrices to the dense kernel alone. The fixture `auto` has it treat them as large ones.

@@ -19,7 +19,6 @@ from reference import (
     as_if_large,
     assert_close,
     dense,
-    grid,
     hermitian,
     large_and_slowly_small,
     mostly_slow,
@@ -158,14 +157,21 @@ _QUICK = [("cos_sinc_sqrt", np.float32, 1), ("exp", np.float64, 1)]
 
 
 @pytest.mark.parametrize(
-    ("option", "dtype", "direction"), grid(OPTIONS, (np.float32, np.float64), (1, 1j, 0.6 + 0.8j), quick=_QUICK)
+    ("option", "dtype", "direction"),
+    [
+        case if case in _QUICK else slow(*case)
+        for case in itertools.product(OPTIONS, (np.float32, np.float64), (1, 1j, 0.6 + 0.8j))
+    ],
 )
 def test_chebyshev_is_accurate_however_loose_the_cheap_bounds(option, dtype, direction, subtests):
     for (name, A), sign in itertools.product(loosely_bounded().items(), (1, -1)):
         assert_within_the_chebyshev_bound(option, A, dtype, sign * direction, subtests, name)
 
 
-@pytest.mark.parametrize(("option", "dtype", "direction"), grid(OPTIONS, (np.float32, np.float64), (1, 1j)))
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    ("option", "dtype", "direction"), list(itertools.product(OPTIONS, (np.float32, np.float64), (1, 1j)))
+)
 def test_dense_is_as_accurate_on_those_matrices(option, dtype, direction, subtests):
     for (name, A), sign in itertools.product(loosely_bounded(60).items(), (1, -1)):
         assert_within_the_chebyshev_bound(option, A, dtype, sign * direction, subtests, name, "dense")

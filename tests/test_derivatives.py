@@ -24,7 +24,6 @@ from reference import (
     call,
     dense,
     frechet,
-    grid,
     hermitian,
     large_and_slowly_small,
     normal,
@@ -48,9 +47,9 @@ def action(option, method, t, A, b, **keywords):
 def _check_grads_cases():
     """Every option, real and complex, with each kernel; the forms take turns."""
     for i, (option, complex_, method) in enumerate(itertools.product(OPTIONS, (False, True), METHODS)):
-        yield slow(option, complex_, method, FORMS[(i + i // 3) % 3], lengthy=i % 4 != 0)
+        yield slow(option, complex_, method, FORMS[(i + i // 3) % 3])
     for i, (way, method) in enumerate(itertools.product(WAYS, METHODS)):
-        yield slow(way, i % 2 == 1, method, FORMS[(i + i // 3) % 3], lengthy=i % 4 != 0)
+        yield slow(way, i % 2 == 1, method, FORMS[(i + i // 3) % 3])
 
 
 @pytest.mark.parametrize(("option", "complex_", "method", "form"), list(_check_grads_cases()))
@@ -125,7 +124,10 @@ def expected_derivative(option, t, A, b, dt, E, db):
 _QUICK = {("exp", "taylor"), ("cos_sinc_sqrt", "chebyshev"), ("cos_sinc_sqrt", "dense")}
 
 
-@pytest.mark.parametrize(("option", "method"), grid(OPTIONS + WAYS, METHODS, quick=_QUICK))
+@pytest.mark.parametrize(
+    ("option", "method"),
+    [case if case in _QUICK else slow(*case) for case in itertools.product(OPTIONS + WAYS, METHODS)],
+)
 def test_first_derivatives_match_the_frechet_derivative(option, method, subtests):
     parts = 0.7, normal(4, N, N), normal(5, N)  # E is not Hermitian
     for (name, point), moved in itertools.product(cases_for(option, method), range(3)):
@@ -142,7 +144,10 @@ def test_first_derivatives_match_the_frechet_derivative(option, method, subtests
             )
 
 
-@pytest.mark.parametrize(("option", "method"), grid(OPTIONS + WAYS, METHODS, quick=[("cos_sinc", "taylor")]))
+@pytest.mark.parametrize(
+    ("option", "method"),
+    [case if case == ("cos_sinc", "taylor") else slow(*case) for case in itertools.product(OPTIONS + WAYS, METHODS)],
+)
 def test_second_derivatives_in_the_matrix(option, method, subtests):
     E, F = normal(4, N, N), normal(7, N, N)
 
