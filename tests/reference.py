@@ -1,6 +1,7 @@
 """Expected values from dense SciPy, and the small matrices that the tests share."""
 
 import dataclasses
+import itertools
 import operator
 
 import jax
@@ -17,12 +18,17 @@ METHODS = ["taylor", "chebyshev", "dense"]
 N = 6  # one size for most tests, so that they share compilations
 
 
-def slow(*values, lengthy=False):
-    return pytest.param(*values, marks=[pytest.mark.exhaustive] + [pytest.mark.lengthy] * lengthy)
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.exhaustive)
 
 
 def mostly_slow(values, *quick):
     return [value if value in quick else slow(value) for value in values]
+
+
+def grid(*axes, quick=()):
+    """Every combination, slow but for `quick`."""
+    return [case if case in quick else slow(*case) for case in itertools.product(*axes)]
 
 
 # "auto" gives small matrices to the dense kernel alone. The fixture `auto` has it treat them as large ones.

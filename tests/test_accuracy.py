@@ -19,6 +19,7 @@ from reference import (
     as_if_large,
     assert_close,
     dense,
+    grid,
     hermitian,
     large_and_slowly_small,
     mostly_slow,
@@ -157,21 +158,14 @@ _QUICK = [("cos_sinc_sqrt", np.float32, 1), ("exp", np.float64, 1)]
 
 
 @pytest.mark.parametrize(
-    ("option", "dtype", "direction"),
-    [
-        case if case in _QUICK else slow(*case)
-        for case in itertools.product(OPTIONS, (np.float32, np.float64), (1, 1j, 0.6 + 0.8j))
-    ],
+    ("option", "dtype", "direction"), grid(OPTIONS, (np.float32, np.float64), (1, 1j, 0.6 + 0.8j), quick=_QUICK)
 )
 def test_chebyshev_is_accurate_however_loose_the_cheap_bounds(option, dtype, direction, subtests):
     for (name, A), sign in itertools.product(loosely_bounded().items(), (1, -1)):
         assert_within_the_chebyshev_bound(option, A, dtype, sign * direction, subtests, name)
 
 
-@pytest.mark.exhaustive
-@pytest.mark.parametrize(
-    ("option", "dtype", "direction"), list(itertools.product(OPTIONS, (np.float32, np.float64), (1, 1j)))
-)
+@pytest.mark.parametrize(("option", "dtype", "direction"), grid(OPTIONS, (np.float32, np.float64), (1, 1j)))
 def test_dense_is_as_accurate_on_those_matrices(option, dtype, direction, subtests):
     for (name, A), sign in itertools.product(loosely_bounded(60).items(), (1, -1)):
         assert_within_the_chebyshev_bound(option, A, dtype, sign * direction, subtests, name, "dense")

@@ -24,6 +24,7 @@ from reference import (
     call,
     dense,
     frechet,
+    grid,
     hermitian,
     large_and_slowly_small,
     normal,
@@ -124,10 +125,7 @@ def expected_derivative(option, t, A, b, dt, E, db):
 _QUICK = {("exp", "taylor"), ("cos_sinc_sqrt", "chebyshev"), ("cos_sinc_sqrt", "dense")}
 
 
-@pytest.mark.parametrize(
-    ("option", "method"),
-    [case if case in _QUICK else slow(*case) for case in itertools.product(OPTIONS + WAYS, METHODS)],
-)
+@pytest.mark.parametrize(("option", "method"), grid(OPTIONS + WAYS, METHODS, quick=_QUICK))
 def test_first_derivatives_match_the_frechet_derivative(option, method, subtests):
     parts = 0.7, normal(4, N, N), normal(5, N)  # E is not Hermitian
     for (name, point), moved in itertools.product(cases_for(option, method), range(3)):
@@ -144,10 +142,7 @@ def test_first_derivatives_match_the_frechet_derivative(option, method, subtests
             )
 
 
-@pytest.mark.parametrize(
-    ("option", "method"),
-    [case if case == ("cos_sinc", "taylor") else slow(*case) for case in itertools.product(OPTIONS + WAYS, METHODS)],
-)
+@pytest.mark.parametrize(("option", "method"), grid(OPTIONS + WAYS, METHODS, quick=[("cos_sinc", "taylor")]))
 def test_second_derivatives_in_the_matrix(option, method, subtests):
     E, F = normal(4, N, N), normal(7, N, N)
 

@@ -235,7 +235,8 @@ def test_integrate_follows_rayleigh_damping_exactly_and_a_force_to_second_order(
     assert 3.7 < coarse / fine < 4.3
 
 
-@pytest.mark.parametrize("method", [slow("auto"), slow("chebyshev", lengthy=True)])
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("method", ["auto", pytest.param("chebyshev", marks=pytest.mark.lengthy)])
 def test_the_gradient_of_integrate_with_rayleigh_damping(method):
     def last(half, alpha, beta, h):
         keywords = {"filter": "hairer-lubich", "damping": Rayleigh(alpha, beta), "method": method}

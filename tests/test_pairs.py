@@ -1,7 +1,6 @@
 """A vmap over t and B together is one plan and one sweep, in which each time meets its own columns."""
 
 import functools
-import itertools
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +9,20 @@ import pytest
 
 import jfunmv
 from measure import Counter
-from reference import METHODS, OPTIONS, N, as_if_large, assert_close, dense, frechet, hermitian, normal, slow, stacked
+from reference import (
+    METHODS,
+    OPTIONS,
+    N,
+    as_if_large,
+    assert_close,
+    dense,
+    frechet,
+    grid,
+    hermitian,
+    normal,
+    slow,
+    stacked,
+)
 
 pytestmark = as_if_large
 
@@ -36,10 +48,7 @@ _QUICK = {("exp", "taylor", "several"), ("cos_sinc_sqrt", "chebyshev", "one"), (
 _OPTIONS = [option for option in OPTIONS if not option.startswith("cosh_sinch")]
 
 
-@pytest.mark.parametrize(
-    ("option", "method", "count"),
-    [case if case in _QUICK else slow(*case) for case in itertools.product(_OPTIONS, METHODS, ("one", "several"))],
-)
+@pytest.mark.parametrize(("option", "method", "count"), grid(_OPTIONS, METHODS, ("one", "several"), quick=_QUICK))
 def test_values_and_gradients_of_unlike_pairs(option, method, count):
     times = ONE_EACH if count == "one" else SEVERAL
     sizes = 10.0 ** np.arange(len(times))[:, None, None] ** 3

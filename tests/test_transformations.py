@@ -1,5 +1,4 @@
 import functools
-import itertools
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +17,7 @@ from reference import (
     call,
     dense,
     frechet,
+    grid,
     hermitian,
     normal,
     slow,
@@ -39,9 +39,7 @@ def hermitian_callable(scale=1.0, counter=lambda x: x):
 _QUICK = {("cos_sinc_sqrt", "taylor"), ("cos_sinc", "chebyshev"), ("exp", "dense")}
 
 
-@pytest.mark.parametrize(
-    ("option", "method"), [case if case in _QUICK else slow(*case) for case in itertools.product(OPTIONS, METHODS)]
-)
+@pytest.mark.parametrize(("option", "method"), grid(OPTIONS, METHODS, quick=_QUICK))
 @pytest.mark.parametrize(
     "times", [slow(TIMES), TIMES * np.resize([1j, 1, 0.6 - 0.8j], len(TIMES))], ids=["real", "complex"]
 )
