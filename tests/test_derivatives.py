@@ -310,11 +310,7 @@ def test_optax_recovers_parameters_and_time():
 
 
 @pytest.mark.parametrize(
-    ("option", "method"),
-    [
-        case if case in (("exp", "dense"), ("exp", "taylor")) else slow(*case)
-        for case in itertools.product(["exp", *WAYS], METHODS)
-    ],
+    ("option", "method"), grid(["exp", *WAYS], METHODS, quick=[("exp", "dense"), ("exp", "taylor")])
 )
 def test_a_failed_call_has_failed_derivatives(option, method):
     def loss(t, A, b, throw=False):

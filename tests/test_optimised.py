@@ -1,6 +1,5 @@
 """The other tests hurry XLA. These run with its default flags, as users do, which takes a process of their own."""
 
-import itertools
 import os
 import pathlib
 import subprocess
@@ -8,7 +7,7 @@ import sys
 
 import pytest
 
-from reference import METHODS, slow
+from reference import METHODS, grid, slow
 
 
 def run_optimised(*arguments):
@@ -19,13 +18,7 @@ def run_optimised(*arguments):
     assert run.returncode == 0, run.stderr
 
 
-@pytest.mark.parametrize(
-    ("problem", "method"),
-    [
-        case if case == ("stencil", "chebyshev") else slow(*case)
-        for case in itertools.product(["stencil", "graph"], METHODS)
-    ],
-)
+@pytest.mark.parametrize(("problem", "method"), grid(["stencil", "graph"], METHODS, quick=[("stencil", "chebyshev")]))
 def test_values_and_gradients_with_the_default_flags(problem, method):
     run_optimised(problem, method)
 
