@@ -12,7 +12,7 @@ import paper
 import problems
 from jfunmv._core.arrays import probe
 from jfunmv._kernels.taylor import normest, theta
-from jfunmv._kernels.taylor.checkpoints import reverse_loop
+from jfunmv._kernels.checkpoints import reverse_loop
 from measure import Counter
 from reference import METHODS, N, as_if_large, assert_close, dense, hermitian, mostly_slow, normal, slow, stacked
 

@@ -12,6 +12,7 @@ from jfunmv._functions.base import Function
 from jfunmv._kernels.base import Kernel, Layout, Price
 from jfunmv._kernels.chebyshev.kernel import Chebyshev
 from jfunmv._kernels.chebyshev.sampled.kernel import SampledChebyshev
+from jfunmv._kernels.chebyshev.segment.kernel import SegmentChebyshev
 from jfunmv._kernels.dense.kernel import Dense
 from jfunmv._kernels.dense.pace import may_deliver, nanoseconds
 from jfunmv._kernels.settings import Settings
@@ -24,6 +25,8 @@ KERNELS: dict[str, Kernel] = {kernel.name: kernel for kernel in (Taylor(), Cheby
 _AUTO = (Chebyshev.name, Taylor.name, Dense.name)  # the order in which they are tried
 GENERAL = Taylor.name  # takes any operator, of any size
 _FOR_SAMPLES = SampledChebyshev()  # the one kernel for a function that has only samples
+# Chebyshev's form where no real spectrum is known. "auto" never takes it, since Taylor keeps probabilities nonnegative.
+_FOR_ANY_SPECTRUM = SegmentChebyshev()
 SAMPLED, MOST_SAMPLED = _FOR_SAMPLES.name, _FOR_SAMPLES.most_products
 
 # Orders of A. Up to the first, the dense kernel is never far from the fastest, and is the only one. Up to the
@@ -48,6 +51,8 @@ def methods_for(method: Any, function: Function, has_real_spectrum: bool, core: 
     """The kernels to compile, in the order in which they are tried."""
     if not isinstance(method, str) or method not in ("auto", *KERNELS):
         raise ValueError(f"Unknown method {describe(method)}. {choices(method, ('auto', *KERNELS))}")
+    if method == _FOR_ANY_SPECTRUM.name and not _FOR_ANY_SPECTRUM.refusal(function, has_real_spectrum):
+        return (method,)
     wanted = _AUTO if method == "auto" else (method,)
     refusals = {name: KERNELS[name].refusal(function, has_real_spectrum) for name in wanted}
     if all(refusals.values()):
@@ -99,7 +104,13 @@ def _matrices_are_cheaper(layout: Layout) -> bool:
 
 
 def kernels_of(settings: Settings) -> list[Kernel]:
-    return [_FOR_SAMPLES] if settings.function.sample is None else [KERNELS[name] for name in settings.methods]
+    if settings.function.sample is None:
+        return [_FOR_SAMPLES]
+    return [_FOR_ANY_SPECTRUM] if is_on_a_segment(settings) else [KERNELS[name] for name in settings.methods]
+
+
+def is_on_a_segment(settings: Settings) -> bool:
+    return settings.methods == (_FOR_ANY_SPECTRUM.name,) and not settings.real_spectrum
 
 
 def passes_on(settings: Settings, place: int, layout: Layout, columns: Any, t: Times, price: Price) -> Bool[Array, ""]:

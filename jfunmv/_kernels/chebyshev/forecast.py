@@ -18,7 +18,7 @@ from jfunmv._kernels.settings import Settings
 # Beyond this degree the coefficients, whose cost is quadratic in it, would take minutes.
 MAX_DEGREE = 2**20
 # Logarithms of the Bernstein parameter. Over axes this short, XLA takes a minimum in one fusion.
-_ELLIPSES = np.geomspace(5e-5, 30, 56).reshape(2, 28, 1)
+ELLIPSES = np.geomspace(5e-5, 30, 56).reshape(2, 28, 1)
 _HIDDEN_CANCELLATION = 3  # times 1 + z: so much hides in the rounding error, which grows with z anyway
 _UNLUCKY_OVERLAP = 30  # times √n: a vector without structure rarely has less than its inverse along a mode
 _FLOATING_DIGITS = 12  # a logarithm: so far below f's peak a floating result may lie, and its error must follow
@@ -127,18 +127,18 @@ def _bernstein_degree(function: Function, extent: Extent, t: Array, digits: Arra
     (real, imaginary), width = map(jnp.abs, function.growth.rates(t)), jnp.maximum(extent[0] + extent[1], 0)
     # `excess` is by how much the growth on each ellipse exceeds that on the interval.
     if function.root:
-        (down, up), bulge = extent_of_x(function, extent), jnp.sqrt(width) * each_ellipse(np.sinh(_ELLIPSES / 2))
+        (down, up), bulge = extent_of_x(function, extent), jnp.sqrt(width) * each_ellipse(np.sinh(ELLIPSES / 2))
         if is_complex(t.dtype):
-            excess = real * _rise(up, bulge) + imaginary * _rise(down, bulge) + jnp.minimum(real * up, imaginary * down)
+            excess = real * rise(up, bulge) + imaginary * rise(down, bulge) + jnp.minimum(real * up, imaginary * down)
         else:
-            excess = jnp.abs(t) * _rise(up if function.growth.sign > 0 else down, bulge)
+            excess = jnp.abs(t) * rise(up if function.growth.sign > 0 else down, bulge)
     else:
-        excess = _rise(real * width / 2, jnp.abs(t) * width / 2 * each_ellipse(np.sinh(_ELLIPSES)))
-    degrees = (excess + digits - each_ellipse(np.log(np.expm1(_ELLIPSES)))) * each_ellipse(1 / _ELLIPSES)
+        excess = rise(real * width / 2, jnp.abs(t) * width / 2 * each_ellipse(np.sinh(ELLIPSES)))
+    degrees = (excess + digits - each_ellipse(np.log(np.expm1(ELLIPSES)))) * each_ellipse(1 / ELLIPSES)
     return jnp.maximum(degrees.min(axis=(0, 1)), 0)
 
 
-def _rise(base: Array, side: Array) -> Array:
+def rise(base: Array, side: Array) -> Array:
     """Return hypot(base, side) − base, which must not cancel to 0 at a very long time, nor overflow."""
     ratio = base / side
     return jnp.where((side > 0) & (side < jnp.inf), side / (jnp.sqrt(1 + ratio * ratio) + ratio), side)

@@ -33,9 +33,9 @@ from jfunmv._core.arrays import (
 from jfunmv._core.scaling import NOTHING, Gradient, Scaled, column_exponents, ldexp, normalised
 from jfunmv._functions.base import Function, Output
 from jfunmv._kernels.base import blank_outputs
+from jfunmv._kernels.checkpoints import reverse_loop
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.taylor import series
-from jfunmv._kernels.taylor.checkpoints import reverse_loop
 from jfunmv._kernels.taylor.norms import Norms
 from jfunmv._kernels.taylor.rounds import Position
 from jfunmv._kernels.taylor.schedule import Schedule, cheapest_split, marching_degrees, marching_reach

@@ -1,6 +1,6 @@
 """Visit the states of a loop in reverse, in fixed memory, however many steps it has.
 
-The Taylor recurrences cannot be run backwards: where the result grows, that amplifies rounding.
+A recurrence whose vectors grow or decay cannot be run backwards, since that amplifies rounding.
 So states are recomputed from checkpoints, placed by Griewank's binomial rule: c checkpoints and
 r repetitions of each step reverse up to C(c + r, r) steps.
 """
