@@ -13,9 +13,10 @@ from jfunmv._core.arrays import MAX_COUNT, is_traced, ordinary_promotion, real_d
 from jfunmv._core.codes import Code
 from jfunmv._core.errors import gate, raise_if_failed
 from jfunmv._core.programs import kept_jit
+from jfunmv._kernels.base import Kernel
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._operators.mass import MASS_MESSAGES
-from jfunmv._solve.choose import GENERAL, KERNELS
+from jfunmv._solve.choose import GENERAL, kernel_named
 
 _MESSAGES = {
     Code.SPECTRUM_TOO_WIDE: (
@@ -62,33 +63,40 @@ _FOR_SAMPLED = {
         "check hermitian=True. For a derivative, a declared spectrum must be more than a point."
     ),
 }
+_FOR_ANY_SPECTRUM = {
+    Code.SPECTRUM_TOO_WIDE: (
+        "The Chebyshev expansion cancels even in its shortest step, because A is far larger than its estimate. "
+        'Use method="taylor".'
+    ),
+}
 
 
 @dataclasses.dataclass(frozen=True)
 class _Explain:
     cap: int
     is_sampled: bool
+    has_real_spectrum: bool
 
     def __call__(self, code: Code, bounds: np.ndarray, methods: np.ndarray) -> str:
-        message = (_MESSAGES | _FOR_SAMPLED if self.is_sampled else _MESSAGES).get(code) or _over_the_cap(
-            int(bounds.max()), Method.words[methods[bounds.argmax()]], self.cap, self.is_sampled
-        )
+        special = _FOR_SAMPLED if self.is_sampled else {} if self.has_real_spectrum else _FOR_ANY_SPECTRUM
+        kernel = kernel_named(Method.words[methods[bounds.argmax()]], self.has_real_spectrum)
+        message = (_MESSAGES | special).get(code) or _over_the_cap(int(bounds.max()), kernel, self.cap, self.is_sampled)
         return f"{message} With throw=False this gives NaN and a status."
 
 
-def _over_the_cap(bound: int, method: str, cap: int, is_sampled: bool) -> str:
-    if is_sampled and bound > KERNELS[method].most_products:
-        remedy = f"take several shorter times in turn, since one call is limited to {KERNELS[method].most_products:,}"
+def _over_the_cap(bound: int, kernel: Kernel, cap: int, is_sampled: bool) -> str:
+    if is_sampled and bound > kernel.most_products:
+        remedy = f"take several shorter times in turn, since one call is limited to {kernel.most_products:,}"
     elif bound > HIGHEST_CAP:
         remedy = f"take several shorter times in turn, since you can raise max_matvecs only to {HIGHEST_CAP:,}"
-    elif bound > KERNELS[method].most_products:
-        remedy = f'use method="{GENERAL}", since "{method}" is limited to {KERNELS[method].most_products:,}'
+    elif bound > kernel.most_products:
+        remedy = f'use method="{GENERAL}", since "{kernel.name}" is limited to {kernel.most_products:,}'
     else:
         remedy = f"raise max_matvecs to {bound:,}"
     return (
         f"The bound on the products per column is {'over ' * (bound == MAX_COUNT)}{bound:,}, and max_matvecs is "
         f"{cap:,}. The bound grows with |t|·‖A‖, or |t|·√‖A‖: check the units of t and A, or {remedy}."
-        + KERNELS[method].about_the_cap
+        + kernel.about_the_cap
     )
 
 
@@ -118,7 +126,7 @@ def _report(result: Result) -> tuple[Array, Array, Array]:
 
 def deliver(result: Result, settings: Settings, throw: bool) -> Result:
     """Raise if asked to and finite input failed: now if the status is known, else when the program runs."""
-    explain = _Explain(settings.max_matvecs, settings.function.sample is None)
+    explain = _Explain(settings.max_matvecs, settings.function.sample is None, settings.real_spectrum)
     if throw and is_traced(result.status):
         result = _gated(result, explain)
     elif throw:

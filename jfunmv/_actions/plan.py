@@ -54,8 +54,8 @@ def contents_of(plan: Plan | None) -> Contents | None:
 
 
 def with_kernel_alone(plan: Plan, name: str) -> Plan | None:
-    """None if it has no bounds for that kernel."""
-    if name not in plan._settings.methods:
+    """None if it has no bounds for that kernel on a real spectrum."""
+    if name not in plan._settings.methods or not plan._settings.real_spectrum:
         return None
     bounds = plan._frozen.bounds[plan._settings.methods.index(name)]
     settings = dataclasses.replace(plan._settings, methods=(name,))

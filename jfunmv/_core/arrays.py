@@ -90,6 +90,10 @@ def all_finite(x: Array, axis: int | tuple[int, ...] = -1) -> Array:
     return (0 * x).sum(axis=axis) == 0
 
 
+def all_zero(x: Array) -> Bool[Array, ""]:
+    return (jnp.abs(x.real) + jnp.abs(x.imag)).sum() == 0
+
+
 def one_or_nan(ok: Array) -> Array:
     with jax.debug_nans(False):  # with jit disabled it would object to the NaN that is not chosen
         return jnp.where(ok, np.float32(1), np.float32(np.nan))

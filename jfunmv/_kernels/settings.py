@@ -26,6 +26,7 @@ class Settings:
     plain: bool = False  # Taylor is rarely needed, so it should be quick to compile rather than to run
     is_auto: bool = False
     real_spectrum: bool = False  # the operator is known to have one
+    turned: bool = False  # it is i times a skew-Hermitian matrix, which is how a plan must find it again
     # Outputs are divided by a power of two for each time and column, which is a constant to their derivatives.
     # Nothing then overflows, and no result counts as small beside B.
     floating: bool = False

@@ -79,7 +79,9 @@ def shifted(A: Described, sigma: Scalar) -> Described:
     elif known.spectrum is not None:
         lo, hi = (_derived(jnp.add, end, sigma) for end in known.spectrum)
         known = dataclasses.replace(known, spectrum=(lo, hi))
-    return Described(_addition(source, Multiple((sigma,), mass)), dataclasses.replace(known, trace=trace))
+    return Described(
+        _addition(source, Multiple((sigma,), mass)), dataclasses.replace(known, trace=trace, seen_skew=False)
+    )
 
 
 def plus(A: Described, B: Described) -> Described:
@@ -89,7 +91,7 @@ def plus(A: Described, B: Described) -> Described:
         lo, hi = map(_derived, [jnp.add] * 2, a.spectrum or (None, None), b.spectrum or (None, None))
         spectrum = None if lo is None and hi is None else (lo, hi)
         known = dataclasses.replace(known, seen_hermitian=True, spectrum=spectrum)
-    known = dataclasses.replace(known, trace=_derived(jnp.add, a.trace, b.trace))
+    known = dataclasses.replace(known, trace=_derived(jnp.add, a.trace, b.trace), seen_skew=a.seen_skew and b.seen_skew)
     return Described(_addition(A.source, B.source), known)
 
 

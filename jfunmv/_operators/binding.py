@@ -43,6 +43,7 @@ from jfunmv._operators.mass import MassMatrix, dtype_of, require_fitting
 from jfunmv._operators.matrices import Matrix
 from jfunmv._operators.observers import Observation, Observer
 from jfunmv._operators.observing import as_observer
+from jfunmv._operators.shortcuts import Shortcut
 from jfunmv._operators.spaces import Space
 from jfunmv._operators.units import Balanced, balance
 
@@ -101,6 +102,22 @@ class Binding(eqx.Module):
     def has_mass_matrix(self) -> bool:
         return isinstance(self.description.mass, MassMatrix)
 
+    @property
+    def turns(self) -> bool:
+        """Whether a call runs on iA, which is Hermitian, and puts −i into its times. A real matrix stays real."""
+        is_complex_matrix = isinstance(self.core, Matrix) and is_complex(self.core.dtype)
+        return self.description.seen_skew and is_complex_matrix and not self.description.has_real_spectrum
+
+    @property
+    def has_factor(self) -> bool:
+        """Whether the kernels see only a complex multiple of the operator."""
+        return self.turns or bool(self.scalars)
+
+    @property
+    def has_real_spectrum(self) -> bool:
+        """As the kernels see it."""
+        return self.turns or self.description.has_real_spectrum
+
     def product(self, x: Block) -> tuple[Block, Int[Array, ""]]:
         """Also return the code of a mass matrix."""
         y = self._scaled(self._without_mass().apply(x))
@@ -127,12 +144,21 @@ class Binding(eqx.Module):
         return x / mass, first_of((jnp.isnan(mass).any(), Code.NONFINITE_INPUT), (~is_positive, Code.MASS_NOT_POSITIVE))
 
     def balanced(self, tol: float) -> Balanced:
-        mass, coupling = self._mass(tol)
-        balanced, observation = balance(self._without_mass(), mass), None
+        (mass, coupling), op = self._mass(tol), self._without_mass()
+        factor = product_of(self.scalars, self.dtype) if self.scalars else None
+        if self.turns:
+            assert isinstance(op.core, Matrix)
+            op, factor = (
+                Linear(op.core.map(_times_i), Hints(None, None, None), hermitian=True),
+                jnp.array(-1j, self.dtype),
+            )
+        balanced, observation = balance(op, mass), None
         if self.observer is not None:
             observation = Observation.of(self.observer, probe(self.core.size, real_dtype(self.dtype), _GAUGE_SEEDS))
-        op = dataclasses.replace(balanced.op, coupling=coupling, observation=observation)
-        return balanced._replace(op=op, factor=product_of(self.scalars, self.dtype) if self.scalars else None)
+        core = balanced.op.core
+        shortcut = Shortcut.of(core, may_be_real=self.turns) if isinstance(core, Matrix) else None
+        op = dataclasses.replace(balanced.op, coupling=coupling, shortcut=shortcut, observation=observation)
+        return balanced._replace(op=op, factor=factor)
 
     def _mass(self, tol: float) -> tuple[Array | None, Coupling | None]:
         """Its diagonal, and the rest."""
@@ -172,6 +198,7 @@ def bind(
             description,
             **{field: getattr(source.base, field) for field in ("spectrum", "trace")},
             seen_hermitian=source.base.hermitian,
+            seen_skew=False,
         )
         binding, B = bind(source.source, base, B, *others, voters_of(source), name=name)
         return dataclasses.replace(binding, scalars=source.scalars), B
@@ -227,6 +254,10 @@ def _require_columns(name: str, shape: tuple[int, ...], n: int) -> None:
     elif not shape:
         hint = " The order of arguments is (t, A, B)."
     raise ValueError(f"{name} must have shape ({n},) or ({n}, columns) to match A; got shape {shape}.{hint}")
+
+
+def _times_i(x: Array) -> Array:
+    return lax.complex(-x.imag, x.real)
 
 
 def _promoted(*voters: Any) -> np.dtype:

@@ -1,7 +1,7 @@
 """Turn the matrix types of NumPy, SciPy and JAX into a `Matrix`. No input is changed."""
 
 import math
-from typing import Any
+from typing import Any, Literal
 
 import equinox as eqx
 import jax
@@ -15,6 +15,8 @@ from jfunmv._core.arrays import MAX_COUNT, is_traced, unit_roundoff
 from jfunmv._core.messages import describe
 from jfunmv._operators.matrices import Coordinates, Dense, Matrix
 from jfunmv._operators.packing import pack
+
+Symmetry = Literal["hermitian", "skew"] | None
 
 _HERMITIAN_SLACK = 16  # in units of u times the largest entry
 
@@ -74,8 +76,8 @@ def as_times(t: Any, name: str = "t") -> Array:
     return times
 
 
-def as_matrix(A: Any, *, inspect: bool) -> tuple[Matrix, bool]:
-    """Return the matrix, and whether `inspect` found it to be Hermitian up to rounding."""
+def as_matrix(A: Any, *, inspect: bool) -> tuple[Matrix, Symmetry]:
+    """Return the matrix, and the symmetry that `inspect` found, up to rounding."""
     if scipy.sparse.issparse(A):
         _require_square(A.shape)
         _require_countable(A.nnz)
@@ -87,7 +89,7 @@ def as_matrix(A: Any, *, inspect: bool) -> tuple[Matrix, bool]:
     entries = as_inexact("A", A)
     _require_square(entries.shape)
     visible = inspect and not is_traced(entries) and entries.is_fully_addressable
-    return Dense(entries), visible and _is_hermitian(np.asarray(entries))
+    return Dense(entries), _symmetry_of(np.asarray(entries)) if visible else None
 
 
 def _require_square(shape: tuple[int, ...]) -> None:
@@ -103,7 +105,7 @@ def _require_countable(stored: int) -> None:
         )
 
 
-def _from_scipy(A: Any, inspect: bool) -> tuple[Matrix, bool]:
+def _from_scipy(A: Any, inspect: bool) -> tuple[Matrix, Symmetry]:
     # Duplicates are summed as SciPy would sum them, but on a copy, and small integers do not wrap.
     if A.dtype.kind in "iu":
         A = A.astype(float)
@@ -111,10 +113,10 @@ def _from_scipy(A: Any, inspect: bool) -> tuple[Matrix, bool]:
     matrix.sum_duplicates()
     matrix = matrix.astype(inexact_dtype(matrix.dtype), copy=False)
     with jax.ensure_compile_time_eval():
-        return pack(matrix), inspect and _is_hermitian(matrix)
+        return pack(matrix), _symmetry_of(matrix) if inspect else None
 
 
-def _from_jax_sparse(A: Any, inspect: bool) -> tuple[Matrix, bool]:
+def _from_jax_sparse(A: Any, inspect: bool) -> tuple[Matrix, Symmetry]:
     if not isinstance(A, jax_sparse.BCOO | jax_sparse.BCSR):
         raise TypeError(f"A must be a BCOO or a BCSR among JAX's sparse types; got {describe(A)}.")
     n = A.shape[0]
@@ -122,7 +124,7 @@ def _from_jax_sparse(A: Any, inspect: bool) -> tuple[Matrix, bool]:
         A = _as_triplets(A)
         values = as_inexact("A", A.data)
     if is_traced(A.indices):
-        return Coordinates(values, A.indices[:, 0], A.indices[:, 1], n), False
+        return Coordinates(values, A.indices[:, 0], A.indices[:, 1], n), None
 
     indices = np.asarray(A.indices)
     kept = np.flatnonzero(((indices >= -n) & (indices < n)).all(axis=1))
@@ -132,8 +134,8 @@ def _from_jax_sparse(A: Any, inspect: bool) -> tuple[Matrix, bool]:
         summed = jnp.zeros(len(places), values.dtype).at[slots].add(values[kept])
     concrete = not is_traced(summed) and summed.dtype.itemsize > 2  # SciPy has no half precision
     data = np.asarray(summed) if concrete else np.ones(len(places))
-    matrix, hermitian = _from_scipy(scipy.sparse.coo_array((data, divmod(places, n)), A.shape), inspect and concrete)
-    return (matrix if concrete else matrix.with_values(summed)), hermitian  # type: ignore[attr-defined]
+    matrix, symmetry = _from_scipy(scipy.sparse.coo_array((data, divmod(places, n)), A.shape), inspect and concrete)
+    return (matrix if concrete else matrix.with_values(summed)), symmetry  # type: ignore[attr-defined]
 
 
 def _as_triplets(A: jax_sparse.BCOO | jax_sparse.BCSR) -> jax_sparse.BCOO:
@@ -151,12 +153,16 @@ def _as_triplets(A: jax_sparse.BCOO | jax_sparse.BCSR) -> jax_sparse.BCOO:
     return jax_sparse.BCOO((data, indices), shape=A.shape).update_layout(n_batch=0, n_dense=0)
 
 
-def _is_hermitian(matrix: Any) -> bool:
+def _symmetry_of(matrix: Any) -> Symmetry:
+    return "hermitian" if _equals_adjoint(matrix, 1) else "skew" if _equals_adjoint(matrix, -1) else None
+
+
+def _equals_adjoint(matrix: Any, sign: int) -> bool:
     slack = _HERMITIAN_SLACK * min(unit_roundoff(matrix.dtype), unit_roundoff(np.float32))
     with np.errstate(all="ignore"):  # non-finite entries are reported when the matrix is used
         size = float(abs(matrix).max())
         # One row settles most cases without a pass over the transpose.
         parts = (slice(1), slice(None))
         return math.isfinite(size) and all(
-            float(abs(matrix[part] - matrix[:, part].T.conj()).max()) <= slack * size for part in parts
+            float(abs(matrix[part] - sign * matrix[:, part].T.conj()).max()) <= slack * size for part in parts
         )

@@ -110,6 +110,10 @@ class Description(eqx.Module):
     seen_hermitian: bool = eqx.field(static=True, default=False)
     like: Space | None = eqx.field(static=True, default=None)
     like_dtype: np.dtype | None = eqx.field(static=True, default=None)
+    seen_skew: bool = eqx.field(static=True, default=False)  # Aᴴ = −A
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"seen_skew": False} | state)  # 0.1.0 did not save it
 
     @property
     def hermitian(self) -> bool:

@@ -81,7 +81,7 @@ def _lowered(source: Source, target: _Target) -> Lowered:
 
 
 def _product(part: Lowered) -> Product:
-    return functools.partial(by_parts, part.apply, part.dtype) if isinstance(part, Matrix) else part
+    return part.product if isinstance(part, Matrix) else part
 
 
 def _mapped(part: Lowered, function: Callable[[Array], Array]) -> Lowered:

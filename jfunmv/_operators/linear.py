@@ -20,6 +20,7 @@ from jfunmv._operators.coupling import Coupling
 from jfunmv._operators.matrices import Matrix
 from jfunmv._operators.observers import Observation
 from jfunmv._operators.packed import Diagonals
+from jfunmv._operators.shortcuts import Shortcut, product_by
 
 _MIDSIZE = range(2**12, 2**18)
 _FEW_COLUMNS = 4  # written out, a sum over so many fuses into one pass; a reduction does not
@@ -46,6 +47,7 @@ class Linear(eqx.Module):
     inverse_mass: Float[Array, " n"] | None = None  # of M's diagonal
     weights: Float[Array, " n"] | None = None  # that diagonal, in units of about the lightest
     coupling: Coupling | None = None  # the rest of M
+    shortcut: Shortcut | None = None  # to the product with the core
     function: Any = None  # a `Sampled`, of 2^function_exponent times this operator
     function_exponent: Any = None
     observation: Observation | None = None
@@ -76,14 +78,18 @@ class Linear(eqx.Module):
     @property
     def is_midsize_stencil(self) -> bool:
         """Whether a product is one pass, cheap to compile, over vectors that outgrow only the nearest cache."""
-        return isinstance(self.matrix, Diagonals) and self.size in _MIDSIZE
+        return isinstance(self.matrix, Diagonals) and self.size in _MIDSIZE and self.shortcut is None
 
     def lumped(self) -> "Linear":
         """With only the diagonal of M. It is as symmetric and about as large, and takes no solves."""
         return dataclasses.replace(self, coupling=None)
 
     def apply(self, x: Block) -> Block:
-        return self._solve_mass(by_parts(self.core.apply, self.core.dtype, x))
+        if isinstance(self.core, Program):
+            return self._solve_mass(by_parts(self.core.apply, self.core.dtype, x))
+        return self._solve_mass(
+            self.core.product(x) if self.shortcut is None else product_by(self.shortcut, self.core, x)
+        )
 
     def apply_rolled(self, x: Block) -> Block:
         """The product to differentiate in reverse."""

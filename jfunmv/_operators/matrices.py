@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
-from jfunmv._core.arrays import Block, Product, contract, real_dtype, wrapped_indices
+from jfunmv._core.arrays import Block, Product, by_parts, contract, real_dtype, wrapped_indices
 
 
 class Matrix(eqx.Module):
@@ -27,6 +27,10 @@ class Matrix(eqx.Module):
 
     @abc.abstractmethod
     def apply(self, x: Block) -> Block: ...
+
+    def product(self, x: Block) -> Block:
+        """`apply`, for vectors that may be complex though the matrix is not."""
+        return by_parts(self.apply, self.dtype, x)
 
     def apply_rolled(self, x: Block) -> Block:
         """The same product, written so that its transpose in the entries is one pass."""

@@ -190,7 +190,7 @@ class Operator(eqx.Module):
         if values.shape != (matrix.nnz,):
             raise ValueError(f"values must have shape ({matrix.nnz},), like op.values; got shape {values.shape}.")
         description = dataclasses.replace(
-            self._description, spectrum=declare_spectrum(spectrum), trace=None, seen_hermitian=False
+            self._description, spectrum=declare_spectrum(spectrum), trace=None, seen_hermitian=False, seen_skew=False
         )
         return Operator(matrix.with_values(values), description)
 
@@ -277,7 +277,8 @@ def as_operator(
     Args:
         A: An (n, n) dense, SciPy sparse, BCOO or BCSR matrix; a linear callable; a lineax
             operator; or an `Operator`, whose declarations stay unless they are given again.
-        hermitian: True declares A Hermitian. None looks at a concrete matrix; False does not.
+        hermitian: True declares A Hermitian. None looks whether a concrete matrix is, or is skew-Hermitian;
+            False does not.
         spectrum: (lo, hi) declares real eigenvalues in that interval. None has an end estimated.
         mass: M, which is Hermitian and positive definite: a sparse matrix, an `Operator`, or an (n, n) array
             beside a matrix A. Or its diagonal alone, shaped as one column of B, or a scalar.
@@ -292,7 +293,7 @@ def as_operator(
     """
     declared: dict[str, Any] = {}
     if hermitian is not None:
-        declared.update(declared_hermitian=static_flag("hermitian", hermitian), seen_hermitian=False)
+        declared.update(declared_hermitian=static_flag("hermitian", hermitian), seen_hermitian=False, seen_skew=False)
     given = {"spectrum": declare_spectrum(spectrum), "trace": declare_trace(trace)}
     declared.update({name: value for name, value in given.items() if value is not None})
 
@@ -336,8 +337,8 @@ def _describe(A: Any, inspect: bool) -> tuple[Source, Description]:
         return Held.of(A), Description()
     if A is None or type(A) in (str, dict):
         raise TypeError(f"A must be a square matrix or a linear callable; got {describe(A)}.")
-    matrix, hermitian = as_matrix(A, inspect=inspect)
-    return matrix, Description(seen_hermitian=hermitian)
+    matrix, symmetry = as_matrix(A, inspect=inspect)
+    return matrix, Description(seen_hermitian=symmetry == "hermitian", seen_skew=symmetry == "skew")
 
 
 def _likeness(like: PyTree) -> dict[str, Any]:

@@ -11,11 +11,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int, UInt32
 
-from jfunmv._core.arrays import Block, Product, total
+from jfunmv._core.arrays import Block, Product, by_parts, is_complex, total
 from jfunmv._operators.matrices import Sparse
 
 PADDING = -1
-_SHORT_ROW = 2048  # up to this n, one padded copy of x is faster than a bounds test per diagonal
+# One padded copy of x spares a bounds test per diagonal. That pays for many diagonals. For few it halves the time of
+# a real product, unless x is long and the processor has AVX-512, whose masked loads make the tests free.
+_FEW_DIAGONALS, _SHORT_ROW = 12, 2048
+_HAS_MASKED_LOADS = not {"X86_V4", "AVX512F"}.isdisjoint(np.show_config("dicts")["SIMD Extensions"].get("found", ()))
 
 
 class Packed(Sparse):
@@ -80,12 +83,13 @@ class Diagonals(Packed):
         return cls((entries,), (lax.iota(jnp.int32, entries.size).reshape(entries.shape),), entries.size, offsets)
 
     def apply(self, x: Block) -> Block:
-        if self.size > _SHORT_ROW:
-            return total(self.entries[0][d] * _shifted(x, offset) for d, offset in enumerate(self.offsets))
-        reach = max(map(abs, self.offsets))
-        padded = jnp.pad(x, [(0, 0), (reach, reach)])
-        windows = (padded[:, reach + offset : reach + offset + self.size] for offset in self.offsets)
-        return total(self.entries[0][d] * window for d, window in enumerate(windows))
+        return self.product(x)
+
+    def product(self, x: Block) -> Block:
+        tests_are_cheap = is_complex(x.dtype) or (_HAS_MASKED_LOADS and self.size > _SHORT_ROW)
+        if len(self.offsets) > _FEW_DIAGONALS or not tests_are_cheap:
+            return weighted_sum(self.entries[0], shifted_copies(x, self.offsets))
+        return by_parts(lambda x: weighted_sum(self.entries[0], (_shifted(x, d) for d in self.offsets)), self.dtype, x)
 
     def apply_rolled(self, x: Block) -> Block:
         return (self.entries[0] * jnp.stack([_shifted(x, offset) for offset in self.offsets], axis=1)).sum(axis=1)
@@ -195,6 +199,21 @@ class Rows(Packed):
     def coordinates(self) -> Sequence[tuple[Array, Array]]:
         rows = [jnp.arange(self.size, dtype=jnp.uint32), self.pattern.overflow_rows]
         return [(r[None], c) for r, c in zip(rows, self.pattern.columns, strict=False) if r is not None]
+
+
+def shifted_copies(x: Block, offsets: Sequence[int]) -> list[Block]:
+    """`_shifted` for each offset, as windows on one padded copy."""
+    reach = max(map(abs, offsets))
+    padded = jnp.pad(x, [(0, 0), (reach, reach)])
+    return [padded[:, reach + offset : reach + offset + x.shape[1]] for offset in offsets]
+
+
+def weighted_sum(entries: Inexact[Array, "terms n"], vectors: Iterable[Block]) -> Block:
+    """Real entries are read once for both parts of complex vectors."""
+    terms = list(zip(entries, vectors, strict=True))
+    if is_complex(entries.dtype) or not is_complex(terms[0][1].dtype):
+        return total(entry * x for entry, x in terms)
+    return lax.complex(total(entry * x.real for entry, x in terms), total(entry * x.imag for entry, x in terms))
 
 
 def _shifted(x: Block, offset: int) -> Block:

@@ -28,6 +28,8 @@ def summary(A: Described) -> str:
         fields.append(f"like={known.like}")
     if known.hermitian:
         fields.append("hermitian=True")
+    if known.seen_skew:
+        fields.append("skew-Hermitian")
     if known.spectrum is not None:
         fields.append(f"spectrum=({', '.join(map(_number, known.spectrum))})")
     if isinstance(known.mass, MassMatrix):

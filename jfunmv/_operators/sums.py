@@ -45,7 +45,7 @@ class Sum(Matrix):
         return jnp.result_type(*(term.dtype for term in self.terms))
 
     def apply(self, x: Block) -> Block:
-        return total(by_parts(term.apply, term.dtype, x) for term in self.terms)
+        return total(term.product(x) for term in self.terms)
 
     def apply_rolled(self, x: Block) -> Block:
         return total(by_parts(term.apply_rolled, term.dtype, x) for term in self.terms)

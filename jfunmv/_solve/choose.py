@@ -25,7 +25,8 @@ KERNELS: dict[str, Kernel] = {kernel.name: kernel for kernel in (Taylor(), Cheby
 _AUTO = (Chebyshev.name, Taylor.name, Dense.name)  # the order in which they are tried
 GENERAL = Taylor.name  # takes any operator, of any size
 _FOR_SAMPLES = SampledChebyshev()  # the one kernel for a function that has only samples
-# Chebyshev's form where no real spectrum is known. "auto" never takes it, since Taylor keeps probabilities nonnegative.
+# Chebyshev's form where no real spectrum is known. "auto" takes it only for a real skew-symmetric matrix: any other
+# may be a Markov chain's, whose probabilities Taylor keeps nonnegative.
 _FOR_ANY_SPECTRUM = SegmentChebyshev()
 SAMPLED, MOST_SAMPLED = _FOR_SAMPLES.name, _FOR_SAMPLES.most_products
 
@@ -47,14 +48,18 @@ _FEWEST_PRODUCTS_FOR_ONE, _TIME_FOR_ONE = 3, 24
 _ALWAYS_WORTHWHILE = 2**17  # products times times: their overhead is then a few milliseconds at most
 
 
-def methods_for(method: Any, function: Function, has_real_spectrum: bool, core: Matrix | Program) -> tuple[str, ...]:
+def methods_for(
+    method: Any, function: Function, has_real_spectrum: bool, is_skew: bool, core: Matrix | Program
+) -> tuple[str, ...]:
     """The kernels to compile, in the order in which they are tried."""
     if not isinstance(method, str) or method not in ("auto", *KERNELS):
         raise ValueError(f"Unknown method {describe(method)}. {choices(method, ('auto', *KERNELS))}")
-    if method == _FOR_ANY_SPECTRUM.name and not _FOR_ANY_SPECTRUM.refusal(function, has_real_spectrum):
-        return (method,)
     wanted = _AUTO if method == "auto" else (method,)
     refusals = {name: KERNELS[name].refusal(function, has_real_spectrum) for name in wanted}
+    takes_segment = not has_real_spectrum and (method == Chebyshev.name or (method == "auto" and is_skew))
+    if takes_segment and not _FOR_ANY_SPECTRUM.refusal(function, has_real_spectrum):
+        wanted = tuple(name for name in wanted if name != Taylor.name)  # it shortens its steps, and needs no fallback
+        refusals[Chebyshev.name] = None
     if all(refusals.values()):
         other = "" if GENERAL in wanted else f' Or use method="{GENERAL}".'
         raise ValueError(f'method="{wanted[0]}" {refusals[wanted[0]]}{other}')
@@ -106,11 +111,11 @@ def _matrices_are_cheaper(layout: Layout) -> bool:
 def kernels_of(settings: Settings) -> list[Kernel]:
     if settings.function.sample is None:
         return [_FOR_SAMPLES]
-    return [_FOR_ANY_SPECTRUM] if is_on_a_segment(settings) else [KERNELS[name] for name in settings.methods]
+    return [kernel_named(name, settings.real_spectrum) for name in settings.methods]
 
 
-def is_on_a_segment(settings: Settings) -> bool:
-    return settings.methods == (_FOR_ANY_SPECTRUM.name,) and not settings.real_spectrum
+def kernel_named(name: str, has_real_spectrum: bool) -> Kernel:
+    return _FOR_ANY_SPECTRUM if name == _FOR_ANY_SPECTRUM.name and not has_real_spectrum else KERNELS[name]
 
 
 def passes_on(settings: Settings, place: int, layout: Layout, columns: Any, t: Times, price: Price) -> Bool[Array, ""]:

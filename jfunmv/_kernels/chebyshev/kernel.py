@@ -41,7 +41,7 @@ class Chebyshev(Kernel[Interval]):
         if has_real_spectrum:
             return None
         return (
-            "needs a real spectrum, and A is not known to have one. If it has, declare it with "
+            "needs a real spectrum for this function, and A is not known to have one. If it has, declare it with "
             "as_operator(A, hermitian=True) or spectrum=(lo, hi)."
         )
 

@@ -35,7 +35,7 @@ class Bounds(NamedTuple):
     pace: Pace  # of the value, for its derivatives
 
     def steps(self, order: int) -> tuple[Float[Array, ""], Int[Array, ""]]:
-        """The longest step and the degree, for so many derivatives in A."""
+        """The longest step and the degree, for so many derivatives."""
         return self.pace.longest, self.pace.degree + LOOK * order
 
 
@@ -81,7 +81,8 @@ class SegmentChebyshev(Kernel[Bounds]):
         settings, zero = request.settings, jnp.int32(0)
         bounds, spent = self.find_bounds(settings, op, request.survey, None) if planned is None else (planned.bounds, 0)
         price, _ = self.price(settings, bounds, request.t)
-        affordable = price.products <= settings.max_matvecs
+        running = runs(request, price._replace(total=price.products.max()))  # the likely total, and not its bound
+        affordable = (price.products <= settings.max_matvecs) & running
 
         def explore(_: None, t: Times, B: Scaled) -> tuple[None, Any]:
             course = _course(settings, request.t_order, op, bounds, t)
@@ -101,14 +102,14 @@ class SegmentChebyshev(Kernel[Bounds]):
         products, wasted = log.products.max(), log.wasted.max()
         planning = spent + request.certify * (products + wasted)
         work = Work(products, zero, wasted, planning, pace.degree, log.steps.max(), as_count(price.total))
-        return outputs, Attempt(codes, work, bounds._replace(pace=pace), jnp.bool(False), jnp.bool(False))
+        return outputs, Attempt(codes, work, bounds._replace(pace=pace), ~running | is_stuck.any(), jnp.bool(False))
 
     def apply(
         self, settings: Settings, t: Times, op: Linear, B: Scaled, known: Planned[Bounds], t_order: int, order: int
     ) -> Scaled:
         def follow(_: None, t: Times, B: Scaled) -> tuple[None, Scaled]:
             course = _course(settings, t_order, op, known.bounds, t)
-            return None, march.follow(course, B, *known.bounds.steps(order))
+            return None, march.follow(course, B, *known.bounds.steps(order + t_order))
 
         return _over_groups(settings, follow, None, t, B)[1]
 
@@ -126,7 +127,7 @@ class SegmentChebyshev(Kernel[Bounds]):
 
         def pull_back(parts: list[Array], t: Times, B: Scaled, given: Scaled) -> tuple[list[Array], Block]:
             course = _course(settings, t_order, varied.operator, known.bounds, t)
-            more, B_bar = adjoint.pull_back(course, varied, transposed, B, given, *known.bounds.steps(order))
+            more, B_bar = adjoint.pull_back(course, varied, transposed, B, given, *known.bounds.steps(order + t_order))
             return add(parts, more), B_bar
 
         return _over_groups(settings, pull_back, zeros_like(varied.parameters), t, B, cotangent)
