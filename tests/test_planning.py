@@ -11,8 +11,8 @@ import jfunmv
 import paper
 import problems
 from jfunmv._core.arrays import probe
-from jfunmv._kernels.taylor import normest, theta
 from jfunmv._kernels.checkpoints import reverse_loop
+from jfunmv._kernels.taylor import normest, theta
 from measure import Counter
 from reference import METHODS, N, as_if_large, assert_close, dense, hermitian, mostly_slow, normal, slow, stacked
 

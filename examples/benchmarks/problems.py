@@ -19,7 +19,7 @@ WIDE = np.longdouble  # 64 bits of significand on x86
 class Problem:
     name: str
     A: Any
-    t: float
+    t: Any
     b: np.ndarray
 
     @property

@@ -85,9 +85,10 @@ def _phi_series(
     table = jnp.zeros((length, len(tau), len(function.outputs)), dtype)
     last = lax.fori_loop(jnp.int32(0), top + 1, descend, _Descent(table[0], table[0], jnp.zeros_like(peak), table))
     at_peak = jnp.exp(minus_doublings(tau * (segment.centre + segment.radius * peak), exponents))
-    total = (last.value - last.at[:, 0] / 2) / seed
-    multiple = narrow(at_peak / total, jnp.result_type(tau, zero))
+    total = last.value - last.at[:, 0] / 2
+    shrink = 1 / lax.stop_gradient(jnp.abs(total))  # the derivative of a quotient squares its divisor
+    multiple = narrow(at_peak / (total * shrink), jnp.result_type(tau, zero))
     k = np.arange(_SHORT_SERIES)
     head = powers(s, k).T * np.where(k == 0, 0.5, 1).astype(real)[:, None]
     scales = jnp.pad(head, [(0, length - _SHORT_SERIES), (0, 0)], constant_values=1) * multiple
-    return last.table * (1 / seed) * scales[..., None]
+    return last.table * shrink[:, None] * scales[..., None]
