@@ -15,6 +15,7 @@ from jfunmv._kernels.chebyshev.segment.rectangle import Rectangle
 
 _MARGIN = 0.025  # of the length, at each end: Ritz values fall short by about so much
 _NEAR_ZERO = 0.05  # likewise
+_MOST_GROWTH = 150  # a logarithm. More would lengthen every table of coefficients
 
 
 class Vectors(NamedTuple):
@@ -46,11 +47,14 @@ class Segment(NamedTuple):
         # A margin where exp grows would make the series cancel. That end is at 0 for most problems.
         grows = np.array([-1, 1], along.dtype) * turned.real > jnp.abs(turned.imag)
         along = jnp.where(grows, jnp.where(jnp.abs(along) <= _NEAR_ZERO * length, 0, along), along + _MARGIN * length)
-        middle, offset = (along[1] - along[0]) / 2, (across[1] - across[0]) * (0 if holds_zero else 0.5)
+        across *= not holds_zero
+        middle, offset = (along[1] - along[0]) / 2, (across[1] - across[0]) / 2
         centre = jnp.where(is_real, lax.complex(middle, offset), lax.complex(offset, middle))
-        return cls(
-            narrow(centre, dtype), jnp.maximum(along.sum(), 0) / 2, jnp.where(is_real, 1, -1).astype(along.dtype)
-        )
+        # The vectors grow alike on each ellipse whose foci are the segment's ends. The foci of the one in the
+        # rectangle would cancel least, and its vertices converge soonest. The ends go between them.
+        major, minor = jnp.maximum(along.sum(), 0) / 2, jnp.maximum(across.sum(), 0) / 2
+        ratio = jnp.minimum(minor / jnp.where(major > 0, major, 1), 1)
+        return cls(narrow(centre, dtype), major * jnp.sqrt(1 - ratio**2 / 2), jnp.where(is_real, 1, -1).astype(along.dtype))
 
     def widened(self, rectangle: Rectangle, h: Array) -> "Segment":
         """For a step h. On a much shorter segment the vectors would overflow, though the terms do not."""
@@ -86,7 +90,7 @@ class Segment(NamedTuple):
 
 def most_growth(precision: np.dtype) -> float:
     """The logarithm of the growth that a step allows its vectors. Their squares still fit the dtype."""
-    return -2 * math.log(unit_roundoff(precision))
+    return min(0.375 * math.log(jnp.finfo(precision).max), _MOST_GROWTH)
 
 
 def depth(precision: np.dtype) -> float:

@@ -17,7 +17,7 @@ from jfunmv._operators.linear import Linear
 
 _ARNOLDI_STEPS = 16  # they find the ends of a long spectrum to about 3% of its length
 _BREAKDOWN = 64  # in units of u
-_EULER_STEP = 1 / 8  # over ‖H‖
+_SHORT_STEP = 1 / 8  # over ‖H‖
 _RESOLUTION, _MOST_SQUARINGS = 4e-3, 32
 _DIRECTIONS = np.array([[-1, 1], [1j, -1j]])  # each turns one side of the rectangle to the right
 
@@ -65,16 +65,16 @@ def _arnoldi(op: Linear) -> tuple[Array, Int[Array, ""]]:
 
 
 class _Squaring(NamedTuple):
-    powers: Inexact[Array, "2 2 order order"]  # of Euler's step, over their norms
+    powers: Inexact[Array, "2 2 order order"]  # of the short step, over their norms
     share: Float[Array, ""]  # one over the power
     rates: Float[Array, "2 2"]  # the logarithm of their growth in one step
     change: Float[Array, ""]
 
 
 def _abscissas(H: Inexact[Array, "order order"], order: Array) -> Float[Array, "2 2"]:
-    """How fast exp(sdH) grows for each direction d, by squaring a step of Euler's method. A TPU has no `eigvals`."""
+    """How fast exp(sdH) grows for each direction d, by squaring a short Taylor step. A TPU has no `eigvals`."""
     real, is_used = real_dtype(H.dtype), jnp.arange(len(H)) < order
-    turns = (_EULER_STEP * _DIRECTIONS).astype(complex_dtype(real))[..., None, None]
+    turns = (_SHORT_STEP * _DIRECTIONS).astype(complex_dtype(real))[..., None, None]
 
     def square(before: _Squaring) -> _Squaring:
         powers = matmul(before.powers, before.powers)
@@ -86,9 +86,11 @@ def _abscissas(H: Inexact[Array, "order order"], order: Array) -> Float[Array, "
     def is_coarse(run: _Squaring) -> Array:
         return (run.change > _RESOLUTION * run.rates.sum(axis=1).max()) & (run.share > 2.0**-_MOST_SQUARINGS)
 
-    euler, one = jnp.where(is_used[:, None], jnp.eye(len(H), dtype=real) + turns * H, 0), jnp.ones((), real)
-    last = lax.while_loop(is_coarse, square, _Squaring(euler, one, jnp.zeros((2, 2), real), one))
-    return jnp.expm1(last.rates) / _EULER_STEP
+    # To first order alone, a long spectrum would seem wide too.
+    short = jnp.where(is_used[:, None], jnp.eye(len(H), dtype=real) + turns * H + turns**2 / 2 * matmul(H, H), 0)
+    one = jnp.ones((), real)
+    last = lax.while_loop(is_coarse, square, _Squaring(short, one, jnp.zeros((2, 2), real), one))
+    return last.rates / _SHORT_STEP
 
 
 def _or_one(size: Array) -> Array:

@@ -30,7 +30,7 @@ class Judge(NamedTuple):
     @classmethod
     def of(cls, coefficients: Array, B: Block, rho: Float[Array, ""], tol: float) -> "Judge":
         """The rounding error of a step grows with its ρ = |h|·radius in any case, and so much hides in that."""
-        tolerable = 32 + 160 * rho
+        tolerable = 32 + 8 * rho
         negligible = jnp.maximum(unit_roundoff(B.dtype), tol / tolerable)
         return cls(jnp.abs(coefficients), squared(B).sum(axis=1), tolerable, negligible)
 

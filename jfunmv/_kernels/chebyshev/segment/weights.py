@@ -16,7 +16,7 @@ from jfunmv._core.scaling import doublings, minus_doublings, power_of_two
 from jfunmv._functions.base import Function
 from jfunmv._kernels.chebyshev.segment.geometry import Segment, depth
 
-_SHORT_SERIES = 64  # terms, more than any |ρ| ≤ 1 has
+_SHORT_SERIES = 96  # terms, more than any |ρ| ≤ 1 has
 
 
 class Weights(NamedTuple):
