@@ -54,7 +54,9 @@ class Segment(NamedTuple):
         # rectangle would cancel least, and its vertices converge soonest. The ends go between them.
         major, minor = jnp.maximum(along.sum(), 0) / 2, jnp.maximum(across.sum(), 0) / 2
         ratio = jnp.minimum(minor / jnp.where(major > 0, major, 1), 1)
-        return cls(narrow(centre, dtype), major * jnp.sqrt(1 - ratio**2 / 2), jnp.where(is_real, 1, -1).astype(along.dtype))
+        return cls(
+            narrow(centre, dtype), major * jnp.sqrt(1 - ratio**2 / 2), jnp.where(is_real, 1, -1).astype(along.dtype)
+        )
 
     def widened(self, rectangle: Rectangle, h: Array) -> "Segment":
         """For a step h. On a much shorter segment the vectors would overflow, though the terms do not."""
