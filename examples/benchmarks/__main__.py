@@ -15,6 +15,7 @@ import choice
 import compilation
 import derivatives
 import dynamics
+import exponentials
 import first_order
 import kernels
 import paper
@@ -27,6 +28,8 @@ SECTIONS = {
     "products": paper.products,
     "paper": paper.speed,
     "peers": kernels.beside_peers,
+    "quspin": exponentials.beside_quspin,
+    "nonnormal": exponentials.on_hard_matrices,
     "times": kernels.many_times,
     "auto": kernels.choice_of_method,
     "grid": choice.grid,

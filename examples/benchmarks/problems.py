@@ -30,7 +30,7 @@ class Problem:
     def wide_product(self) -> Callable[[np.ndarray], np.ndarray]:
         if self.name == "triw":
             return lambda x: 3 * x - 4 * np.cumsum(x[::-1])[::-1]
-        return self.A.astype(WIDE).dot
+        return self.A.astype(np.result_type(self.A.dtype, WIDE)).dot
 
 
 def tridiagonal(n: int, off_diagonal: float, diagonal: float) -> scipy.sparse.csr_array:
@@ -92,7 +92,7 @@ def paper_problems(folder: pathlib.Path | None) -> dict[str, Problem]:
 
 def wide_flow(generator: Callable[[np.ndarray], np.ndarray], t: float, x: np.ndarray) -> np.ndarray:
     """Solve x′ = Gx in extended precision, by Taylor steps so short that no term exceeds 30 times x."""
-    x, done, h = x.astype(WIDE), 0.0, 2.0**-12  # steps are fractions of t that add up exactly
+    x, done, h = x.astype(np.result_type(x, WIDE)), 0.0, 2.0**-12  # fractions of t that add up exactly
     while done < 1:
         h = min(h, 1 - done)
         term, total, size, hump = x, x, abs(x).max(), 0.0
@@ -105,6 +105,10 @@ def wide_flow(generator: Callable[[np.ndarray], np.ndarray], t: float, x: np.nda
             x, done = total, done + h
         h *= 0.5 if hump > 30 else 2 if hump < 3 else 1
     return x
+
+
+def exact_exp(problem: Problem) -> np.ndarray:
+    return wide_flow(problem.wide_product(), problem.t, problem.b).astype(complex)
 
 
 def exact_cos(problem: Problem) -> np.ndarray:

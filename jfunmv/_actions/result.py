@@ -79,7 +79,7 @@ class Stats(eqx.Module):
         plan_matvecs: Products in estimates and checks, and in any sweep that was abandoned.
         method: The kernel that ran.
         degree: Taylor's m or that of the dense kernel, both in A², or the degree of the Chebyshev expansion.
-        scaling: The number of steps, which is 1 for Chebyshev.
+        scaling: The number of steps, which is 1 for Chebyshev on a real spectrum.
 
     Examples:
         >>> A = jnp.diag(jnp.arange(1.0, 101.0))

@@ -38,8 +38,8 @@ def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack
     Keyword Args:
         tol (float | str): A float in (0, 1), or "half", "single" or "double" for 2⁻¹⁰, 2⁻²⁴ or 2⁻⁵³.
             It bounds truncation, normwise and per step. The default is the dtype's unit roundoff.
-        method (str): "taylor", the paper's algorithm; "chebyshev", for a real spectrum; "dense", for a small A;
-            or "auto", the default.
+        method (str): "taylor", the paper's algorithm; "chebyshev", for a real spectrum or for exp of any A;
+            "dense", for a small A; or "auto", the default.
         observe (Array | Callable): Keep only this of each output column, and never store the rest: an integer array of
             indices into the flattened column, or a linear function of one column. Outputs then have the shape
             (times, *observed, columns), without the axes that t or B lacks.
@@ -192,8 +192,8 @@ def cosh_sinch_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKe
 def exp(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> PyTree[Array]:
     """Return exp(tA)B.
 
-    It is shaped as B; arguments are as for `funmv`. For exp(−iτH)ψ pass t = −1j·τ and the
-    Hermitian H itself, so that the Chebyshev kernel can run.
+    It is shaped as B; arguments are as for `funmv`. If a large A is not Hermitian, `method="chebyshev"` is often
+    several times faster than the default, but small probabilities may then come out negative.
 
     Examples:
         >>> y = jfunmv.exp(jnp.pi / 3, [[0.0, -1.0], [1.0, 0.0]], [1.0, 0.0])

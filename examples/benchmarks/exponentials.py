@@ -1,0 +1,103 @@
+"""exp on quantum, Markov and transport problems, beside QuSpin and restarted Arnoldi."""
+
+import functools
+import importlib.util
+import pathlib
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+import scipy.sparse.linalg
+from tqdm import tqdm
+
+import jfunmv
+import nonnormal
+import transport
+from measure import Table, compiled, duration, fewest, race, ratio
+from problems import Problem, exact_exp, read
+
+_CYCLES, _MOST_STEPS = (15, 30, 60), 1800
+
+
+def _by_quspin(problem: Problem) -> Callable[[], np.ndarray]:
+    from quspin.tools.evolution import expm_multiply_parallel
+
+    dtype = np.result_type(problem.t, problem.A.dtype, problem.b)
+    action = expm_multiply_parallel(scipy.sparse.csr_matrix(problem.A), a=problem.t, dtype=dtype)
+    return functools.partial(action.dot, problem.b.astype(dtype), work_array=np.zeros(2 * len(problem.b), dtype))
+
+
+def _by_arnoldi(problem: Problem, error_of: Callable[[Any], float], error: float) -> tuple[Callable[[], Any], int]:
+    """The fastest way to come within a factor of 2 of that error, or of the least that it reaches; and its steps."""
+    A, b = problem.t * problem.A, problem.b.astype(np.result_type(problem.t, problem.A.dtype, problem.b))
+
+    def run(cycle: int, cycles: int) -> np.ndarray:
+        return scipy.sparse.linalg.funm_multiply_krylov(
+            scipy.linalg.expm, A, b, rtol=1e-16, restart_every_m=cycle, max_restarts=cycles
+        )
+
+    least = {cycle: error_of(run(cycle, _MOST_STEPS // cycle)) for cycle in _CYCLES}
+    goal = 2 * max(error, np.nanmin(list(least.values())))
+    ways = [
+        (cycle, fewest(lambda cycles, cycle=cycle: error_of(run(cycle, cycles)) <= goal, _MOST_STEPS // cycle))
+        for cycle in _CYCLES
+        if least[cycle] <= goal
+    ]
+    way = ways[np.argmin(race(*(functools.partial(run, *way) for way in ways), rounds=1))]
+    return functools.partial(run, *way), way[0] * way[1]
+
+
+def _jobs(folder: pathlib.Path | None) -> list[tuple[Problem, str]]:
+    chain = transport.ising_chain()
+    jobs = [(chain, "auto"), (Problem("the same as `-1j * H` at t = 5", -1j * chain.A, 5.0, chain.b), "auto")]
+    if (A := read(folder, "orani678")) is not None:
+        jobs.append((Problem("`1j * orani678`", 1j * A, 100.0, np.ones(A.shape[0], complex)), "auto"))
+    return jobs + [(problem, "chebyshev") for problem in transport.not_hermitian()]
+
+
+def _cells(problem: Problem, method: str, has_quspin: bool) -> list[Any]:
+    exact, action = exact_exp(problem), functools.partial(jfunmv.funmv, option="exp", method=method)
+
+    def error_of(y: Any) -> float:
+        return float(np.linalg.norm(np.asarray(y) - exact) / np.linalg.norm(problem.b))
+
+    ours = compiled(action, problem.t, jfunmv.as_operator(problem.A), problem.b)
+    error, stats = error_of(ours.result.value), ours.result.stats
+    arnoldi, steps = _by_arnoldi(problem, error_of, error)
+    peers = [arnoldi, _by_quspin(problem)] if has_quspin else [arnoldi]
+    mine, *others = race(ours, *peers)
+    beside = [f"{ratio(other / mine)}, {error_of(peer()):.0e}" for peer, other in zip(peers, others, strict=True)]
+    return [f"{duration(mine)}, {error:.0e}", stats.matvecs + stats.plan_matvecs, steps, *beside]
+
+
+def beside_quspin(folder: pathlib.Path | None) -> Table:
+    has_quspin = importlib.util.find_spec("quspin") is not None
+    if not has_quspin:
+        print('QuSpin is not installed, so its column is left out. `pip install ".[quspin]"` brings it.')
+    table = Table(
+        "`exp` beside QuSpin and Arnoldi",
+        "In float64, planning included. Each time or speed-up comes with its error, ‖ŷ − y‖₂/‖b‖₂ against extended "
+        "precision. QuSpin is `expm_multiply_parallel` on all cores, without its set-up. Arnoldi is SciPy's "
+        "`funm_multiply_krylov`, restarted after 15, 30 or 60 steps, whichever is fastest, and told the fewest cycles "
+        "that come within a factor of 2 of our error, or of its own least.",
+        ["job", "method", "jfunmv", "products", "Arnoldi's", "over Arnoldi", *["over QuSpin"] * has_quspin],
+    )
+    for problem, method in tqdm(_jobs(folder), desc="exponentials"):
+        table.add(problem.name, method, *_cells(problem, method, has_quspin))
+    return table
+
+
+def on_hard_matrices(folder: pathlib.Path | None) -> Table:
+    count = 200
+    table = Table(
+        "Chebyshev on matrices far from Hermitian",
+        '`exp` with `method="chebyshev"` on seeded matrices of order 24, for z from 0.01 to 300, in float64. Errors '
+        "are relative, against extended precision. Each is the worst of its row, in units of max(cond, 1 + z)·u.",
+        ["matrices", "cases", "delivered", "value", "gradient in A", "in b", "in t"],
+    )
+    for family in tqdm(nonnormal.FAMILIES, desc="hard matrices"):
+        outcomes = [nonnormal.errors(case) for case in nonnormal.cases(family, count, np.float64)]
+        errors = [outcome for outcome in outcomes if outcome is not None]
+        table.add(family, count, len(errors), *(f"{worst:.1f}" for worst in np.max(errors, axis=0)))
+    return table
