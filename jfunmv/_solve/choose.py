@@ -54,7 +54,7 @@ def methods_for(
     """The kernels to compile, in the order in which they are tried."""
     if not isinstance(method, str) or method not in ("auto", *KERNELS):
         raise ValueError(f"Unknown method {describe(method)}. {choices(method, ('auto', *KERNELS))}")
-    wanted = _AUTO if method == "auto" else (method,)
+    wanted: tuple[str, ...] = _AUTO if method == "auto" else (method,)
     refusals = {name: KERNELS[name].refusal(function, has_real_spectrum) for name in wanted}
     takes_segment = not has_real_spectrum and (method == Chebyshev.name or (method == "auto" and is_skew))
     if takes_segment and not _FOR_ANY_SPECTRUM.refusal(function, has_real_spectrum):

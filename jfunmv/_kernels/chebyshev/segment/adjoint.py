@@ -1,7 +1,7 @@
 """The march in reverse. In each step that is Clenshaw's recurrence in Aᵀ, beside the vectors from checkpoints."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import lax
@@ -131,6 +131,7 @@ def _step_back(
     op, segment, weights = course.op, step.segment, course.weights(step)
     end = (jnp.minimum(weights.terms, degree) + LOOK - 1) & -LOOK
     sources = _Sources.of(step, weights, after.state, given if course.has_window else None)
+    start: Any
     gradient, start = (after.gradient, None) if x is None else after.gradient.making_room(x, sources.exponent)
 
     def skip_batch(_: Array, vectors: Vectors | None) -> Vectors | None:
@@ -138,7 +139,8 @@ def _step_back(
 
     def reverse_batch(batch: Array, vectors: Vectors | None, clenshaw: _Clenshaw) -> _Clenshaw:
         first, count = BATCH * batch, jnp.clip(end - BATCH * batch, 0, BATCH)
-        kept, of_window = vectors and kept_vectors(op, step, vectors, count), None
+        kept: Any = vectors and kept_vectors(op, step, vectors, count)
+        of_window = None
         if course.has_window:
             observed = sources.in_window(lambda slab: slab.series(weights, first, end), BATCH)
             more, of_window = varied.unobserved(lambda: kept, observed)

@@ -86,8 +86,8 @@ class Segment(NamedTuple):
         excess = rise(jnp.abs((direction * self.omega).real), self._ellipses(np.sinh))
         return ((terms * self._ellipses(np.positive) - digits) / excess).max() / self.radius
 
-    def _ellipses(self, function: np.ufunc) -> np.ndarray:
-        return function(ELLIPSES[..., 0]).astype(self.radius.dtype)
+    def _ellipses(self, function: np.ufunc) -> Array:
+        return jnp.asarray(function(ELLIPSES[..., 0]), self.radius.dtype)
 
 
 def most_growth(precision: np.dtype) -> float:

@@ -112,6 +112,7 @@ def take(course: Course, step: Step, x: Scaled, outputs: Scaled | None, degree: 
         sweep = lax.while_loop(lambda sweep: goes_on(sweep) & (sweep.k < k + BATCH), to_next_look, sweep)
 
         def add_slab(slab: Slab, outputs: Outputs) -> Outputs:
+            assert sweep.kept is not None
             more = contract("jtrf,jcn->trfcn", slab.series(weights, k, sweep.k), sweep.kept)
             return slab.written(outputs, slab.of(outputs) + more)
 
