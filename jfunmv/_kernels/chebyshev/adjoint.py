@@ -68,7 +68,9 @@ def pull_back(
             bars = recurrence.transpose(backwards, gain, retreat.bars)
             return with_source(j - 1, _Retreat(retreat.left, bars, vectors, gradient, entering))
 
-        return over_steps(terms.length, step_back, with_source(terms.length, retreat._replace(left=terms.k)))
+        return over_steps(
+            terms.length, step_back, with_source(terms.length, retreat._replace(left=terms.k)), table.width
+        )
 
     def through_table(retreat: _Retreat) -> _Retreat:
         start = (retreat.left - 1) & -expansion.length

@@ -1,12 +1,16 @@
 """The loops over the terms of an expansion and over its times, which a sweep and its adjoint share."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
+from jfunmv._core.loops import by_platform, over_range
 from jfunmv._core.stages import record, static
 from jfunmv._kernels.chebyshev.coefficients import TIMES_PER_TRANSFORM, Expansion, coefficient_table
 from jfunmv._kernels.settings import Settings
@@ -16,6 +20,7 @@ Carry = TypeVar("Carry")
 # Up to this many outputs, each step adds to all of them. For more, a matrix product does so later.
 FEW_OUTPUTS = 6
 _NARROWEST, _WIDEST = 16, 64  # terms between two looks at the guard
+_PAIRS_IN_BLOCKS = 32, 4
 
 
 @record
@@ -88,25 +93,36 @@ class Terms(NamedTuple):
         return jnp.where(j > 0, jnp.where(j <= self.length, c, 0), jnp.where(self.k == 0, c / 2, 0))
 
 
-def over_steps(count: Array, step: Callable[[Array, Carry], Carry], carry: Carry, *, in_fours: bool = False) -> Carry:
-    """Run steps 1, …, count, which is even.
+def over_steps(
+    count: Array | int,
+    step: Callable[[Array, Carry], Carry],
+    carry: Carry,
+    usual: int | None = None,
+    in_fours: bool = False,
+) -> Carry:
+    """Run steps 1, …, count, which is even, and often the `usual` one.
 
-    Two steps per iteration spare XLA a copy of the state, and share one pass over any sums.
-    Four gain a tenth beside a product as cheap as a stencil's, and lose it once main memory is the limit.
+    Two steps per iteration spare XLA a copy of the state, and share one pass over any sums. On a CPU four gain a
+    tenth beside a product as cheap as a stencil's, and lose it once main memory is the limit.
     """
+    step, zero = jax.jit(step), jnp.int32(0)
 
-    def in_groups(size: int, done: Array, groups: Array, carry: Carry) -> Carry:
-        def group(i: Array, carry: Carry) -> Carry:
-            for j in range(1, size + 1):
-                carry = step(done + size * i + j, carry)
-            return carry
+    def group(size: int, i: Array, carry: Carry) -> Carry:
+        for j in range(1, size + 1):
+            carry = step(size * i + j, carry)
+        return carry
 
-        return lax.fori_loop(jnp.int32(0), groups, group, carry)
-
-    done = jnp.int32(0)
+    pair, four = (functools.partial(group, size) for size in (2, 4))
+    if isinstance(count, int):
+        return lax.fori_loop(np.int32(0), np.int32(count // 2), pair, carry)
+    pairs = zero
     if in_fours:
-        done, carry = count & -4, in_groups(4, done, count >> 2, carry)
-    return in_groups(2, done, (count - done) >> 1, carry)
+        first = pairs, carry
+        pairs, carry = by_platform(
+            lambda: ((count & -4) >> 1, lax.fori_loop(zero, count >> 2, four, first[1])), lambda: first
+        )
+    blocks = [length for length in _PAIRS_IN_BLOCKS if usual is None or 2 * length < usual]
+    return over_range(pairs, count >> 1, pair, carry, blocks, usual and usual // 2)
 
 
 def over_slabs(terms: Terms, slab: int, use: Callable[[Any, Array, Carry], Carry], carry: Carry) -> Carry:

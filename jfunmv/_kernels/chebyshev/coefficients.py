@@ -9,11 +9,12 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jfunmv._core.arrays import Times, as_count, in_slabs, when, with_t_derivatives
+from jfunmv._core.loops import over_range
 from jfunmv._core.scaling import doublings
 from jfunmv._core.stages import record, stage
 from jfunmv._functions.base import Function
 from jfunmv._kernels.chebyshev.forecast import Forecast
-from jfunmv._kernels.chebyshev.transform import Pass
+from jfunmv._kernels.chebyshev.transform import PASSES_IN_BLOCK, Pass
 
 TIMES_PER_TRANSFORM = 256  # its scratch memory is about 10 kB for each time and function
 _FEW_TIMES = 16
@@ -117,7 +118,7 @@ def _table(function: Function, t_order: int, expansion: Expansion, start: Array)
 
     head = _from_power_series(function, t_order, expansion, short & (start == 0))
     table = jnp.pad(head[..., None, :], [(0, 0)] * 3 + [(0, rows - 1), (0, size - _SHORT_TERMS)])
-    return lax.fori_loop(jnp.int32(0), passes, add_pass, table).reshape(*table.shape[:3], rows * size)
+    return over_range(jnp.int32(0), passes, add_pass, table, [PASSES_IN_BLOCK]).reshape(*table.shape[:3], rows * size)
 
 
 def _from_power_series(
@@ -139,6 +140,8 @@ def _from_power_series(
             return (t * c if function.root else c) + jnp.where(k == 0, constant, 0)
 
         zeros = jnp.zeros((len(t), len(function.outputs), _SHORT_TERMS), t.dtype)
-        return lax.fori_loop(jnp.int32(0), jnp.where(wanted.any(), jnp.int32(_SHORT_TERMS), 0), step, zeros)
+        return over_range(
+            jnp.int32(0), jnp.where(wanted.any(), jnp.int32(_SHORT_TERMS), 0), step, zeros, [_SHORT_TERMS]
+        )
 
     return jnp.where(wanted[:, None, None, None], with_t_derivatives(series, expansion.t, t_order), 0)

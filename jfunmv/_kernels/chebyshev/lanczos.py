@@ -5,19 +5,23 @@ start vector's component along an eigenvector for λ. Then γ²·Σ pⱼ(λ)² �
 where the sum exceeds 1/γ². A vector without structure has γ < ε/√n with a probability near ε.
 """
 
+import functools
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jfunmv._core.arrays import contract, unit_roundoff
+from jfunmv._core.loops import Loop, while_left, with_short_loops
 from jfunmv._core.stages import stage
 from jfunmv._operators.linear import Linear
 
 MAX_STEPS = 4096
 _SYMMETRY_PRODUCTS = 2
+_STEPS_IN_BLOCKS, _ROUNDS_IN_BLOCK, _PADDED_STEPS = (20, 7), 4, (8, 40, 320)
 _ASYMMETRY, _BREAKDOWN, _RITZ_ERROR = 32, 4, 16  # what rounding explains, in units of u·‖A‖
 _SECTIONS = 16  # of each bracket, in one round of the search
 _FINEST = 1e-9  # of β₁, which is within the spectrum's width: no degree gains from more
@@ -76,8 +80,8 @@ def extend(op: Linear, run: Lanczos, steps: Array) -> Lanczos:
     """Run the recurrence until it has that many steps."""
     shrink, negligible = 1 / run.projection.size, _BREAKDOWN * unit_roundoff(op.dtype)
 
-    def goes_on(run: Lanczos) -> Array:
-        return (run.projection.steps < steps) & ~run.projection.is_exhausted
+    def left(run: Lanczos) -> Array:
+        return jnp.where(run.projection.is_exhausted, 0, steps - run.projection.steps)
 
     def step(run: Lanczos) -> Lanczos:
         w = op.apply(run.current) * shrink - run.previous
@@ -88,7 +92,7 @@ def extend(op: Linear, run: Lanczos, steps: Array) -> Lanczos:
         table = lax.dynamic_update_index_in_dim(run.projection.tridiagonal, row, taken, 0, allow_negative_indices=False)
         return Lanczos(run.projection._replace(steps=taken, tridiagonal=table), beta * run.current, w * (1 / beta))
 
-    return lax.while_loop(goes_on, step, run)
+    return while_left(left, step, run, _STEPS_IN_BLOCKS)
 
 
 def extents(found: Projection, n: Any, risk: Array) -> Float[Array, "2 2"]:
@@ -97,25 +101,24 @@ def extents(found: Projection, n: Any, risk: Array) -> Float[Array, "2 2"]:
     side = np.array([-1, 1], dtype)[:, None, None]  # the lower end of A is the upper end of −A
     needed, top = np.array([1, 0], dtype)[:, None] * (n / risk**2).astype(dtype), jnp.abs(table).max()
 
-    def is_beyond(x: Array) -> Array:
-        def step(j: Array, carry: Array) -> Array:
-            # The pivots of xI − T are βⱼ₊₁·pⱼ₊₁/pⱼ: all are positive beyond the last Ritz value.
-            pivot, p, total = carry
-            (_, beta), (alpha, next_beta) = lax.dynamic_slice_in_dim(table, j, 2, allow_negative_indices=False)
-            pivot = x - side * alpha - beta**2 / pivot
-            positive, pivot = pivot > 0, jnp.where(pivot > 0, pivot, 1)
-            p = jnp.minimum(p * pivot / next_beta, _LARGEST_P)
-            return jnp.stack([pivot, p, jnp.where(positive, total + p * p, -jnp.inf)])
-
-        *_, total = lax.fori_loop(jnp.int32(0), found.steps, step, jnp.ones((3, *x.shape), dtype))
-        return total > needed
+    @jax.jit
+    def step(x: Array, j: Array, carry: Array) -> Array:
+        # The pivots of xI − T are βⱼ₊₁·pⱼ₊₁/pⱼ: all are positive beyond the last Ritz value.
+        pivot, p, total = carry
+        (_, beta), (alpha, next_beta) = lax.dynamic_slice_in_dim(table, j, 2, allow_negative_indices=False)
+        pivot = x - side * alpha - beta**2 / pivot
+        positive, pivot = pivot > 0, jnp.where(pivot > 0, pivot, 1)
+        p = jnp.minimum(p * pivot / next_beta, _LARGEST_P)
+        return jnp.stack([pivot, p, jnp.where(positive, total + p * p, -jnp.inf)])
 
     # A bracket is the near ends, shaped as `Interval.extents`, and the width.
-    def narrow_down(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+    def narrow_down(over_steps: Loop, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
         near, width = bracket[0], bracket[1] * (1 / _SECTIONS)
-        inside = ~is_beyond(near[..., None] + width * np.arange(1, _SECTIONS, dtype=dtype))
-        return near + width * inside.sum(axis=-1, dtype=dtype), width
+        x = near[..., None] + width * np.arange(1, _SECTIONS, dtype=dtype)
+        is_beyond = over_steps(functools.partial(step, x), jnp.ones((3, *x.shape), dtype))[-1] > needed
+        return near + width * (~is_beyond).sum(axis=-1, dtype=dtype), width
 
+    @jax.jit
     def is_coarse(bracket: tuple[Array, Array]) -> Array:
         # The search must add little to the doubt between inner and outer bounds, and settle the inner ones' signs.
         near, width = bracket
@@ -125,6 +128,10 @@ def extents(found: Projection, n: Any, risk: Array) -> Float[Array, "2 2"]:
 
     # α₀ lies inside the spectrum.
     first = jnp.broadcast_to(side[..., 0] * table[1, 0], (2, 2)), _FIRST_BRACKET * top
-    near, width = lax.while_loop(is_coarse, narrow_down, first)
+
+    def search(over_steps: Loop) -> tuple[Array, Array]:
+        return while_left(is_coarse, functools.partial(narrow_down, over_steps), first, [_ROUNDS_IN_BLOCK])
+
+    near, width = with_short_loops(found.steps, search, _PADDED_STEPS)
     slack = width + _RITZ_ERROR * unit_roundoff(dtype) * jnp.abs(near).max()
     return found.size * (near + np.array([1, -1], dtype) * slack)

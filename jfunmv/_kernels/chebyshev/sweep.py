@@ -128,7 +128,8 @@ def _add_at_each_step(recurrence: Recurrence, op: Linear, terms: Terms, first: _
         return _Stepping(vectors, recurrence.full_gain, before.sums + term(j, vectors))
 
     in_fours = op.is_midsize_stencil and not order  # with tangents of A, XLA may repeat unrolled products
-    return over_steps(terms.length, step, first._replace(sums=first.sums + term(0, first.vectors)), in_fours=in_fours)
+    start = first._replace(sums=first.sums + term(0, first.vectors))
+    return over_steps(terms.length, step, start, terms.table.width, in_fours)
 
 
 def _add_in_the_end(recurrence: Recurrence, op: Linear, terms: Terms, first: _Stepping, order: int) -> _Stepping:
@@ -153,7 +154,8 @@ def kept_vectors(
         return _Stepping(vectors, recurrence.full_gain, kept)
 
     observed = op.observe(first.T)
-    last = over_steps(steps, step, _Stepping(first, gain, jnp.broadcast_to(observed, (most + 1, *observed.shape))))
+    start = _Stepping(first, gain, jnp.broadcast_to(observed, (most + 1, *observed.shape)))
+    last = over_steps(steps, step, start, most)
     return last.vectors, last.sums
 
 

@@ -13,6 +13,8 @@ from jaxtyping import Array, Float, Inexact, Int
 
 from jfunmv._core.arrays import computed_once, is_complex
 
+PASSES_IN_BLOCK = 4
+
 
 class Pass(NamedTuple):
     """The nodes y = cos φ with φ = 2π(q + offset)/size, for `size` whole numbers q, and their share in each cₖ.

@@ -5,6 +5,7 @@ the last rung many times, with their powers of two kept apart. For floating outp
 too, and doubling ends only where a column would be lost beside the rest of the rung.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -13,7 +14,8 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jfunmv._core.arrays import MAX_COUNT, add, matmul, select, squared
-from jfunmv._core.lanes import if_any_lane, in_any_lane
+from jfunmv._core.lanes import in_any_lane
+from jfunmv._core.loops import skippable, while_left
 from jfunmv._core.scaling import (
     FARTHEST,
     NOTHING,
@@ -33,6 +35,8 @@ _LEAVES_IDENTITY = -0.2  # a diagonal entry that has decayed by so much is store
 _MOST_AT_FLOOR, _MOST_AT_CEILING = 16, 2048
 _SLOTS, _SLOTS_IF_LARGE, _LARGE = 10, 4, 256  # the moves that reverse mode keeps at a time, and beyond which order
 _MOST = 2 * FARTHEST  # of a rung's exponent, and the gain of a lost column
+# Each body leaves alone what has finished, as it must for the lanes of a vmap.
+_while = functools.partial(while_left, blocks=[4], may_idle=True)
 
 
 class Rung(NamedTuple):
@@ -70,7 +74,7 @@ class Ladder(NamedTuple):
     counts: Float[Array, " columns"]
 
     def climb(self, x: Scaled) -> Scaled:
-        return lax.while_loop(_is_unfinished, lambda place: self._moved(place, self._move(place)), self._start(x)).x
+        return _while(_is_unfinished, lambda place: self._moved(place, self._move(place)), self._start(x)).x
 
     def leap(self, x: Scaled, repeats: int) -> Scaled:
         """`climb` where all counts are one power of two: double until so few are left, and then take that rung."""
@@ -81,9 +85,7 @@ class Ladder(NamedTuple):
             return place, self._move(place, repeats)
 
         start = self._start(x)
-        top, last = lax.while_loop(
-            lambda loop: in_any_lane(loop[1].doubles), double, (start, self._move(start, repeats))
-        )
+        top, last = _while(lambda loop: in_any_lane(loop[1].doubles), double, (start, self._move(start, repeats)))
 
         def take(loop: tuple[Scaled, Array]) -> tuple[Scaled, Array]:
             x, counts = loop
@@ -92,7 +94,7 @@ class Ladder(NamedTuple):
 
         exponent = x.exponent + jnp.where(last.is_lost, last.gain, 0)
         first = x._replace(exponent=exponent), jnp.where(last.is_lost, 0, top.counts)
-        return lax.while_loop(lambda loop: in_any_lane(loop[1].max() > 0), take, first)[0]
+        return _while(lambda loop: in_any_lane(loop[1].max() > 0), take, first)[0]
 
     def reverse(self, x: Scaled, x_bar: Scaled) -> tuple[Gradient, Scaled]:
         """Return the cotangents of `first` and of x. A ring keeps the last moves of a climb."""
@@ -151,8 +153,8 @@ class Ladder(NamedTuple):
             return normalised(_taken(rung, move.takes, x.mantissa), x.exponent + move.gain)
 
         counts = jnp.where(move.doubles, jnp.floor(counts / 2), jnp.where(move.is_lost, 0, counts - move.takes))
-        x = if_any_lane(move.takes, taken, x)
-        return _Place(if_any_lane(move.doubles, lambda rung: _doubled(rung, move), rung), x, counts)
+        x = skippable(move.takes, taken, x)
+        return _Place(skippable(move.doubles, lambda rung: _doubled(rung, move), rung), x, counts)
 
     def _size(self, blocks: Blocks) -> Float[Array, ""]:
         """The first block's squared norm. To XLA such a product is one quick step, and a maximum three."""
@@ -204,7 +206,7 @@ def _retreat(rung: Rung, x: Scaled, move: Move, gradient: Gradient, x_bar: Scale
         more, before = pull_back(x_bar.mantissa)
         return gradient._replace(parts=add(gradient.parts, [more])), normalised(before, exponent)
 
-    return if_any_lane(move.takes, untake, (if_any_lane(move.doubles, undouble, gradient), x_bar))
+    return skippable(move.takes, untake, (skippable(move.doubles, undouble, gradient), x_bar))
 
 
 def _is_unfinished(place: _Place) -> Bool[Array, ""]:

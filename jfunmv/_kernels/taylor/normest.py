@@ -11,8 +11,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jfunmv._core.arrays import Product, norm1, when
+from jfunmv._core.loops import over_few
 
 _MAX_ROUNDS = 5
+_USUAL_POWERS = range(2, 13, 2)
 _LEAST_GAIN = 1e-2  # in the logarithm. Only a k-th root of the estimate is used.
 
 
@@ -72,4 +74,4 @@ def normalised_power(apply: Product, x: Array, power: Array) -> tuple[Array, Arr
         size = norm1(y[0])
         return y * (1 / jnp.where(size > 0, size, 1)), state[1] + jnp.log(size)
 
-    return lax.fori_loop(jnp.int32(0), power, multiply, (x, jnp.zeros((), x.real.dtype)))
+    return over_few(power, multiply, (x, jnp.zeros((), x.real.dtype)), _USUAL_POWERS)

@@ -8,13 +8,15 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
-from jfunmv._core.arrays import Product, add, computed_once, norm1
+from jfunmv._core.arrays import Product, add, computed_once, norm1, select
+from jfunmv._core.loops import by_platform, one_block, over_few, repeated
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.taylor.norms import Norms
 from jfunmv._kernels.taylor.schedule import SPARE_TERMS, Schedule
@@ -57,8 +59,8 @@ class Progress(NamedTuple):
 
 
 def term_count(settings: Settings, stride: int, extra: int) -> int:
-    """The most terms of any series, with `extra` degrees beyond the value's."""
-    return stride * (m_max(settings) + 1 + SPARE_TERMS + extra) + 1
+    """The most terms of any series, with `extra` degrees beyond the value's; and a place for one that is discarded."""
+    return stride * (m_max(settings) + 1 + SPARE_TERMS + extra) + 2
 
 
 def planned_series(
@@ -110,6 +112,7 @@ class _Checked(NamedTuple):
 
 
 def evaluate(series: Series, apply: Product, x: Array, progress: Progress, *, keep_terms: bool = False) -> Sum:
+    @jax.jit
     def extend(k: Array, partial: _Partial) -> _Partial:
         term, total, terms = partial
         for offset in range(1, series.stride + 1):
@@ -122,8 +125,9 @@ def evaluate(series: Series, apply: Product, x: Array, progress: Progress, *, ke
     first = _Partial(
         x, series.weights[0] * x, jnp.broadcast_to(x, (len(series.scales), *x.shape)) if keep_terms else None
     )
+    lengths = range(2, len(series.scales) // series.stride - SPARE_TERMS, 2)
     if series.tol is None:
-        whole = lax.fori_loop(jnp.int32(0), series.degree, extend, first)
+        whole = over_few(series.degree, extend, first, lengths)
         progress = progress._replace(length=series.degree, total_length=progress.total_length + series.degree)
         return Sum(whole.total, progress, whole.terms)
 
@@ -132,9 +136,9 @@ def evaluate(series: Series, apply: Product, x: Array, progress: Progress, *, ke
     def unfinished(checked: _Checked) -> Array:
         return ~checked.done.all() & (checked.length < series.degree + SPARE_TERMS)
 
-    def extend_and_check(before: _Checked) -> _Checked:
+    @jax.jit
+    def check(before: _Checked, partial: _Partial) -> _Checked:
         length = before.next_check
-        partial = lax.fori_loop(before.length, length, extend, before.partial)
         weights = lax.dynamic_slice_in_dim(series.weights, series.stride * (length - 1) + 1, series.stride)
         term_size = _over_parts(norm1(partial.term), jnp.sum)
         # A maximum may pass over NaN, which the sum shows. Such a column ends at once, and holds no other back.
@@ -147,19 +151,51 @@ def evaluate(series: Series, apply: Product, x: Array, progress: Progress, *, ke
 
     first_check, unknown = jnp.clip(progress.first_check, 1, series.degree), jnp.full(x.shape[:-1], jnp.inf, size.dtype)
     start = _Checked(jnp.int32(0), first_check, unknown, jnp.zeros_like(progress.converged), first)
-    length, _, last, done, whole = lax.while_loop(unfinished, extend_and_check, start)
+
+    def to_next_check(before: _Checked) -> _Checked:
+        return check(before, lax.fori_loop(before.length, before.next_check, extend, before.partial))
+
+    def on_cpu() -> tuple[_Checked, Array]:
+        checked = lax.while_loop(unfinished, to_next_check, start)
+        return checked, checked.length
+
+    def on_accelerator() -> tuple[_Checked, Array]:
+        ahead, partial = one_block(first_check - 1, extend, first, lengths[:-1])
+        return _check_in_blocks(
+            unfinished,
+            lambda before: check(before, extend(before.length, before.partial)),
+            start._replace(length=ahead, next_check=ahead + 1, partial=partial),
+        )
+
+    (length, _, last, done, whole), made = by_platform(on_cpu, on_accelerator)
     # A norm costs as much as a stencil's product, so checks begin near where the last series ended,
     # unless that one was the first or might have ended sooner.
     settled = (progress.length > 0) & (length > first_check + 1)
     progress = Progress(
         length,
         jnp.where(settled, length - 2, length // 2),
-        progress.total_length + length,
+        progress.total_length + made,
         jnp.maximum(progress.overrun, length - series.degree),
         progress.converged & done,
         jnp.isfinite(_over_parts(last, jnp.sum)),
     )
     return Sum(whole.total, progress, whole.terms)
+
+
+def _check_in_blocks(
+    unfinished: Callable[[_Checked], Array], step: Callable[[_Checked], _Checked], start: _Checked
+) -> tuple[_Checked, Int[Array, ""]]:
+    """Also return the length that was computed. The last block may go beyond the series, but not beyond its price."""
+
+    def step_if_unfinished(loop: tuple[_Checked, Array]) -> tuple[_Checked, Array]:
+        (before, made), after = loop, step(loop[0])
+        # The kept terms stay as they are, for to choose between two would copy them all.
+        bare = (checked._replace(partial=checked.partial._replace(terms=None)) for checked in (after, before))
+        chosen = select(unfinished(before), *bare)
+        return chosen._replace(partial=chosen.partial._replace(terms=after.partial.terms)), made + 1
+
+    block = repeated(1 + SPARE_TERMS, jax.jit(step_if_unfinished))
+    return lax.while_loop(lambda loop: unfinished(loop[0]), block, block((start, start.length)))
 
 
 def _over_parts(per_part: Array, reduce: Callable[..., Array]) -> Array:

@@ -10,12 +10,13 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jfunmv._core.arrays import contract, peak_size, unit_roundoff, with_t_derivatives
+from jfunmv._core.loops import over_range
 from jfunmv._core.scaling import LOG_2, ldexp
 from jfunmv._core.stages import record
 from jfunmv._functions.base import Function
 from jfunmv._kernels.chebyshev.coefficients import Expansion
 from jfunmv._kernels.chebyshev.interval import Interval, radius_of
-from jfunmv._kernels.chebyshev.transform import Pass
+from jfunmv._kernels.chebyshev.transform import PASSES_IN_BLOCK, Pass
 from jfunmv._operators.linear import Linear
 
 Carry = TypeVar("Carry")
@@ -96,7 +97,7 @@ class Sampling(Expansion):
 
             return use(share, carry)
 
-        return lax.fori_loop(jnp.int32(0), jnp.where(wanted, passes, 0), one_pass, carry)
+        return over_range(jnp.int32(0), jnp.where(wanted, passes, 0), one_pass, carry, [PASSES_IN_BLOCK])
 
     def points(self, shares: Array | np.ndarray) -> Array:
         """At these shares of the way from the anchor."""
@@ -163,7 +164,7 @@ def interpolate(sampling: Sampling, grid: Grid, interval: Interval) -> Interpola
 
     beside = jnp.zeros((*blank.shape[:3], len(spare)), blank.dtype)
     first = _Sums(blank, beside[..., _INNER_POINTS:], jnp.zeros_like(checks), jnp.zeros((2, len(blank)), real), beside)
-    sums = lax.fori_loop(jnp.int32(0), grid.passes, add_pass, first)
+    sums = over_range(jnp.int32(0), grid.passes, add_pass, first, [PASSES_IN_BLOCK])
     checked = sums.spare[..., _INNER_POINTS:]
     missed = jnp.zeros_like(checked) if op.function.is_entire else sums.numerators / sums.denominators - checked
     return Interpolant(sums.table, checked, missed, _sizes(lax.stop_gradient(sums), nudge))

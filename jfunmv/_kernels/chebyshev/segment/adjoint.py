@@ -135,7 +135,7 @@ def _step_back(
     gradient, start = (after.gradient, None) if x is None else after.gradient.making_room(x, sources.exponent)
 
     def skip_batch(_: Array, vectors: Vectors | None) -> Vectors | None:
-        return vectors and over_steps(jnp.int32(BATCH), lambda _, vectors: segment.advance(op.apply, vectors), vectors)
+        return vectors and over_steps(BATCH, lambda _, vectors: segment.advance(op.apply, vectors), vectors)
 
     def reverse_batch(batch: Array, vectors: Vectors | None, clenshaw: _Clenshaw) -> _Clenshaw:
         first, count = BATCH * batch, jnp.clip(end - BATCH * batch, 0, BATCH)
@@ -157,7 +157,7 @@ def _step_back(
             )
             return _Clenshaw((earlier, bar), parts)
 
-        return over_steps(count, reverse_term, clenshaw)
+        return over_steps(count, reverse_term, clenshaw, BATCH)
 
     zero = jnp.zeros_like(sources.end[0, 0])
     vectors = None if start is None else segment.start(start[0, 0])

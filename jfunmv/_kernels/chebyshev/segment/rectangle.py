@@ -12,13 +12,17 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
 from jfunmv._core.arrays import complex_dtype, contract, matmul, real_dtype, squared, unit_roundoff
+from jfunmv._core.loops import skippable, while_left
 from jfunmv._core.scaling import magnitude
 from jfunmv._operators.linear import Linear
 
 _ARNOLDI_STEPS = 16  # they find the ends of a long spectrum to about 3% of its length
 _BREAKDOWN = 64  # in units of u
+# Where A is badly scaled, what is left of a vector falls so far below the largest entry. One projection would then
+# lose orthogonality, and give eigenvalues as large as the norm.
+_UNEVEN = 8
 _SHORT_STEP = 1 / 8  # over ‖H‖
-_RESOLUTION, _MOST_SQUARINGS = 4e-3, 32
+_RESOLUTION, _MOST_SQUARINGS, _SQUARINGS_IN_BLOCK = 4e-3, 32, 8
 _DIRECTIONS = np.array([[-1, 1], [1j, -1j]])  # each turns one side of the rectangle to the right
 
 
@@ -49,8 +53,15 @@ def _arnoldi(op: Linear) -> tuple[Array, Int[Array, ""]]:
     def step(run: _Arnoldi) -> _Arnoldi:
         w = op.apply(lax.dynamic_index_in_dim(run.basis, run.steps, allow_negative_indices=False))[0]
         unit = _or_one(magnitude(w).max())  # so that no square overflows
-        overlaps = contract("jn,n->j", run.basis, (w / unit).conj()).conj()
-        w = w / unit - contract("j,jn->n", overlaps, run.basis)
+
+        def project(parts: tuple[Array, Array]) -> tuple[Array, Array]:
+            w, overlaps = parts
+            more = contract("jn,n->j", run.basis, w.conj()).conj()
+            return w - contract("j,jn->n", more, run.basis), overlaps + more
+
+        w, overlaps = project((w / unit, jnp.zeros(most + 1, w.dtype)))
+        largest = jnp.maximum(magnitude(run.hessenberg).max() / unit, magnitude(overlaps).max())
+        w, overlaps = skippable(_UNEVEN * jnp.sqrt(squared(w).sum()) < largest, project, (w, overlaps))
         left, taken = jnp.sqrt(squared(w).sum()), run.steps + 1
         goes_on = (taken < most) & (left > _BREAKDOWN * unit_roundoff(op.dtype))
         column = unit * jnp.where(jnp.arange(most + 1) == taken, left, overlaps)
@@ -60,7 +71,7 @@ def _arnoldi(op: Linear) -> tuple[Array, Int[Array, ""]]:
     start = op.probe()
     basis = jnp.pad(start / jnp.sqrt(squared(start).sum()), [(0, most), (0, 0)])
     first = _Arnoldi(jnp.int32(0), jnp.bool(True), basis, jnp.zeros((most + 1, most), op.dtype))
-    last = lax.while_loop(lambda run: run.goes_on, step, first)
+    last = while_left(lambda run: run.goes_on, step, first, [most])
     return last.hessenberg, last.steps
 
 
@@ -89,7 +100,7 @@ def _abscissas(H: Inexact[Array, "order order"], order: Array) -> Float[Array, "
     # To first order alone, a long spectrum would seem wide too.
     short = jnp.where(is_used[:, None], jnp.eye(len(H), dtype=real) + turns * H + turns**2 / 2 * matmul(H, H), 0)
     one = jnp.ones((), real)
-    last = lax.while_loop(is_coarse, square, _Squaring(short, one, jnp.zeros((2, 2), real), one))
+    last = while_left(is_coarse, square, _Squaring(short, one, jnp.zeros((2, 2), real), one), [_SQUARINGS_IN_BLOCK])
     return last.rates / _SHORT_STEP
 
 

@@ -100,7 +100,7 @@ def take(course: Course, step: Step, x: Scaled, outputs: Scaled | None, degree: 
         return sweep._replace(vectors=step.segment.advance(op.apply, sweep.vectors), sums=sums, kept=kept)
 
     def to_next_look(sweep: _Sweep) -> _Sweep:
-        sweep = over_steps(jnp.int32(LOOK), add_term, sweep)
+        sweep = over_steps(LOOK, add_term, sweep)
         tally = None if sweep.tally is None else judge.look(sweep.tally, sweep.k, sweep.vectors)
         return sweep._replace(k=sweep.k + LOOK, tally=tally)
 
@@ -199,4 +199,5 @@ def kept_vectors(op: Linear, step: Step, vectors: Vectors, count: Array) -> Inex
         vectors, kept = loop
         return step.segment.advance(op.apply, vectors), lax.dynamic_update_index_in_dim(kept, vectors.current, j - 1, 0)
 
-    return over_steps(count, keep, (vectors, jnp.zeros((BATCH, *vectors.current.shape), vectors.current.dtype)))[1]
+    zeros = jnp.zeros((BATCH, *vectors.current.shape), vectors.current.dtype)
+    return over_steps(count, keep, (vectors, zeros), BATCH)[1]

@@ -12,11 +12,13 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from jfunmv._core.arrays import Times, as_count, narrow, powers, with_t_derivatives
+from jfunmv._core.loops import over_range
 from jfunmv._core.scaling import doublings, minus_doublings, power_of_two
 from jfunmv._functions.base import Function
 from jfunmv._kernels.chebyshev.segment.geometry import Segment, depth
 
 _SHORT_SERIES = 96  # terms, more than any |ρ| ≤ 1 has
+_TERMS_IN_BLOCKS = 64, 8
 
 
 class Weights(NamedTuple):
@@ -83,7 +85,8 @@ def _phi_series(
         return _Descent(row, at, below + (s * peak) * before.value, table)
 
     table = jnp.zeros((length, len(tau), len(function.outputs)), dtype)
-    last = lax.fori_loop(jnp.int32(0), top + 1, descend, _Descent(table[0], table[0], jnp.zeros_like(peak), table))
+    first = _Descent(table[0], table[0], jnp.zeros_like(peak), table)
+    last = over_range(jnp.int32(0), top + 1, descend, first, _TERMS_IN_BLOCKS)
     at_peak = jnp.exp(minus_doublings(tau * (segment.centre + segment.radius * peak), exponents))
     total = last.value - last.at[:, 0] / 2
     shrink = 1 / lax.stop_gradient(jnp.abs(total))  # the derivative of a quotient squares its divisor

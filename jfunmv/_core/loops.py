@@ -1,0 +1,134 @@
+"""Loops whose count is a run-time value.
+
+A GPU waits for the host in every iteration of such a loop, and once at a `cond`. It does not wait in a loop with a
+static count. So on an accelerator each loop here runs its body in *blocks* of a static length, and looks at its
+progress between them. On a CPU each is one plain loop. A body is traced once, for all the forms.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jaxtyping import Array, Int
+
+from jfunmv._core.arrays import select
+from jfunmv._core.lanes import if_any_lane, in_any_lane
+
+T = TypeVar("T")
+Count = Int[Array, ""]
+Loop = Callable[[Callable[[Count, Any], Any], Any], Any]  # takes a body and a carry, as `lax.fori_loop` does
+
+_FUSED_STEPS = 8  # on small arrays a step takes far less time than its launch
+
+
+def by_platform(on_cpu: Callable[[], T], on_accelerator: Callable[[], T]) -> T:
+    return lax.platform_dependent(cpu=on_cpu, default=on_accelerator)
+
+
+def over_range(
+    lower: Count, upper: Count, body: Callable[[Count, T], T], carry: T, blocks: Sequence[int], usual: int | None = None
+) -> T:
+    """`lax.fori_loop`. It takes the longest blocks that fit, and then single steps; or its `usual` count at once."""
+    body = jax.jit(body)
+    step = _counting(body)
+
+    def in_blocks() -> T:
+        loop = lower, carry
+        for length in blocks:
+            loop = lax.while_loop(functools.partial(_has_room, length, upper), repeated(length, step), loop)
+        return lax.fori_loop(loop[0], upper, body, loop[1])
+
+    def on_accelerator() -> T:
+        if usual is None:
+            return in_blocks()
+        return lax.cond(
+            in_any_lane(upper - lower != usual), in_blocks, lambda: repeated(usual, step)((lower, carry))[1]
+        )
+
+    return by_platform(lambda: lax.fori_loop(lower, upper, body, carry), on_accelerator)
+
+
+def over_few(count: Count, body: Callable[[Count, T], T], carry: T, lengths: Sequence[int]) -> T:
+    """`lax.fori_loop` from 0, for a count that is one of those lengths or a little more."""
+    body = jax.jit(body)
+
+    def on_accelerator() -> T:
+        done, ahead = one_block(count, body, carry, lengths)
+        return lax.fori_loop(done, count, body, ahead)
+
+    return by_platform(lambda: lax.fori_loop(jnp.int32(0), count, body, carry), on_accelerator)
+
+
+def one_block(most: Count, body: Callable[[Count, T], T], carry: T, lengths: Sequence[int]) -> tuple[Count, T]:
+    """Take the longest of those rising lengths that is at most `most`, or no step. Also return which it was."""
+    too_long, step = in_any_lane(jnp.sum(jnp.array(lengths) > most, dtype=jnp.int32)), _counting(body)
+    branches = [*(repeated(length, step) for length in reversed(lengths)), lambda loop: loop]
+    return lax.switch(too_long, branches, (jnp.int32(0), carry))
+
+
+def while_left(
+    left: Callable[[T], Array], body: Callable[[T], T], carry: T, blocks: Sequence[int], *, may_idle: bool = False
+) -> T:
+    """`lax.while_loop`, where `left` gives the steps that are expected yet, or only whether there are any.
+
+    A block begins if so many are left, and the last block if any is. Steps beyond the end are made and then
+    discarded, unless the body `may_idle`: it then changes nothing by itself.
+    """
+    body = jax.jit(body)
+
+    def goes_on(least: int, carry: T) -> Array:
+        return left(carry) >= least
+
+    @jax.jit
+    def step(carry: T) -> T:
+        return body(carry) if may_idle else select(goes_on(1, carry), body(carry), carry)
+
+    def in_blocks() -> T:
+        last = carry
+        for length, least in zip(blocks, [*blocks[:-1], 1], strict=True):
+            last = lax.while_loop(functools.partial(goes_on, least), repeated(length, step), last)
+        return last
+
+    return by_platform(lambda: lax.while_loop(functools.partial(goes_on, 1), body, carry), in_blocks)
+
+
+def with_short_loops(count: Count, use: Callable[[Loop], T], lengths: Sequence[int]) -> T:
+    """Give `use` the loop to that count, which it runs many times on small arrays.
+
+    An accelerator decides once on the shortest of those lengths that suffices, and discards the spare steps.
+    """
+
+    def padded(length: int, body: Callable[[Count, Any], Any], carry: Any) -> Any:
+        def step(carry: Any, i: Count) -> tuple[Any, None]:
+            return select(i < count, body(i, carry), carry), None
+
+        return lax.scan(step, carry, lax.iota(jnp.int32, length), unroll=_FUSED_STEPS)[0]
+
+    def on_accelerator() -> T:
+        loops = [functools.partial(padded, length) for length in lengths]
+        loops.append(functools.partial(over_range, jnp.int32(0), count, blocks=lengths[:0:-1]))
+        too_short = in_any_lane(jnp.sum(jnp.array(lengths) < count, dtype=jnp.int32))
+        return lax.switch(too_short, [functools.partial(use, loop) for loop in loops])
+
+    return by_platform(lambda: use(functools.partial(lax.fori_loop, jnp.int32(0), count)), on_accelerator)
+
+
+def skippable(wanted: Array, update: Callable[[T], T], value: T) -> T:
+    """`if_any_lane`, for an update that takes an accelerator about as long as a wait. There it always runs."""
+    update = jax.jit(update)
+    return by_platform(lambda: if_any_lane(wanted, update, value), lambda: update(value))
+
+
+def repeated(times: int, step: Callable[[T], T]) -> Callable[[T], T]:
+    return lambda carry: lax.scan(lambda carry, _: (step(carry), None), carry, length=times)[0]
+
+
+def _counting(body: Callable[[Count, T], T]) -> Callable[[tuple[Count, T]], tuple[Count, T]]:
+    return lambda loop: (loop[0] + 1, body(*loop))
+
+
+def _has_room(length: int, upper: Count, loop: tuple[Count, Any]) -> Array:
+    return upper - loop[0] >= length
