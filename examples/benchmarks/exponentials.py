@@ -14,10 +14,11 @@ from tqdm import tqdm
 import jfunmv
 import nonnormal
 import transport
-from measure import Table, compiled, duration, fewest, race, ratio
+from measure import Table, compiled, duration, race, ratio
 from problems import Problem, exact_exp, read
 
-_CYCLES, _MOST_STEPS = (15, 30, 60), 1800
+_MOST_CYCLES, _LONG_JOB = 50, 500  # beyond so many products, long cycles are both faster and more accurate
+_PAUSE = 0.2  # seconds for a rival's threads to stop spinning
 
 
 def _by_quspin(problem: Problem) -> Callable[[], np.ndarray]:
@@ -28,24 +29,26 @@ def _by_quspin(problem: Problem) -> Callable[[], np.ndarray]:
     return functools.partial(action.dot, problem.b.astype(dtype), work_array=np.zeros(2 * len(problem.b), dtype))
 
 
-def _by_arnoldi(problem: Problem, error_of: Callable[[Any], float], error: float) -> tuple[Callable[[], Any], int]:
-    """The fastest way to come within a factor of 2 of that error, or of the least that it reaches; and its steps."""
+def _by_arnoldi(
+    problem: Problem, cycle: int, error_of: Callable[[Any], float], error: float
+) -> tuple[Callable[[], Any], int]:
+    """With the fewest cycles that come within a factor of 2 of that error, or of its own; and their products."""
     A, b = problem.t * problem.A, problem.b.astype(np.result_type(problem.t, problem.A.dtype, problem.b))
+    orders = []
 
-    def run(cycle: int, cycles: int) -> np.ndarray:
+    def exponential(H: np.ndarray) -> np.ndarray:
+        orders.append(len(H))
+        return scipy.linalg.expm(H)
+
+    def run(cycles: int) -> np.ndarray:
         return scipy.sparse.linalg.funm_multiply_krylov(
-            scipy.linalg.expm, A, b, rtol=1e-16, restart_every_m=cycle, max_restarts=cycles
+            exponential, A, b, rtol=1e-14, restart_every_m=cycle, max_restarts=cycles
         )
 
-    least = {cycle: error_of(run(cycle, _MOST_STEPS // cycle)) for cycle in _CYCLES}
-    goal = 2 * max(error, np.nanmin(list(least.values())))
-    ways = [
-        (cycle, fewest(lambda cycles, cycle=cycle: error_of(run(cycle, cycles)) <= goal, _MOST_STEPS // cycle))
-        for cycle in _CYCLES
-        if least[cycle] <= goal
-    ]
-    way = ways[np.argmin(race(*(functools.partial(run, *way) for way in ways), rounds=1))]
-    return functools.partial(run, *way), way[0] * way[1]
+    goal, cycles = 2 * max(error, error_of(run(_MOST_CYCLES))), max(orders) // cycle
+    while cycles > 1 and error_of(run(cycles - 1)) <= goal:
+        cycles -= 1
+    return functools.partial(run, cycles), cycles * cycle
 
 
 def _jobs(folder: pathlib.Path | None) -> list[tuple[Problem, str]]:
@@ -60,15 +63,24 @@ def _cells(problem: Problem, method: str, has_quspin: bool) -> list[Any]:
     exact, action = exact_exp(problem), functools.partial(jfunmv.funmv, option="exp", method=method)
 
     def error_of(y: Any) -> float:
-        return float(np.linalg.norm(np.asarray(y) - exact) / np.linalg.norm(problem.b))
+        return float(np.linalg.norm(np.asarray(y) - exact) / max(map(np.linalg.norm, (problem.b, exact))))
 
     ours = compiled(action, problem.t, jfunmv.as_operator(problem.A), problem.b)
     error, stats = error_of(ours.result.value), ours.result.stats
-    arnoldi, steps = _by_arnoldi(problem, error_of, error)
-    peers = [arnoldi, _by_quspin(problem)] if has_quspin else [arnoldi]
-    mine, *others = race(ours, *peers)
-    beside = [f"{ratio(other / mine)}, {error_of(peer()):.0e}" for peer, other in zip(peers, others, strict=True)]
-    return [f"{duration(mine)}, {error:.0e}", stats.matvecs + stats.plan_matvecs, steps, *beside]
+
+    def beside(peer: Callable[[], Any], rounds: int) -> str:
+        mine, other = race(ours, peer, rounds=rounds, pause=_PAUSE)
+        return f"{ratio(other / mine)}, {error_of(peer()):.0e}"
+
+    (mine,), over_quspin = race(ours), [beside(_by_quspin(problem), 6)] if has_quspin else []
+    arnoldi, steps = _by_arnoldi(problem, 100 if stats.matvecs > _LONG_JOB else 30, error_of, error)
+    return [
+        f"{duration(mine)}, {error:.0e}",
+        stats.matvecs + stats.plan_matvecs,
+        steps,
+        beside(arnoldi, 1),
+        *over_quspin,
+    ]
 
 
 def beside_quspin(folder: pathlib.Path | None) -> Table:
@@ -77,10 +89,11 @@ def beside_quspin(folder: pathlib.Path | None) -> Table:
         print('QuSpin is not installed, so its column is left out. `pip install ".[quspin]"` brings it.')
     table = Table(
         "`exp` beside QuSpin and Arnoldi",
-        "In float64, planning included. Each time or speed-up comes with its error, ‖ŷ − y‖₂/‖b‖₂ against extended "
-        "precision. QuSpin is `expm_multiply_parallel` on all cores, without its set-up. Arnoldi is SciPy's "
-        "`funm_multiply_krylov`, restarted after 15, 30 or 60 steps, whichever is fastest, and told the fewest cycles "
-        "that come within a factor of 2 of our error, or of its own least.",
+        "In float64, planning included. Each time or speed-up comes with its error against extended precision, "
+        "relative to the larger of b and the result. QuSpin is `expm_multiply_parallel` on all cores, without its "
+        "set-up. Arnoldi is SciPy's `funm_multiply_krylov`, restarted after 30 steps, or 100 in a long job, and told "
+        "the fewest cycles that come within a factor of 2 of our error, or of its own. In a long job most of its time "
+        "goes to the exponential of the projected matrix.",
         ["job", "method", "jfunmv", "products", "Arnoldi's", "over Arnoldi", *["over QuSpin"] * has_quspin],
     )
     for problem, method in tqdm(_jobs(folder), desc="exponentials"):

@@ -33,11 +33,12 @@ def once(function: Callable[[], Any]) -> tuple[Any, float]:
     return result, time.perf_counter() - start
 
 
-def race(*functions: Callable[[], Any], rounds: int = 5, seconds: float = 0.15) -> list[float]:
+def race(*functions: Callable[[], Any], rounds: int = 5, seconds: float = 0.15, pause: float = 0) -> list[float]:
     """Return each function's best time. They take turns, so that a slow spell of the machine hits all."""
     best = [np.inf] * len(functions)
     for _ in range(rounds):
         for i, function in enumerate(functions):
+            time.sleep(pause)
             spent = 0.0
             while spent < seconds:
                 elapsed = once(function)[1]
