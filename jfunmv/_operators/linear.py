@@ -14,6 +14,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
 from jfunmv._core.arrays import Block, Product, add, by_parts, contract, probe, real_dtype, squared, zeros_like
+from jfunmv._core.loops import by_platform
 from jfunmv._core.stages import record, static
 from jfunmv._operators.callables import Program
 from jfunmv._operators.coupling import Coupling
@@ -188,9 +189,21 @@ class Varied:
 
     def cotangent(self, x: Block, y_bar: Block) -> list[Array]:
         """The parameters' cotangent from one product y = Ax: ȳxᵀ, on the stored entries only."""
-        if self.operator.matrix is not None and self.operator.matrix.is_sparse and 1 < len(x) <= _FEW_COLUMNS:
-            return functools.reduce(add, map(self.cotangent, x[:, None], y_bar[:, None]))
-        return jax.vjp(lambda parameters: self.build(parameters).apply_rolled(x), self.parameters)[1](y_bar)[0]
+
+        def of_block(x: Block, y_bar: Block) -> list[Array]:
+            return jax.vjp(lambda parameters: self.build(parameters).apply_rolled(x), self.parameters)[1](y_bar)[0]
+
+        def column_by_column() -> list[Array]:  # a CPU takes several times as long to reduce over a leading axis
+            def add_column(sums: list[Array], column: tuple[Block, Block]) -> tuple[list[Array], None]:
+                return add(sums, of_block(*column)), None
+
+            return lax.scan(add_column, zeros_like(self.parameters), (x[:, None], y_bar[:, None]))[0]
+
+        if self.operator.matrix is None or not self.operator.matrix.is_sparse or len(x) <= 1:
+            return of_block(x, y_bar)
+        if len(x) <= _FEW_COLUMNS:
+            return functools.reduce(add, map(of_block, x[:, None], y_bar[:, None]))
+        return by_platform(column_by_column, lambda: of_block(x, y_bar))
 
     def both_ways(self, x: Block, y_bar: Block) -> tuple[Block, list[Array], Block]:
         """Return y = Ax, and the cotangents of the parameters and of x."""
