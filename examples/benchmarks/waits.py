@@ -5,15 +5,21 @@ It waits at every test of a loop whose count is not static, and at every conditi
 
 import contextlib
 import functools
+import pathlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 from unittest import mock
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
-from measure import Counter
+import jfunmv
+from jfunmv._operators.packed import Diagonals
+from measure import Counter, Table
+from problems import laplacian
 
 
 @contextlib.contextmanager
@@ -49,3 +55,53 @@ def counted() -> Iterator[Counter]:
         jax.clear_caches()
         yield counter
     jax.clear_caches()
+
+
+class Work(NamedTuple):
+    waits: int
+    products: int
+
+
+def _value(method: str, op: jfunmv.Operator, b: jax.Array) -> Any:
+    return jfunmv.cos_sin(100.0, op, b, method=method)
+
+
+def _gradient(op: jfunmv.Operator, b: jax.Array) -> Any:
+    def loss(moved: tuple) -> jax.Array:
+        return sum(jfunmv.cos_sin(*moved, method="chebyshev")) @ b
+
+    return eqx.filter_grad(loss)((jnp.asarray(100.0), op, b))
+
+
+JOBS = {
+    "Chebyshev": functools.partial(_value, "chebyshev"),
+    "Taylor": functools.partial(_value, "taylor"),
+    "Chebyshev's gradient in t, A and B": _gradient,
+    "`make_plan`": lambda op, b: jfunmv.make_plan(op, "cos_sin"),
+}
+
+
+def work_of(job: str, form: Callable[[], contextlib.AbstractContextManager]) -> Work:
+    """Both are counted as the program runs, products by a tick in each product of the stencil."""
+    op, b, products = jfunmv.as_operator(laplacian(50)), np.cos(np.arange(1.0, 2501)), Counter()
+    product = Diagonals.product
+
+    def ticking(matrix: Diagonals, x: jax.Array) -> jax.Array:
+        return product(matrix, jax.vmap(products)(x))
+
+    with form(), counted() as waits, mock.patch.object(Diagonals, "product", ticking):
+        run = functools.partial(jax.jit(lambda *arguments: JOBS[job](*arguments)), op, b)
+        return Work(waits.during(run), products.during(run))
+
+
+def on_a_cpu(folder: pathlib.Path | None) -> Table:
+    table = Table(
+        "Waits for the host",
+        "How often a GPU would wait in `cos_sin` at t = 100 on a 50 × 50 grid, in float64, with planning. Both forms "
+        "of the loops are run and counted on a CPU: every conditional, and every test of a loop with a run-time count.",
+        ["job", "plain loops: waits", "products", "blocked loops: waits", "products", "products per wait"],
+    )
+    for job in JOBS:
+        plain, blocked = (work_of(job, form) for form in (contextlib.nullcontext, as_on_an_accelerator))
+        table.add(job, *plain, *blocked, f"{blocked.products / blocked.waits:.1f}")
+    return table

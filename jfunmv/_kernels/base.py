@@ -112,6 +112,7 @@ class Kernel(abc.ABC, Generic[Bounds]):
     name: ClassVar[str]
     most_products: ClassVar[int] = HIGHEST_CAP  # per column, whatever the cap is
     about_the_cap: ClassVar[str] = ""  # ends the error for a time that is over it
+    uses_complex: ClassVar[bool] = False  # numbers, even for real input
     has_inner_bounds: ClassVar[bool] = False  # which hold only for the operator that gave them
 
     @abc.abstractmethod

@@ -7,10 +7,11 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from jfunmv._core.arrays import Block, Times, all_finite, probe, select
+from jfunmv._core.arrays import Block, Times, all_finite, is_complex, probe, select
 from jfunmv._core.codes import Code
 from jfunmv._core.scaling import FARTHEST, NOTHING, Scaled, column_exponents, normalised, unscaled_outputs
 from jfunmv._core.stages import only_if, record, stage, static
+from jfunmv._core.tpu import with_complex128
 from jfunmv._kernels.base import Attempt, Call, Codes, Layout, Price, Request, Work
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import survey
@@ -88,6 +89,9 @@ def _screen(
     surveyed = survey(settings.function, op, size) if plan is None or plan.survey is None else plan.survey
     codes = jnp.where(jnp.isfinite(t)[:, None] & settings.for_each_time(finite, len(t)), Code.OK, Code.NONFINITE_INPUT)
     codes = jnp.maximum(surveyed.code, codes).astype(jnp.int32)
+    uses_complex = is_complex(B.dtype) or any(kernel.uses_complex for kernel in choose.kernels_of(settings))
+    if uses_complex and settings.precision == jnp.float64:
+        codes = with_complex128(codes)
     if certify:
         # A column of zeros would pass every check. Its exponent still makes its outputs 0.
         is_zero = (columns.exponent == NOTHING) & finite

@@ -35,6 +35,7 @@ class Tabulated(NamedTuple):
 class Chebyshev(Kernel[Interval]):
     name = "chebyshev"
     most_products = MAX_DEGREE
+    uses_complex = True
     has_inner_bounds = True
 
     def refusal(self, function: Function, has_real_spectrum: bool) -> str | None:

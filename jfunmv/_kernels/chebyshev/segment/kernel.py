@@ -41,6 +41,7 @@ class Bounds(NamedTuple):
 
 class SegmentChebyshev(Kernel[Bounds]):
     name = "chebyshev"
+    uses_complex = True
 
     def refusal(self, function: Function, has_real_spectrum: bool) -> str | None:
         return None if function == phis_up_to(function.integrals) else "is only for exp and phi."
