@@ -1,3 +1,4 @@
+import contextlib
 import gc
 import importlib.metadata
 import os
@@ -10,13 +11,13 @@ import pytest
 _flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     _flags.append("--xla_cpu_use_fusion_emitters=false")
-os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
-os.environ.update(JAX_PLATFORMS="cpu", MPLBACKEND="Agg", OPENBLAS_NUM_THREADS="1", TQDM_DISABLE="1")
+os.environ.update(MPLBACKEND="Agg", OPENBLAS_NUM_THREADS="1", TQDM_DISABLE="1")
 
 import jax  # noqa: E402
 
 import measure  # noqa: E402
 import problems  # noqa: E402
+import waits  # noqa: E402
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
@@ -25,6 +26,8 @@ _STARTED = time.monotonic()
 
 
 def pytest_addoption(parser):
+    parser.addoption("--backend", choices=["cpu", "gpu"], default="cpu", help="where the tests run")
+    parser.addoption("--blocked", action="store_true", help="run a CPU with the accelerators' form of the loops")
     parser.addoption("--exhaustive", action="store_true", help="also run the cases that take long to compile")
     parser.addoption(
         "--matrices", type=pathlib.Path, help="a folder of Matrix Market files, for the tests on real matrices"
@@ -34,6 +37,22 @@ def pytest_addoption(parser):
 
 
 def pytest_configure(config):
+    # XLA reads its settings when JAX first computes, and the tests' own processes inherit them.
+    if config.getoption("--backend") == "cpu":
+        os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
+        os.environ["JAX_PLATFORMS"] = "cpu"
+        jax.config.update("jax_platforms", "cpu")
+    else:
+        os.environ["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"  # several processes share the device
+        if jax.default_backend() != "gpu":
+            raise pytest.UsageError(
+                "--backend=gpu needs a GPU, and JAX finds none. Is its CUDA or ROCm plugin installed?"
+            )
+    if config.getoption("--blocked"):
+        stack = contextlib.ExitStack()
+        stack.enter_context(waits.as_on_an_accelerator())
+        config.add_cleanup(stack.close)
+    config.addinivalue_line("markers", "cpu: concerns XLA's code for a CPU, or needs its four host devices")
     config.addinivalue_line("markers", "exhaustive: runs only with --exhaustive")
     config.addinivalue_line("markers", "lengthy: takes minutes by itself, so .ci/run leaves it out")
 
@@ -48,6 +67,10 @@ def pytest_collection_modifyitems(config, items):
 
 
 def pytest_runtest_setup(item):
+    if item.get_closest_marker("cpu") and (
+        item.config.getoption("--backend") != "cpu" or item.config.getoption("--blocked")
+    ):
+        pytest.skip("only for a CPU")
     if time.monotonic() - _STARTED > item.config.getoption("--seconds"):
         pytest.skip("out of time")
 

@@ -17,6 +17,8 @@ import waits
 from jfunmv._core import loops
 from reference import assert_close, dense, expm, mostly_slow, normal
 
+pytestmark = pytest.mark.cpu
+
 N = 300  # a mass matrix of this order is solved by iteration
 K, M = problems.tridiagonal(N, -1.0, 2.0), problems.tridiagonal(N, 1 / 6, 2 / 3)
 DRIFT = scipy.sparse.csr_array(0.3 * scipy.sparse.eye_array(N, k=-1) - K)
@@ -61,7 +63,7 @@ def value_and_gradient(call):
     def loss(moved):
         result = call(*moved)
         return sum(
-            jnp.sum(y * jnp.cos(jnp.arange(y.shape[-1], dtype=y.dtype))) for y in jax.tree.leaves(result.value)
+            jnp.sum(y.real * jnp.cos(jnp.arange(y.shape[-1], dtype=y.dtype))) for y in jax.tree.leaves(result.value)
         ), result
 
     return jax.jit(lambda *moved: eqx.filter_grad(loss, has_aux=True)(moved))
@@ -119,11 +121,15 @@ def test_each_loop_takes_exactly_its_steps():
     def append(i, digits):
         return (3 * digits + i + 1) % 1009
 
+    def after_one_block(count):
+        done, digits = loops.one_block(count, append, jnp.int32(0), (2, 4, 10))
+        return jax.lax.fori_loop(done, count, append, digits)
+
     def each_form(count):
         zero = jnp.int32(0)
         return (
             loops.over_range(zero, count, append, zero, (8, 3), usual=13),
-            loops.over_few(count, append, zero, (2, 4, 10)),
+            after_one_block(count),
             loops.with_short_loops(count, lambda loop: loop(append, zero), (2, 5, 9)),
             loops.while_left(
                 lambda loop: count - loop[0], lambda loop: (loop[0] + 1, append(*loop)), (zero, zero), (8, 3)
@@ -167,14 +173,30 @@ def stepped(t, A, b):
     return jfunmv.evolve(A, lambda t, y: -(y**3), y, t, 3, report=True, throw=False)
 
 
-@pytest.mark.parametrize("name", mostly_slow([*JOBS, "steps"], "auto"))
+def with_a_plan(t, A, b):
+    plan = jfunmv.make_plan(A, "cosh_sinh")
+    result = jfunmv.funmv(t, A, b * plan.cost(t), "cosh_sinh", plan=plan, observe=np.arange(3), throw=False)
+    return jfunmv.funmv(1j * t, (A + t * A).shift(1), b * result.value[0][0], "exp", throw=False)
+
+
+@pytest.mark.parametrize("name", mostly_slow([*JOBS, "steps", "a plan"], "auto"))
 def test_a_single_precision_program_holds_no_double_with_x64_on(name):
-    call, A = JOBS.get(name, (stepped, K))
-    arguments = np.float32(1), jfunmv.as_operator(A.astype(np.float32)), np.ones(A.shape[0], np.float32)
-    with waits.as_on_an_accelerator():
-        text = value_and_gradient(call).lower(*arguments).compile().as_text()
-    assert "f32[" in text
-    assert not re.findall(r".*\b(?:f64|c128)\[.*", text)
+    call, A = {**JOBS, "steps": (stepped, K), "a plan": (with_a_plan, K)}[name]
+    op, b = jfunmv.as_operator(A.astype(np.float32)), np.ones(A.shape[0], np.float32)
+    program = jax.jit(lambda t: jax.tree.leaves(value_and_gradient(call)(t, op, b)))
+    text = jax.export.export(program, platforms=["cpu", "cuda", "tpu"])(np.float32(1)).mlir_module()
+    # JAX passes a Python float to its own functions as a float64 constant, which they convert at once.
+    literal = (
+        r"stablehlo.constant dense<[^>]*> : tensor<f64>|stablehlo.convert .*\(tensor<f64>\) -> |func\.func |call @"
+    )
+    assert [line for line in text.splitlines() if re.search(r"[<x]f64>", line) and not re.search(literal, line)] == []
+
+
+@pytest.mark.exhaustive
+def test_xla_folds_those_constants():
+    arguments = np.float32(1), jfunmv.as_operator(K.astype(np.float32)), np.ones(N, np.float32)
+    text = value_and_gradient(JOBS["auto"][0]).lower(*arguments).compile().as_text()
+    assert set(re.findall(r"\b([fc]\d+)\[", text)) == {"f32", "c64"}
 
 
 @pytest.mark.parametrize("name", mostly_slow(JOBS, "chebyshev"))

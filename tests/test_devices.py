@@ -13,6 +13,8 @@ import jfunmv
 import problems
 from reference import WAYS, assert_close, call, hermitian, normal, slow
 
+pytestmark = pytest.mark.cpu
+
 SIDE = 16
 STENCIL = problems.laplacian(SIDE)
 GRAPH = scipy.sparse.random_array((SIDE**2, SIDE**2), density=0.02, rng=0)

@@ -114,6 +114,7 @@ def test_the_lanczos_peer_is_not_run_past_its_own_rounding_error():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.cpu
 def test_two_processes():
     run = subprocess.run(
         [sys.executable, two_processes.__file__, "--side=20"], capture_output=True, text=True, timeout=900

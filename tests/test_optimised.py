@@ -23,6 +23,7 @@ def test_values_and_gradients_with_the_default_flags(problem, method):
     run_optimised(problem, method)
 
 
+@pytest.mark.cpu
 @pytest.mark.parametrize("job", ["value", slow("gradient")])
 def test_the_default_programs_stay_small(job):
     run_optimised("fusions", job)

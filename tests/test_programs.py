@@ -77,6 +77,7 @@ def test_a_forced_wave_holds_no_more_loops_than_a_free_one():
     assert forced.count("stablehlo.while") == free.count("stablehlo.while") > 0
 
 
+@pytest.mark.cpu
 @pytest.mark.skipif(not mappings(), reason="counts Linux's memory mappings")
 @pytest.mark.parametrize(("mapped", "budget"), [slow(False, 1000), slow(True, 2000)])
 def test_what_stays_compiled_is_bounded_and_spares_the_users_programs(mapped, budget, monkeypatch, compilations):

@@ -4,10 +4,20 @@ import dataclasses
 import pathlib
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+
+
+class Headline(NamedTuple):
+    """A job beside its strongest peer, in words that need no table around them."""
+
+    job: str
+    peer: str
+    speed_up: float
+    first_call: float  # seconds
+    in_readme: bool = False
 
 
 @dataclasses.dataclass
@@ -17,14 +27,21 @@ class Table:
     header: list[str]
     rows: list[list[Any]] = dataclasses.field(default_factory=list)
     figure: tuple[str, Any] | None = None  # a file name, and what Matplotlib drew
+    headlines: list[Headline] = dataclasses.field(default_factory=list)
 
     def add(self, *cells: Any) -> None:
         self.rows.append(list(cells))
 
-    def __str__(self) -> str:
+    def headline(self, job: str, peer: str, speed_up: float, ours: "Compiled", in_readme: bool = False) -> None:
+        self.headlines.append(Headline(job, peer, round(speed_up, 3), round(ours.first_call, 1), in_readme))
+
+    @property
+    def body(self) -> str:
         lines = [self.header, ["---"] * len(self.header), *self.rows]
-        body = "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
-        return f"## {self.title}\n\n{self.method}\n\n{body}\n"
+        return "\n".join("| " + " | ".join(map(str, line)) + " |" for line in lines)
+
+    def __str__(self) -> str:
+        return f"## {self.title}\n\n{self.method}\n\n{self.body}\n"
 
 
 def once(function: Callable[[], Any]) -> tuple[Any, float]:

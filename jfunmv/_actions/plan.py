@@ -87,4 +87,5 @@ def _cost(plan: Plan, t: Array, columns: int) -> Array:
     times = working_time(
         jnp.where(jnp.isfinite(times), times, 0), contents.exponent, contents.factor, settings.function.root
     )
-    return jnp.full(t.shape, as_count(choose.cost(settings, contents.bounds, plan._layout, columns, times) * columns))
+    width = jnp.asarray(columns, settings.precision)
+    return jnp.full(t.shape, as_count(choose.cost(settings, contents.bounds, plan._layout, width, times) * width))

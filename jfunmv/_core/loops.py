@@ -51,20 +51,9 @@ def over_range(
     return by_platform(lambda: lax.fori_loop(lower, upper, body, carry), on_accelerator)
 
 
-def over_few(count: Count, body: Callable[[Count, T], T], carry: T, lengths: Sequence[int]) -> T:
-    """`lax.fori_loop` from 0, for a count that is one of those lengths or a little more."""
-    body = jax.jit(body)
-
-    def on_accelerator() -> T:
-        done, ahead = one_block(count, body, carry, lengths)
-        return lax.fori_loop(done, count, body, ahead)
-
-    return by_platform(lambda: lax.fori_loop(jnp.int32(0), count, body, carry), on_accelerator)
-
-
 def one_block(most: Count, body: Callable[[Count, T], T], carry: T, lengths: Sequence[int]) -> tuple[Count, T]:
     """Take the longest of those rising lengths that is at most `most`, or no step. Also return which it was."""
-    too_long, step = in_any_lane(jnp.sum(jnp.array(lengths) > most, dtype=jnp.int32)), _counting(body)
+    too_long, step = in_any_lane(jnp.sum(jnp.array(lengths, jnp.int32) > most, dtype=jnp.int32)), _counting(body)
     branches = [*(repeated(length, step) for length in reversed(lengths)), lambda loop: loop]
     return lax.switch(too_long, branches, (jnp.int32(0), carry))
 
@@ -110,7 +99,7 @@ def with_short_loops(count: Count, use: Callable[[Loop], T], lengths: Sequence[i
     def on_accelerator() -> T:
         loops = [functools.partial(padded, length) for length in lengths]
         loops.append(functools.partial(over_range, jnp.int32(0), count, blocks=lengths[:0:-1]))
-        too_short = in_any_lane(jnp.sum(jnp.array(lengths) < count, dtype=jnp.int32))
+        too_short = in_any_lane(jnp.sum(jnp.array(lengths, jnp.int32) < count, dtype=jnp.int32))
         return lax.switch(too_short, [functools.partial(use, loop) for loop in loops])
 
     return by_platform(lambda: use(functools.partial(lax.fori_loop, jnp.int32(0), count)), on_accelerator)

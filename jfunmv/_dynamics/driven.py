@@ -118,7 +118,7 @@ def _terms(settings: Settings, binding: Binding, problem: _Problem) -> list[tupl
         padded = jnp.pad(binding.cast(values), (0, samples - len(values)), mode="edge")
         return Signal(padded, binding.cast(dt), jnp.int32(len(values) - 1))
 
-    silence = signal_of(jnp.zeros(1), jnp.ones(())) if loads else None
+    silence = signal_of(np.zeros(1, np.float32), np.float32(1)) if loads else None
     free = [
         (binding.flatten_like(name, state), Drive(jnp.asarray(unit), silence))
         for name, state, unit in zip(_STATE_NAMES, states, units, strict=False)

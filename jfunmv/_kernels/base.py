@@ -4,6 +4,7 @@ import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
@@ -33,6 +34,10 @@ class Layout(NamedTuple):
     def of(cls, op: Linear) -> "Layout":
         stored = None if op.numbers_read is None else float(op.numbers_read)
         return cls(float(op.size), stored, is_complex(op.dtype), op.hermitian and op.weights is None)
+
+    def as_arrays(self) -> "Layout":
+        """To pass between stages, where Python's floats would put float64 into a float32 program."""
+        return jax.tree.map(lambda x: np.float32(x) if isinstance(x, float) else x, self)
 
 
 @record

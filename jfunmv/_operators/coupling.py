@@ -44,7 +44,7 @@ _FIRST_CONDITION = 4  # that of linear triangles
 _CAUTION = 0.8  # the share of a Rayleigh quotient that is taken as the next lower bound
 _POWER_STEPS, _POWER_MARGIN = 32, 1.5  # an eigenvalue beyond the margin would have grown 400,000 times
 _TYPICAL_PRODUCTS = 40  # in a solve
-_PAIRS_IN_BLOCKS = 8, 2
+_PAIRS_IN_BLOCK = 4
 
 
 class Coupling(eqx.Module):
@@ -118,7 +118,7 @@ class _Iterated(Coupling):
             odd = step(*last)
             return step(odd, last[0]), odd
 
-        return over_range(jnp.int32(0), self.pairs, pair, (start, start), _PAIRS_IN_BLOCKS)[0]
+        return over_range(jnp.int32(0), self.pairs, pair, (start, start), [_PAIRS_IN_BLOCK])[0]
 
     @classmethod
     def of(cls, core: Matrix | Program, inverse_diagonal: Array, lo: Array, hi: Array, error: float) -> "_Iterated":

@@ -150,10 +150,11 @@ def _prefers_dense(settings: Settings, layout: Layout, columns: Any, t: Times, p
     needs_it = jnp.any(~affordable & ~price.overflows & may_deliver(settings, price.products))
     if layout.stored is None:
         return needs_it
+    columns = jnp.asarray(columns, settings.precision)
     is_dense, n = layout.stored >= layout.size**2, layout.size
     entry = jnp.where(is_dense, _READING_NANOSECONDS + columns * _MULTIPLYING_NANOSECONDS, columns * _ENTRY_NANOSECONDS)
     # The factor is for a complex matrix; complex columns alone take two real products.
-    factor = jnp.where(layout.is_complex, _COMPLEX_FACTOR, 2 if is_complex(t.dtype) else 1)
+    factor = jnp.where(layout.is_complex, _COMPLEX_FACTOR, 2 if is_complex(t.dtype) else 1).astype(columns.dtype)
     product = _CALL_NANOSECONDS + factor * (settings.precision.itemsize / 8) * (layout.stored * entry + n * columns)
     each = jnp.where(affordable & ~price.overflows, price.products, 0)
     in_all = jnp.where(affordable.all(), price.total, each.max())

@@ -99,7 +99,8 @@ def _screen(
 
     usable, peaks = codes == Code.OK, jnp.abs(op.gauge(op.observe(columns.mantissa))).max(axis=-1)
     t, blank = jnp.where(usable.any(axis=1), t, 0), blank_outcome(settings, t, op, B, t_order)
-    request = Request(settings, t_order, certify, t, codes, surveyed, Layout.of(op), columns.exponent, peaks)
+    layout = Layout.of(op).as_arrays()
+    request = Request(settings, t_order, certify, t, codes, surveyed, layout, columns.exponent, peaks)
     work = blank.work._replace(planning=jnp.int32(surveyed.products))
     standing = _Standing(codes, blank.delivered, work, blank.provenance._replace(exponents=None), usable.any())
     return request, columns, (Scaled(blank.outputs, jnp.zeros_like(codes)), standing)

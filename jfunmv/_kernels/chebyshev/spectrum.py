@@ -22,7 +22,7 @@ FIRST_STEPS = 20  # the fewest that give useful outer bounds
 _PLAN_STEPS, _PLAN_DOUBT = 320, 1e-4  # where t is unknown: the most steps, and the share of the radius that ends them
 _DEGREE_WORTH_TIGHTENING = 64
 _MOST_GAIN = 1000  # by which measuring might cut a degree
-_RISK, _PATIENT_RISK = 1e-3, 1e-9
+_RISK, _PATIENT_RISK = np.float32(1e-3), np.float32(1e-9)
 
 
 class Found(NamedTuple):
@@ -107,7 +107,7 @@ def search(op: Linear, survey: Survey, aim: Aim) -> Found:
 
         def measure(_: object) -> tuple[Lanczos, Array]:
             extended = _extend(op, survey, run, before.wanted)
-            return extended, _extents(aim, extended.projection, float(op.size))
+            return extended, _extents(aim, extended.projection, np.float32(op.size))
 
         run, extents = only_if(before.measures, measure, (run, before.found.interval.extents))
         return _assess(aim, survey, op.hints, run.projection, extents), run
@@ -124,7 +124,7 @@ def measure(
 ) -> tuple[Lanczos, Interval, Bool[Array, ""]]:
     """Go on to so many steps. Also say whether more could tighten the interval."""
     run = _extend(op, survey, run, steps)
-    extents = lanczos.extents(run.projection, float(op.size), _risk(patient))
+    extents = lanczos.extents(run.projection, np.float32(op.size), _risk(patient))
     return run, _interval(survey, op.hints, run.projection, extents), _may_go_on(survey, run.projection)
 
 
@@ -150,7 +150,7 @@ def _extend(op: Linear, survey: Survey, run: Lanczos, steps: Array) -> Lanczos:
 
 
 @stage()
-def _extents(aim: Aim, projection: Projection, n: float) -> Array:
+def _extents(aim: Aim, projection: Projection, n: np.float32) -> Array:
     return lanczos.extents(projection, n, aim.risk)
 
 

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from jfunmv._core.arrays import Times, is_complex, unit_roundoff
@@ -63,7 +64,7 @@ def nanoseconds(settings: Settings, layout: Layout, columns: Any, t: Times, z: A
 
 
 def _per_term(settings: Settings, is_complex: Any) -> Array:
-    return jnp.where(is_complex, _COMPLEX_FACTOR, 1) * (_TERM_NANOSECONDS * settings.precision.itemsize / 8)
+    return jnp.where(is_complex, np.float32(_COMPLEX_FACTOR), 1) * (_TERM_NANOSECONDS * settings.precision.itemsize / 8)
 
 
 def _rays(t: Times) -> Any:

@@ -11,10 +11,10 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jfunmv._core.arrays import Product, norm1, when
-from jfunmv._core.loops import over_few
+from jfunmv._core.loops import while_left
 
 _MAX_ROUNDS = 5
-_USUAL_POWERS = range(2, 13, 2)
+_PRODUCTS_IN_BLOCK = 6
 _LEAST_GAIN = 1e-2  # in the logarithm. Only a k-th root of the estimate is used.
 
 
@@ -69,9 +69,12 @@ def log_norm_of_power(
 def normalised_power(apply: Product, x: Array, power: Array) -> tuple[Array, Array]:
     """Return Aᵏx as a vector of unit 1-norm and the logarithm of its scale, which cannot overflow."""
 
-    def multiply(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        y = apply(state[0])
+    def multiply(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        left, x, log_scale = state
+        y = apply(x)
         size = norm1(y[0])
-        return y * (1 / jnp.where(size > 0, size, 1)), state[1] + jnp.log(size)
+        return left - 1, y * (1 / jnp.where(size > 0, size, 1)), log_scale + jnp.log(size)
 
-    return over_few(power, multiply, (x, jnp.zeros((), x.real.dtype)), _USUAL_POWERS)
+    return while_left(lambda state: state[0], multiply, (power, x, jnp.zeros((), x.real.dtype)), [_PRODUCTS_IN_BLOCK])[
+        1:
+    ]

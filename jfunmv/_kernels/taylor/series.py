@@ -16,7 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
 from jfunmv._core.arrays import Product, add, computed_once, norm1, select
-from jfunmv._core.loops import by_platform, one_block, over_few, repeated
+from jfunmv._core.loops import by_platform, one_block, over_range, repeated
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.taylor.norms import Norms
 from jfunmv._kernels.taylor.schedule import SPARE_TERMS, Schedule
@@ -24,6 +24,7 @@ from jfunmv._kernels.taylor.theta import m_max, thetas_for
 
 # How far the last term may exceed its planned bound θₘ²ᵐ/(2m)! before the plan is doubted.
 _LAST_TERM_SLACK = 30
+_DEGREES_IN_BLOCK = 6
 
 
 class Series(NamedTuple):
@@ -125,9 +126,8 @@ def evaluate(series: Series, apply: Product, x: Array, progress: Progress, *, ke
     first = _Partial(
         x, series.weights[0] * x, jnp.broadcast_to(x, (len(series.scales), *x.shape)) if keep_terms else None
     )
-    lengths = range(2, len(series.scales) // series.stride - SPARE_TERMS, 2)
     if series.tol is None:
-        whole = over_few(series.degree, extend, first, lengths)
+        whole = over_range(jnp.int32(0), series.degree, extend, first, [_DEGREES_IN_BLOCK])
         progress = progress._replace(length=series.degree, total_length=progress.total_length + series.degree)
         return Sum(whole.total, progress, whole.terms)
 
@@ -160,7 +160,8 @@ def evaluate(series: Series, apply: Product, x: Array, progress: Progress, *, ke
         return checked, checked.length
 
     def on_accelerator() -> tuple[_Checked, Array]:
-        ahead, partial = one_block(first_check - 1, extend, first, lengths[:-1])
+        lengths = range(2, len(series.scales) // series.stride - SPARE_TERMS - 2, 2)
+        ahead, partial = one_block(first_check - 1, extend, first, lengths)
         return _check_in_blocks(
             unfinished,
             lambda before: check(before, extend(before.length, before.partial)),
