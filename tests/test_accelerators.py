@@ -15,6 +15,7 @@ import jfunmv
 import problems
 import waits
 from jfunmv._core import loops
+from jfunmv._operators.declarations import freeze, thaw
 from reference import assert_close, dense, expm, mostly_slow, normal
 
 pytestmark = pytest.mark.cpu
@@ -63,7 +64,8 @@ def value_and_gradient(call):
     def loss(moved):
         result = call(*moved)
         return sum(
-            jnp.sum(y.real * jnp.cos(jnp.arange(y.shape[-1], dtype=y.dtype))) for y in jax.tree.leaves(result.value)
+            jnp.sum(y.real * jnp.cos(jnp.arange(y.shape[-1], dtype=y.real.dtype)))
+            for y in jax.tree.leaves(result.value)
         ), result
 
     return jax.jit(lambda *moved: eqx.filter_grad(loss, has_aux=True)(moved))
@@ -175,6 +177,7 @@ def stepped(t, A, b):
 
 def with_a_plan(t, A, b):
     plan = jfunmv.make_plan(A, "cosh_sinh")
+    b = jfunmv.exp(t, 0.5j * jfunmv.as_operator(A, spectrum=(0, 4.0), mass=2.0, trace=300.0), b, throw=False).real
     result = jfunmv.funmv(t, A, b * plan.cost(t), "cosh_sinh", plan=plan, observe=np.arange(3), throw=False)
     return jfunmv.funmv(1j * t, (A + t * A).shift(1), b * result.value[0][0], "exp", throw=False)
 
@@ -190,6 +193,14 @@ def test_a_single_precision_program_holds_no_double_with_x64_on(name):
         r"stablehlo.constant dense<[^>]*> : tensor<f64>|stablehlo.convert .*\(tensor<f64>\) -> |func\.func |call @"
     )
     assert [line for line in text.splitlines() if re.search(r"[<x]f64>", line) and not re.search(literal, line)] == []
+
+
+def test_a_frozen_double_is_rounded_to_single_precision_by_its_bits():
+    ties = 1 + 2.0**-24 * np.arange(8)
+    values = np.r_[0, -0.0, np.inf, -np.inf, np.nan, 1e-300, 1e300, 3.4028235e38, 3.4028236e38, 1.2e-38, ties, -ties]
+    values = np.r_[values, normal(0, 1000) * 10 ** np.linspace(-30, 40, 1000)]
+    with np.errstate(over="ignore"):
+        np.testing.assert_array_equal(thaw(freeze(jnp.asarray(values)), np.float32), np.float32(values), strict=True)
 
 
 @pytest.mark.exhaustive

@@ -22,9 +22,10 @@ from jfunmv._core.sharding import spec_of
 from jfunmv._core.stages import stage
 from jfunmv._dynamics.driven import driven
 from jfunmv._dynamics.loads import Rayleigh, as_loads, as_rayleigh
-from jfunmv._dynamics.states import bind_state, companion
+from jfunmv._dynamics.states import bind_state, companion, is_known_zero
 from jfunmv._functions.trigonometric import COS_SINC_SQRT, FORCED_WAVE
 from jfunmv._kernels.settings import Settings
+from jfunmv._operators.algebra import is_scalar
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.conversion import as_times
 from jfunmv._operators.declarations import as_leaves
@@ -38,7 +39,7 @@ class _Columns(NamedTuple):
     """The columns that go through the kernel together, or their exponents."""
 
     y: Any
-    v: Any
+    v0: Any = None
     force: Any = None
     ay: Any = None
 
@@ -87,6 +88,8 @@ def wave(
     binding = binding.observing(keywords.get("observe"))
     if force is not None:  # it has the growth and the norms of the free wave, so the same plans serve
         settings = dataclasses.replace(settings, function=FORCED_WAVE)
+    if is_scalar(v0) and is_known_zero(v0):  # a start from rest saves a column
+        v0 = None
     result = deliver(run_stages(_solution, _wave, settings, t, binding, like, y0, v0, force, plan), settings, throw)
     return result if report else result.value
 
@@ -116,9 +119,12 @@ def _enter(
 ) -> tuple[Task, _Pending]:
     balanced, y = binding.balanced(settings.tol), binding.flatten_like("y0", y0)
     prepared, spent = prepare(settings, contents_of(plan), balanced)
-    rates = {"v0": v0} if force is None else {"v0": v0, "force": force}
-    driving, sizes = within_range(jnp.stack([binding.flatten_like(name, x) for name, x in rates.items()]))
-    columns, exponents = _Columns(y, *driving), _Columns(None, *sizes)
+    rates = {name: binding.flatten_like(name, x) for name, x in (("v0", v0), ("force", force)) if x is not None}
+    driving, sizes = within_range(jnp.stack(list(rates.values()))) if rates else ((), ())
+    columns, exponents = (
+        _Columns(y, **dict(zip(rates, driving, strict=True))),
+        _Columns(None, **dict(zip(rates, sizes, strict=True))),
+    )
     # A·sinc(t√A)y₀ takes a product for each time. Unless A is small, Ay₀ is better sent through the kernel.
     multiplies_later = is_small(settings, balanced.op.size) and binding.observer is None
     if not multiplies_later:
@@ -136,8 +142,10 @@ def _leave(settings: Settings, t: Array, binding: Binding, outcome: Outcome, pen
     def finish(t: Array, result: Result) -> Result:
         cos, sinc, *versinc = (jax.tree.unflatten(layout, jnp.split(output, len(present))) for output in result.value)
         pull, exponent = (sinc.ay, exponents.ay) if balanced is None else balanced.product(sinc.y)
-        position = cos.y + ldexp(t * sinc.v, exponents.v)
-        velocity = ldexp(cos.v, exponents.v) - ldexp(t, exponent) * pull
+        position, velocity = cos.y, -ldexp(t, exponent) * pull
+        if cos.v0 is not None:
+            position += ldexp(t * sinc.v0, exponents.v0)
+            velocity += ldexp(cos.v0, exponents.v0)
         if versinc:
             position += ldexp(t * (t * versinc[0].force), exponents.force)
             velocity += ldexp(t * sinc.force, exponents.force)

@@ -47,6 +47,7 @@ from jfunmv._operators.shortcuts import Shortcut
 from jfunmv._operators.spaces import Space
 from jfunmv._operators.units import Balanced, balance
 
+_LONG_VECTOR = 2**15
 _GAUGE_SEEDS = np.arange(4, 8)  # of vectors that no check uses
 
 
@@ -66,7 +67,7 @@ class Binding(eqx.Module):
         return _at_least_single(self.result_dtype)
 
     def flatten(self, B: PyTree) -> Block:
-        return self.space.flatten(B, self.dtype)
+        return self._opaque(self.space.flatten(B, self.dtype))
 
     def flatten_like(self, name: str, value: PyTree, model: str = "y0") -> Block:
         """For another vector than the one that was bound. A scalar is spread over all; one column, over several."""
@@ -76,8 +77,13 @@ class Binding(eqx.Module):
         if given == space:
             return self.flatten(value)
         if given.shapes == ((),) or (space.has_columns and given.shapes == ((space.size,),)):
-            return jnp.broadcast_to(jnp.asarray(jax.tree.leaves(value)[0], self.dtype), (space.columns, space.size))
+            one = self._opaque(jnp.asarray(jax.tree.leaves(value)[0], self.dtype))
+            return jnp.broadcast_to(one, (space.columns, space.size))
         raise ValueError(f"{name} must be a scalar or be shaped as {model}, of {space}; got {given}.")
+
+    def _opaque(self, x: Array) -> Array:
+        """Where a long vector is a constant, XLA's compiler would take seconds to work out its norms."""
+        return lax.optimization_barrier(x) if self.space.size >= _LONG_VECTOR else x
 
     def observing(self, observe: Any) -> "Binding":
         return (
@@ -162,7 +168,7 @@ class Binding(eqx.Module):
 
     def _mass(self, tol: float) -> tuple[Array | None, Coupling | None]:
         """Its diagonal, and the rest."""
-        mass = thaw_all(self.description.mass)
+        mass = thaw_all(self.description.mass, self.dtype)
         if isinstance(mass, MassMatrix):
             assert isinstance(mass.source, Matrix | Program)
             return split_mass(self._ready(mass.source), mass.source.dtype, tol)
@@ -176,7 +182,7 @@ class Binding(eqx.Module):
         real = real_dtype(self.dtype)
 
         def hint(declared: Declared | None, dtype: np.dtype) -> Array | None:
-            return None if declared is None else narrow(lax.stop_gradient(thaw(declared)), dtype)
+            return None if declared is None else narrow(lax.stop_gradient(thaw(declared, dtype)), dtype)
 
         lo, hi = self.description.spectrum or (None, None)
         hints = Hints(hint(lo, real), hint(hi, real), hint(self.description.trace, core.dtype))

@@ -4,6 +4,7 @@ from typing import Any
 
 import equinox as eqx
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
@@ -32,15 +33,27 @@ class Frozen(eqx.Module):
 Declared = Array | Frozen
 
 
-def thaw(declared: Declared) -> Array:
+def thaw(declared: Declared, call: np.dtype | None = None) -> Array:
+    """For a call of that dtype. With x64 on a Python float is frozen as a float64, and a float32 call holds none."""
     if not isinstance(declared, Frozen):
         return declared
-    parts = [lax.bitcast_convert_type(bits, real_dtype(declared.dtype)) for bits in declared.bits]
+    if call is not None and real_dtype(call) == np.float32 and real_dtype(declared.dtype) == np.float64:
+        parts = [_as_float32(bits) for bits in declared.bits]
+    else:
+        parts = [lax.bitcast_convert_type(bits, real_dtype(declared.dtype)) for bits in declared.bits]
     return lax.complex(*parts) if len(parts) == 2 else parts[0]
 
 
-def thaw_all(tree: PyTree) -> PyTree:
-    return jax.tree.map(thaw, tree, is_leaf=lambda node: isinstance(node, Frozen))
+def thaw_all(tree: PyTree, call: np.dtype | None = None) -> PyTree:
+    return jax.tree.map(lambda node: thaw(node, call), tree, is_leaf=lambda node: isinstance(node, Frozen))
+
+
+def _as_float32(bits: Array) -> Array:
+    """Round a float64's bits to nearest even. Its fraction is 29 bits longer, and its exponent's bias 896 larger."""
+    size, infinity = (bits & np.uint64(2**63 - 1)).astype(np.int64), 0xFF << 23
+    rounded = ((size - (896 << 52)) + (2**28 - 1) + ((size >> 29) & 1)) >> 29
+    word = jnp.where(rounded < 1 << 23, 0, jnp.minimum(rounded, infinity)) + (size > 0x7FF << 52) * (1 << 22)
+    return lax.bitcast_convert_type(word.astype(np.uint32) | ((bits >> 63).astype(np.uint32) << 31), np.float32)
 
 
 def freeze_concrete(array: Array) -> Declared:

@@ -45,7 +45,7 @@ class Scalar(eqx.Module):
         return complex if is_complex(self.value.dtype) else float
 
     def cast(self, precision: np.dtype) -> Array:
-        value = in_precision(thaw(self.value), precision)
+        value = in_precision(thaw(self.value, precision), precision)
         value = value.conj() if self.conjugates else value
         return 1 / value if self.inverts else value
 
@@ -136,7 +136,9 @@ class Diagonal(Expression):
         return () if self.entries is None else (Scalar(self.entries),)
 
     def lowered(self, target: _Target) -> Matrix:
-        entries = in_precision(jnp.ones(()) if self.entries is None else thaw(self.entries), target.dtype)
+        entries = in_precision(
+            jnp.float32(1) if self.entries is None else thaw(self.entries, target.dtype), target.dtype
+        )
         return Diagonals.of(jnp.broadcast_to(entries, (1, target.space.size)), (0,))
 
 

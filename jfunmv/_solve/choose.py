@@ -158,7 +158,7 @@ def _prefers_dense(settings: Settings, layout: Layout, columns: Any, t: Times, p
     product = _CALL_NANOSECONDS + factor * (settings.precision.itemsize / 8) * (layout.stored * entry + n * columns)
     each = jnp.where(affordable & ~price.overflows, price.products, 0)
     in_all = jnp.where(affordable.all(), price.total, each.max())
-    own = in_all * product + each.max() * jnp.sum(jnp.where(each > 0, price.overhead, 0))
+    own = in_all * product + each.max() * jnp.sum(jnp.where(each > 0, price.overhead, 0 * each))
     return needs_it | (nanoseconds(settings, layout, columns, t, each.max() / _PRODUCTS_PER_Z) < own)
 
 
