@@ -23,19 +23,22 @@ plugins:
             heading_level: 3
 nav:
   - Getting started: index.md
+  - Tutorials:
+      - A layer in a neural ODE: tutorial-layer.md
+      - Many times: tutorial-times.md
+      - Fitting a model to sensors: tutorial-sensors.md
+  - Equations: dynamics.md
+  - Finite-element models: structures.md
+  - Matrix functions: functions.md
   - Operators: operators.md
   - Derivatives: derivatives.md
-  - Many times: many-times.md
-  - Dynamics: dynamics.md
-  - Beyond exp: beyond-exp.md
-  - Finite-element models: structures.md
-  - Any smooth function: any-function.md
-  - Choosing settings: choosing.md
-  - Failure and status: failure.md
-  - Saving: saving.md
+  - Batches and sensors: many-times.md
+  - Speed and accuracy: choosing.md
+  - When a call fails: failure.md
   - Devices: devices.md
+  - Saving: saving.md
   - Coming from elsewhere: migrating.md
-  - How it works: algorithm.md
-  - Benchmarks: benchmarks.md
   - API reference: api.md
+  - Benchmarks: benchmarks.md
+  - How it works: algorithm.md
   - Architecture: architecture.md

@@ -10,7 +10,7 @@ import pytest
 import jfunmv
 from jfunmv._functions.exponential import EXP
 from jfunmv._kernels.settings import Settings
-from jfunmv._kernels.taylor import marching
+from jfunmv._kernels.taylor import rays
 from jfunmv._kernels.taylor.norms import Norms
 from measure import Counter
 from reference import N, as_if_large, assert_close, frechet, hermitian, normal, small_and_large, stacked
@@ -96,7 +96,7 @@ def test_a_lane_with_one_long_ray_does_not_march_again_for_anothers_many():
 def test_a_failed_lane_does_not_take_its_many_times_one_by_one():
     settings = Settings(EXP, np.dtype(float), 2.0**-53, ("taylor",), None, 5, 10**7)
     norms = Norms(jnp.nan, jnp.full(4, jnp.nan), jnp.int32(0))
-    marches, _ = jax.jit(lambda t: marching._over_rays(settings, t, norms, lambda ray, n: n + 1, 0))(np.zeros((1, 50)))
+    marches, _ = jax.jit(lambda t: rays.over_rays(settings, t, norms, lambda ray, n: n + 1, 0))(np.zeros((1, 50)))
     assert marches == 1
 
 

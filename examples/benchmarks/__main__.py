@@ -34,6 +34,7 @@ SECTIONS = {
     "stencils": "scale:large_stencils",
     "device": "device:beside_a_bare_loop",
     "waits": "waits:on_a_cpu",
+    "tutorials": "tutorials:pictures",
     "accuracy": "accuracy:experiment_1",
     "nonnormal": "exponentials:on_hard_matrices",
     "products": "paper:products",

@@ -18,10 +18,11 @@ FUNCTIONS = ("cos", "sin", "cosh", "sinh")
 TOLERANCES = {"double": 2.0**-53, "single": 2.0**-24, "half": 2.0**-10}
 SETTINGS = {
     "defaults": {},
-    "`m_max=25`": {"m_max": 25},
+    '`method="taylor"`': {"method": "taylor"},
     '`method="taylor", m_max=25`': {"method": "taylor", "m_max": 25},
 }
 FIGURE = "accuracy.png"
+_STYLES = ("#0072b2", "o", "-"), ("#e69f00", "x", "--"), ("#555555", "+", ":")
 
 
 def _four(exponentials: list) -> list:
@@ -71,8 +72,8 @@ def experiment_1(folder: pathlib.Path | None) -> Table:
             for tol in TOLERANCES:
                 found[name, tol].append(errors(ours(A, b, tol=tol, **keywords), expected))
         dense = [getattr(scipy.linalg, f"{name}m")(A) @ b for name in FUNCTIONS]
-        found["SciPy cosm, …"].append(errors(dense, expected))
-        found["SciPy expm_multiply"].append(
+        found["SciPy's dense cosm, sinm, coshm, sinhm"].append(errors(dense, expected))
+        found["SciPy's expm_multiply"].append(
             errors(_four([expm_multiply(s * A, b) for s in (1j, -1j, 1, -1)]), expected)
         )
     cond, found = np.array(conditions), {key: np.array(value) for key, value in found.items()}
@@ -82,7 +83,8 @@ def experiment_1(folder: pathlib.Path | None) -> Table:
         f"The paper's Experiment 1: f(A)b for cos, sin, cosh and sinh on {len(matrices)} classic matrices of order "
         "up to 10, with a random b, in float64, against mpmath at 100 digits. Every exact result is representable. A "
         "result passes if its relative error is at most 100·max(cond, 1)·tol. An exception is listed with its worst "
-        f"error, in units of max(cond, 1)·tol.\n\n![Errors against cond·tol, and performance profiles]({FIGURE})",
+        "error, in units of max(cond, 1)·tol. cond, the condition number, is how far the problem itself magnifies a "
+        f"small change of A.\n\n![Errors of jfunmv and SciPy at the default tolerance]({FIGURE})",
         ["settings", "tol", "results", "pass", "exceptions"],
     )
     for name in SETTINGS:
@@ -91,27 +93,26 @@ def experiment_1(folder: pathlib.Path | None) -> Table:
             worst = {matrix: row.max() for matrix, row in zip(matrices, units, strict=True)}
             exceptions = ", ".join(f"{matrix} ({value:,.0f})" for matrix, value in worst.items() if value > 100)
             table.add(name, tol, units.size, f"{np.mean(units <= 100):.1%}", exceptions or "none")
-    table.figure = FIGURE, _draw(cond, found)
+    table.figures[FIGURE] = _draw(cond, found)
     return table
 
 
 def _draw(cond: np.ndarray, found: dict) -> plt.Figure:
-    figure, axes = plt.subplots(4, 2, figsize=(9, 10), layout="constrained", width_ratios=(3, 2))
+    figure, (left, right) = plt.subplots(1, 2, figsize=(10.5, 4), layout="constrained")
+    u, factors = TOLERANCES["double"], np.geomspace(1, 1e4, 200)
     rivals = {"jfunmv": found["defaults", "double"]} | {key: found[key] for key in found if isinstance(key, str)}
-    for f, (name, (left, right)) in enumerate(zip(FUNCTIONS, axes, strict=True)):
-        order = np.argsort(-cond[:, f])
-        for colour, (tol, size) in zip(("C0", "C4", "C5"), TOLERANCES.items(), strict=True):
-            left.semilogy(np.maximum(cond[order, f], 1) * size, colour)
-            left.semilogy(np.maximum(found["defaults", tol][order, f], 1e-18), colour + ".", label=tol)
-        left.set(title=f"{name}(A)b; lines are max(cond, 1)·tol", ylabel="relative error", ylim=(5e-19, 1e4))
-        left.set_xlabel("matrices, by falling condition number")
-        floored = {label: np.maximum(values[:, f], 2.0**-53) for label, values in rivals.items()}
-        best, factors = np.min(list(floored.values()), axis=0), np.geomspace(1, 1000, 200)
-        for label, values in floored.items():
-            right.semilogx(factors, np.mean(values <= factors[:, None] * best, axis=1), label=label)
-        right.set(
-            title="Performance profile", xlabel="factor of the least error", ylabel="share within it", ylim=(0, 1.02)
-        )
-    axes[0, 0].legend(ncols=3, loc="upper right")
-    axes[0, 1].legend(loc="lower right")
+    least = np.maximum(np.min(list(rivals.values()), axis=0), u)
+    for place, ((label, errors), (colour, marker, line)) in enumerate(zip(rivals.items(), _STYLES, strict=True)):
+        style = {"color": colour, "label": label, "zorder": 5 - place}
+        left.loglog(np.maximum(cond, 1).ravel(), np.maximum(errors, u / 10).ravel(), marker, markersize=4, **style)
+        shares = np.mean(errors.ravel() <= factors[:, None] * least.ravel(), axis=1)
+        right.semilogx(factors, 100 * shares, line, linewidth=2, **style)
+    ends = np.array([1, 1e12])
+    left.loglog(ends, ends * u, "k-", linewidth=1, label="what rounding A alone may cause")
+    left.set(xlim=(0.5, ends[1]), ylim=(u / 30, 1e-2), title="Each of the results")
+    left.set(xlabel="condition number of the problem", ylabel="relative error")
+    right.set(ylim=(0, 102), title="How often each comes near the best of the three")
+    right.set(xlabel="factor above the least error", ylabel="results within that factor, %")
+    left.legend(loc="upper left", fontsize=9)
+    right.legend(loc="lower right", fontsize=9)
     return figure

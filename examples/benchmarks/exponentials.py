@@ -19,6 +19,13 @@ from problems import Problem, exact_exp, read
 
 _MOST_CYCLES, _LONG_JOB = 50, 500  # beyond so many products, long cycles are both faster and more accurate
 _PAUSE = 0.2  # seconds for a rival's threads to stop spinning
+_HEADLINES = {
+    "an Ising chain of 15 spins": ("a quantum chain of 15 spins", True),
+    "`1j * orani678`": ("`exp` of an irregular complex matrix, 2,529 rows", True),
+    "advection–diffusion, velocity 10": ("advection–diffusion, 60 × 60 grid, with Chebyshev", False),
+    "a master equation": ("a master equation of 3,600 states, with Chebyshev", False),
+    "a Lindbladian": ("an open quantum system of 40 levels, with Chebyshev", False),
+}
 
 
 def _by_quspin(problem: Problem) -> Callable[[], np.ndarray]:
@@ -59,28 +66,27 @@ def _jobs(folder: pathlib.Path | None) -> list[tuple[Problem, str]]:
     return jobs + [(problem, "chebyshev") for problem in transport.not_hermitian()]
 
 
-def _cells(problem: Problem, method: str, has_quspin: bool) -> list[Any]:
+def _add_row(table: Table, problem: Problem, method: str, has_quspin: bool) -> None:
     exact, action = exact_exp(problem), functools.partial(jfunmv.funmv, option="exp", method=method)
 
     def error_of(y: Any) -> float:
         return float(np.linalg.norm(np.asarray(y) - exact) / max(map(np.linalg.norm, (problem.b, exact))))
 
     ours = compiled(action, problem.t, jfunmv.as_operator(problem.A), problem.b)
-    error, stats = error_of(ours.result.value), ours.result.stats
+    error, stats, (best,), speed_ups = error_of(ours.result.value), ours.result.stats, race(ours), {}
 
-    def beside(peer: Callable[[], Any], rounds: int) -> str:
+    def beside(name: str, peer: Callable[[], Any], rounds: int) -> str:
         mine, other = race(ours, peer, rounds=rounds, pause=_PAUSE)
+        speed_ups[name] = other / mine
         return f"{ratio(other / mine)}, {error_of(peer()):.0e}"
 
-    (mine,), over_quspin = race(ours), [beside(_by_quspin(problem), 6)] if has_quspin else []
+    over_quspin = [beside("QuSpin", _by_quspin(problem), 8)] if has_quspin else []
     arnoldi, steps = _by_arnoldi(problem, 100 if stats.matvecs > _LONG_JOB else 30, error_of, error)
-    return [
-        f"{duration(mine)}, {error:.0e}",
-        stats.matvecs + stats.plan_matvecs,
-        steps,
-        beside(arnoldi, 1),
-        *over_quspin,
-    ]
+    ours_alone = f"{duration(best)}, {error:.0e}", stats.matvecs + stats.plan_matvecs
+    table.add(problem.name, method, *ours_alone, steps, beside("SciPy's Krylov", arnoldi, 1), *over_quspin)
+    if problem.name in _HEADLINES:
+        job, in_readme = _HEADLINES[problem.name]
+        table.headline(job, *min(speed_ups.items(), key=lambda peer: peer[1]), ours, in_readme)
 
 
 def beside_quspin(folder: pathlib.Path | None) -> Table:
@@ -97,7 +103,7 @@ def beside_quspin(folder: pathlib.Path | None) -> Table:
         ["job", "method", "jfunmv", "products", "Arnoldi's", "over Arnoldi", *["over QuSpin"] * has_quspin],
     )
     for problem, method in tqdm(_jobs(folder), desc="exponentials"):
-        table.add(problem.name, method, *_cells(problem, method, has_quspin))
+        _add_row(table, problem, method, has_quspin)
     return table
 
 

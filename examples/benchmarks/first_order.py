@@ -30,9 +30,8 @@ def _by_evolve(steps: int, weights: jax.Array, start: jax.Array) -> jax.Array:
 def _by_tsit5(weights: jax.Array, start: jax.Array, tolerance: jax.Array) -> jax.Array:
     term = diffrax.ODETerm(lambda t, u, weights: AllenCahn.reaction(weights, u) - AllenCahn.A(u))
     controller = diffrax.PIDController(rtol=tolerance, atol=tolerance)
-    return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, END, None, start, weights, stepsize_controller=controller).ys[
-        0
-    ]
+    solution = diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, END, None, start, weights, stepsize_controller=controller)
+    return solution.ys[0]
 
 
 def _with_gradient(solve: Callable[..., jax.Array]) -> Callable[..., tuple]:
@@ -65,6 +64,13 @@ def allen_cahn_beside_diffrax(folder: pathlib.Path | None) -> Table:
         first_calls = ", ".join(duration(run.first_call) for run in runs)
         table.add(job, duration(mine), duration(other), ratio(other / mine), error, first_calls)
         progress.update()
+    table.headline(
+        "gradient of a stiff reaction–diffusion equation, 128 × 128 grid",
+        "diffrax's Tsit5",
+        other / mine,
+        gradients[0],
+        True,
+    )
     return table
 
 

@@ -9,7 +9,6 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import matfree.decomp
-import matplotlib.pyplot as plt
 import numpy as np
 import scipy.sparse
 from scipy.sparse.linalg import expm_multiply
@@ -36,8 +35,8 @@ def _lanczos_pair(steps: int, t: float, op: jfunmv.Operator, b: jax.Array) -> tu
     basis, tridiagonal, *_ = decompose(lambda v, entries: eqx.combine(entries, rest) @ v, b / norm, entries)
     basis = basis if basis.shape[0] == steps else basis.T
     ritz, vectors = jnp.linalg.eigh(tridiagonal)
-    angle = t * jnp.sqrt(ritz)
-    return tuple(norm * (vectors @ (f * vectors[0])) @ basis for f in (jnp.cos(angle), jnp.sin(angle) / angle))
+    angle = jnp.expand_dims(t, -1) * jnp.sqrt(ritz)
+    return tuple((norm * f * vectors[0]) @ vectors.T @ basis for f in (jnp.cos(angle), jnp.sinc(angle / jnp.pi)))
 
 
 def fewest_lanczos_steps(error_at: Callable[[int], float], error: float) -> int:
@@ -68,6 +67,8 @@ def _with_gradient(pair: Callable[..., tuple[jax.Array, jax.Array]]) -> Callable
 def beside_peers(folder: pathlib.Path | None) -> Table:
     table = Table(
         "The default method beside SciPy and matfree",
+        "gr_30_30 and poisson are stencils on grids of 30 × 30 and 99 × 99, and bcspwr10 is a power network of 5,300 "
+        "nodes; all are symmetric. "
         "Float64 with default keywords, planning included. The error is ‖ŷ − y‖₂/‖b‖₂ of the first output, at the last "
         "time. SciPy is `expm_multiply`; for many times, its time grid on [[0, I], [−A, 0]]. matfree is its Lanczos "
         "without reorthogonalisation on jfunmv's packed products, with the fewest steps that come within a factor of "
@@ -77,13 +78,13 @@ def beside_peers(folder: pathlib.Path | None) -> Table:
     )
     problems = paper_problems(folder)
     names = [name for name in ("bcspwr10", "gr_30_30", "poisson") if name in problems]
-    progress, speed_ups = tqdm(total=len(names) + 4, desc="peers"), {}
+    progress = tqdm(total=len(names) + 5, desc="peers")
 
-    def row(job: str, peer: str, runs: list[Callable[[], Any]], *figures: Any) -> None:
+    def row(job: str, peer: str, runs: list[Callable[[], Any]], *figures: Any) -> float:
         mine, other, *bare = race(*runs, rounds=4)
-        speed_ups[f"{job.replace('`', '')} vs. {peer.partition(',')[0]}"] = other / mine
         table.add(job, peer, duration(mine), duration(other), ratio(other / mine), *map(duration, bare), *figures)
         progress.update()
+        return other / mine
 
     def action(option: str, t: Any, A: Any, b: np.ndarray) -> tuple[Compiled, Compiled]:
         op = jfunmv.as_operator(A)
@@ -105,28 +106,32 @@ def beside_peers(folder: pathlib.Path | None) -> Table:
     row("`exp`, poisson", "SciPy", [ours, theirs, bare], _products(ours.result), f"{error:.1e}")
 
     exact = on_laplacian(lambda x: np.cos(100 * np.sqrt(x)), b)
-    ours, bare = action("cos_sinc_sqrt", np.linspace(0, 100, 1000), L, b)
-    theirs = functools.partial(expm_multiply, first_order_form(L), np.r_[0 * b, b], start=0, stop=100, num=1000)
-    error, job = _error(ours.result.value[0][-1], exact, b), "`cos_sinc_sqrt`, −poisson, 1,000 times to 100"
-    row(job, "SciPy", [ours, theirs, bare], _products(ours.result), f"{error:.1e}")
-
-    (ours, bare), arguments = action("cos_sinc_sqrt", 100.0, L, b), (100.0, jfunmv.as_operator(L), b)
+    (ours, bare), arguments = action("cos_sinc_sqrt", 100.0, L, b), (jfunmv.as_operator(L), b)
     error = _error(ours.result.value[0], exact, b)
 
-    def lanczos(steps: int) -> Compiled:
-        return compiled(functools.partial(_lanczos_pair, steps), *arguments)
+    def lanczos(steps: int, t: Any = 100.0) -> Compiled:
+        return compiled(functools.partial(_lanczos_pair, steps), t, *arguments)
+
+    def headline(job: str, speed_up: float, ours: Compiled, in_readme: bool = False) -> None:
+        table.headline(job, "matfree's Lanczos", speed_up, ours, in_readme)
 
     steps = fewest_lanczos_steps(lambda steps: _error(lanczos(steps).result[0], exact, b), error)
-    peer = f"matfree, {steps} steps"
-    row("the same at t = 100", peer, [ours, lanczos(steps), bare], _products(ours.result), f"{error:.1e}")
+    job, peer = "`cos_sinc_sqrt`, −poisson, t = 100", f"matfree, {steps} steps"
+    speed_up = row(job, peer, [ours, lanczos(steps), bare], _products(ours.result), f"{error:.1e}")
+    headline("a wave on a 99 × 99 grid", speed_up, ours)
     pairs = jfunmv.cos_sinc_sqrt, functools.partial(_lanczos_pair, steps)
-    row("its value and gradient in A", peer, [compiled(_with_gradient(pair), *arguments) for pair in pairs], "", "", "")
+    runs = [compiled(_with_gradient(pair), 100.0, *arguments) for pair in pairs]
+    speed_up = row("its value and gradient in A", peer, [*runs], "", "", "")
+    headline("gradient of a wave on a 99 × 99 grid", speed_up, runs[0], in_readme=True)
+
+    times = np.linspace(0, 100, 1000)
+    ours, bare = action("cos_sinc_sqrt", times, L, b)
+    figures = _products(ours.result), f"{_error(ours.result.value[0][-1], exact, b):.1e}"
+    speed_up = row("the same at 1,000 times to 100", peer, [ours, lanczos(steps, times), bare], *figures)
+    headline("a wave's whole field at 1,000 times, 99 × 99 grid", speed_up, ours)
+    theirs = functools.partial(expm_multiply, first_order_form(L), np.r_[0 * b, b], start=0, stop=100, num=1000)
+    row("the same", "SciPy", [ours, theirs, bare], *figures)
     progress.close()
-    figure, axes = plt.subplots(figsize=(9, 3), layout="constrained")
-    axes.bar_label(axes.barh(list(speed_ups), speed_ups.values()), fmt=ratio, padding=3)
-    axes.set(xlabel="the peer's time over jfunmv's", xlim=(0, 1.12 * max(speed_ups.values())))
-    axes.invert_yaxis()
-    table.figure = "speed.png", figure
     return table
 
 

@@ -26,7 +26,7 @@ class Table:
     method: str
     header: list[str]
     rows: list[list[Any]] = dataclasses.field(default_factory=list)
-    figure: tuple[str, Any] | None = None  # a file name, and what Matplotlib drew
+    figures: dict[str, Any] = dataclasses.field(default_factory=dict)  # what Matplotlib drew, by file name
     headlines: list[Headline] = dataclasses.field(default_factory=list)
 
     def add(self, *cells: Any) -> None:

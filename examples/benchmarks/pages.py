@@ -14,8 +14,8 @@ def write(page: pathlib.Path, name: str, table: Table, machine: str) -> None:
     """The rest of the page stays. A README beside the page's folder repeats the summary, if it has a place for it."""
     notes = "".join(_HEADLINE.format(json.dumps(line, ensure_ascii=False)) + "\n" for line in table.headlines)
     _replace(page, name, f"{table}\n*{machine}*\n{notes}")
-    if table.figure is not None:
-        table.figure[1].savefig(page.parent / table.figure[0], dpi=90)
+    for file, figure in table.figures.items():
+        figure.savefig(page.parent / file, dpi=90)
     if not table.headlines:
         return
     lines = [Headline(*json.loads(found)) for found in re.findall(_HEADLINE.format("(.*?)"), page.read_text())]

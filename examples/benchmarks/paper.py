@@ -90,5 +90,12 @@ def speed(folder: pathlib.Path | None) -> Table:
             sparse_ratios.append(theirs / mine)
         times = duration(mine), duration(theirs), ratio(theirs / mine), duration(ours.first_call)
         table.add(experiment, problem.name, *times)
-    table.add(2, "geometric mean of the sparse", "", "", ratio(statistics.geometric_mean(sparse_ratios)), "")
+    table.add(
+        2,
+        f"geometric mean of the {len(sparse_ratios)} sparse matrices",
+        "",
+        "",
+        ratio(statistics.geometric_mean(sparse_ratios)),
+        "",
+    )
     return table

@@ -63,4 +63,5 @@ def losses(folder: pathlib.Path | None) -> Table:
     mine, other = race(ours, theirs, rounds=3)
     job, advice = "`exp`, 1-D heat, n = 5,000, z = 4·10⁷", "a rational method: 12 sparse solves"
     table.add(job, advice, duration(mine), duration(other), ratio(mine / other))
+    table.headline("extremely stiff diffusion, 5,000 unknowns", "12 sparse solves", other / mine, ours, True)
     return table

@@ -98,6 +98,9 @@ def beside_newmark(folder: pathlib.Path | None) -> Table:
     for job, run, time in zip(tols, runs, mine, strict=True):
         error = f"{relative_error(run.result, exact):.0e}"
         table.add(job, duration(time), peer, duration(other), f"1/{other / time:.1f}", error)
+    table.headline(
+        "a loaded finite-element membrane, 1,985 unknowns", "Newmark on SciPy's `splu`", other / mine[0], runs[0], True
+    )
     table.add("value and gradient", duration(both), "the value", duration(mine[0]), ratio(both / mine[0]), "")
     progress.update(2)
     short, long = map(_stored_fields, (SAMPLES, 4 * SAMPLES))
@@ -159,6 +162,9 @@ def beside_lanczos(folder: pathlib.Path | None) -> Table:
             cycles = fewest(lambda k, m=cycle: error_of(_by_scipy(m, k, t, A, b)) <= target, 1000 // cycle)
             peers.append(("SciPy", cycle * cycles, functools.partial(_by_scipy, cycle, cycles, t, A, b)))
         mine, *others = race(ours, *(run for *_, run in peers), rounds=4)
+        if tol is None:
+            peer = "matfree's Lanczos" if np.argmin(others) == 0 else "SciPy's Krylov"
+            table.headline("`funm_multiply`, 99 × 99 grid", peer, min(others) / mine, ours)
         for i in (0, 1 + np.argmin(others[1:])):
             figures = duration(mine), int(stats.matvecs + stats.plan_matvecs), f"{error:.0e}"
             table.add(tol or "default", *figures, *peers[i][:2], duration(others[i]), ratio(others[i] / mine))

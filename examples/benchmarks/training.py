@@ -27,6 +27,7 @@ class Job:
     theirs: Callable[..., Any]
     arguments: tuple[Any, ...]
     tolerance: float = 1e-8  # on the difference of the two, relative to the largest entry
+    headline: tuple[str, str, bool] | None = None  # the job and its peer in the summary, and whether the README has it
 
     def step(self, name: str = "its step") -> "Job":
         """Value and gradient, in the first argument, of the mean square."""
@@ -155,12 +156,29 @@ def sensors() -> Job:
 
 
 def jobs() -> list[Job]:
-    found = [layer(n, longest) for n in (16, 64, 256) for longest in (10, 200)]
-    found += [many_matrices(), many_matrices().step(), one_exponential(4, 1.0), one_exponential(50, 300.0)]
-    return [*found, one_cosine(), integration(), integration().step(), birth_and_death(), sensors(), sensors().step()]
+    def known_as(job: Job, name: str, peer: str, in_readme: bool = False) -> Job:
+        return dataclasses.replace(job, headline=(name, peer, in_readme))
+
+    return [
+        *(layer(16, longest) for longest in (10, 200)),
+        known_as(layer(64, 10), "gradient of a dense oscillator layer, 64 × 64", "`eigh` by hand", True),
+        layer(64, 200),
+        known_as(layer(256, 10), "gradient of a dense oscillator layer, 256 × 256", "`eigh` by hand"),
+        layer(256, 200),
+        many_matrices(),
+        known_as(many_matrices().step(), "gradient of `exp` on 256 matrices, 8 × 8", "JAX's `expm`", True),
+        known_as(one_exponential(4, 1.0), "`exp` of one 4 × 4 matrix", "JAX's `expm`"),
+        one_exponential(50, 300.0),
+        one_cosine(),
+        integration(),
+        known_as(integration().step(), "gradient of 1,000 steps of 32 forced oscillators", "`eigh` by hand"),
+        known_as(birth_and_death(), "gradient of a Markov chain's likelihood, 100 states", "uniformisation"),
+        sensors(),
+        sensors().step(),
+    ]
 
 
-def measured(job: Job) -> list[str]:
+def _add_row(table: Table, job: Job) -> None:
     jax.clear_caches()
     ours, theirs = (compiled(function, *job.arguments) for function in (job.ours, job.theirs))
     for mine, other in zip(*(jax.tree.leaves(run.result) for run in (ours, theirs)), strict=True):
@@ -168,7 +186,10 @@ def measured(job: Job) -> list[str]:
     mine, other = race(ours, theirs, seconds=0.08)
     first = f"{duration(ours.first_call)}, {ratio(ours.first_call / theirs.first_call)}"
     share = ratio(mine / other) if mine > other / 2 else f"1/{other / mine:.1f}"
-    return [job.name, job.peer, duration(mine), duration(other), share, first, f"{ours.temporary_bytes / 1e6:.1f} MB"]
+    table.add(job.name, job.peer, duration(mine), duration(other), share, first, f"{ours.temporary_bytes / 1e6:.1f} MB")
+    if job.headline is not None:
+        name, peer, in_readme = job.headline
+        table.headline(name, peer, other / mine, ours, in_readme)
 
 
 def beside_hand_written(folder: pathlib.Path | None) -> Table:
@@ -181,5 +202,5 @@ def beside_hand_written(folder: pathlib.Path | None) -> Table:
         ["job", "peer", "jfunmv", "peer's time", "ratio", "first call", "memory"],
     )
     for job in tqdm(jobs(), desc="training"):
-        table.add(*measured(job))
+        _add_row(table, job)
     return table

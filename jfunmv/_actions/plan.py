@@ -26,9 +26,9 @@ from jfunmv._solve.plan import Contents, build
 class Plan(eqx.Module):
     """Bounds on an operator, reusable for any t and B. `make_plan` makes one.
 
-    It holds the α_p behind the paper's S = α_p/θ_m, a spectral interval, or both. It holds no
-    entries, so it serves any A within its bounds. `matvecs` counts the products that made it.
-    It has no floating leaves, so an optimiser cannot move it.
+    It holds the norms ‖Aᵏ‖^(1/k), the range of A's eigenvalues, or both. It holds no entries, so it serves any A
+    within its bounds. The scalar `matvecs` counts the products that made it. It has no floating leaves, so an
+    optimiser cannot move it.
 
     Examples:
         >>> plan = jfunmv.make_plan(jnp.diag(jnp.arange(1.0, 101.0)), "cos_sinc_sqrt")

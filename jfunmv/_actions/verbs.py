@@ -32,19 +32,19 @@ def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack
         A: An (n, n) dense or sparse matrix, a linear callable, or anything else that `as_operator` takes.
         B: Of shape (n,) or (n, n₀) for a matrix, dense or SciPy sparse. For a callable all of B is one
             column: an array of any shape, or a pytree. Each output is dense, with B's structure and shape.
-        option: The name of a function, such as "cos_sin"; the paper's number, 1 to 6; or the
-            flag of its MATLAB code, such as "cos.sin".
+        option: "cos_sin", "cosh_sinh", "cos_sinc", "cosh_sinch", "cos_sinc_sqrt", "cosh_sinch_sqrt" or "exp". The
+            first six also go by the numbers 1 to 6 of Al-Mohy's paper, and by its MATLAB flags, such as "cos.sin".
 
     Keyword Args:
         tol (float | str): A float in (0, 1), or "half", "single" or "double" for 2⁻¹⁰, 2⁻²⁴ or 2⁻⁵³.
-            It bounds truncation, normwise and per step. The default is the dtype's unit roundoff.
-        method (str): "taylor", the paper's algorithm; "chebyshev", for a real spectrum or for exp of any A;
-            "dense", for a small A; or "auto", the default.
+            It is the relative error at which a series is cut off. The default is the dtype's rounding error.
+        method (str): "auto", the default; "taylor", for any A; "chebyshev", for real eigenvalues or for exp of
+            any A; or "dense", for a small A.
         observe (Array | Callable): Keep only this of each output column, and never store the rest: an integer array of
             indices into the flattened column, or a linear function of one column. Outputs then have the shape
             (times, *observed, columns), without the axes that t or B lacks.
         m_max (int | None): The highest Taylor degree, in A². None, the default, is what rounding allows.
-        p_max (int): The highest p in the paper's α_p. The default is 5.
+        p_max (int): Taylor estimates the norms of A's powers up to 2·p_max + 2. The default is 5.
         plan (Plan | None): From `make_plan`. It brings its own `tol`, `method`, `m_max` and `p_max`.
         max_matvecs (int): The cap on products per column. The default is 10⁷.
         throw (bool): Whether finite input that cannot be delivered raises, the default, or gives NaN and a status.
@@ -89,11 +89,12 @@ def _as_returned(outputs: list[PyTree]) -> PyTree:
 
 
 def make_plan(A: Any, option: str | int, **keywords: Unpack[PlanKeywords]) -> Plan:
-    """Do once the work that depends on neither t nor B: the α_p of the paper, and the spectrum's ends.
+    """Estimate once how large A is, which each call would otherwise do. The plan serves any t and B.
 
     Args:
         A: As for `funmv`. A callable must come from `as_operator(A, like=...)`.
-        option: As for `funmv`. `wave` and `integrate` take a "cos_sinc_sqrt" plan.
+        option: As for `funmv`. `wave` and `integrate` take a "cos_sinc_sqrt" plan, and the first-order functions
+            one for "exp".
         **keywords: `tol`, `method`, `m_max` and `p_max`, as for `funmv`.
 
     Examples:
@@ -112,7 +113,8 @@ def make_plan(A: Any, option: str | int, **keywords: Unpack[PlanKeywords]) -> Pl
 def cos_sin(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> Pair:
     """Return cos(tA)B and sin(tA)B.
 
-    This is the paper's option 1. Each output is shaped as B; arguments are as for `funmv`.
+    A is (n, n), B is (n,) or (n, k), and each output is shaped as B. A 1-D t adds a leading axis. `funmv` lists the
+    keywords, and the other forms of A and B.
 
     Examples:
         >>> C, S = jfunmv.cos_sin(jnp.pi / 6, [[2.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
@@ -125,7 +127,8 @@ def cos_sin(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords])
 def cosh_sinh(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> Pair:
     """Return cosh(tA)B and sinh(tA)B.
 
-    This is the paper's option 2. Each output is shaped as B; arguments are as for `funmv`.
+    A is (n, n), B is (n,) or (n, k), and each output is shaped as B. A 1-D t adds a leading axis. `funmv` lists the
+    keywords, and the other forms of A and B.
 
     Examples:
         >>> C, S = jfunmv.cosh_sinh(jnp.log(2.0), [[1.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
@@ -138,7 +141,8 @@ def cosh_sinh(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords
 def cos_sinc(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> Pair:
     """Return cos(tA)B and sinc(tA)B, where sinc x = sin(x)/x.
 
-    This is the paper's option 3. Each output is shaped as B; arguments are as for `funmv`.
+    A is (n, n), B is (n,) or (n, k), and each output is shaped as B. A 1-D t adds a leading axis. `funmv` lists the
+    keywords, and the other forms of A and B.
 
     Examples:
         >>> C, S = jfunmv.cos_sinc(jnp.pi / 6, [[2.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
@@ -151,7 +155,8 @@ def cos_sinc(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]
 def cosh_sinch(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> Pair:
     """Return cosh(tA)B and sinch(tA)B, where sinch x = sinh(x)/x.
 
-    This is the paper's option 4. Each output is shaped as B; arguments are as for `funmv`.
+    A is (n, n), B is (n,) or (n, k), and each output is shaped as B. A 1-D t adds a leading axis. `funmv` lists the
+    keywords, and the other forms of A and B.
 
     Examples:
         >>> C, S = jfunmv.cosh_sinch(jnp.log(2.0), [[1.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
@@ -164,7 +169,9 @@ def cosh_sinch(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeyword
 def cos_sinc_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> Pair:
     """Return cos(t√A)B and sinc(t√A)B, where sinc x = sin(x)/x.
 
-    This is the paper's option 5. Each output is shaped as B; arguments are as for `funmv`.
+    A is (n, n), B is (n,) or (n, k), and each output is shaped as B. A 1-D t adds a leading axis. `funmv` lists the
+    keywords, and the other forms of A and B.
+
     Both are power series in A, so √A is never formed and need not exist.
 
     Examples:
@@ -178,7 +185,9 @@ def cos_sinc_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeyw
 def cosh_sinch_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> Pair:
     """Return cosh(t√A)B and sinch(t√A)B, where sinch x = sinh(x)/x.
 
-    This is the paper's option 6. Each output is shaped as B; arguments are as for `funmv`.
+    A is (n, n), B is (n,) or (n, k), and each output is shaped as B. A 1-D t adds a leading axis. `funmv` lists the
+    keywords, and the other forms of A and B.
+
     Both are power series in A, so √A is never formed and need not exist.
 
     Examples:
@@ -192,8 +201,11 @@ def cosh_sinch_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKe
 def exp(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> PyTree[Array]:
     """Return exp(tA)B.
 
-    It is shaped as B; arguments are as for `funmv`. If a large A is not Hermitian, `method="chebyshev"` is often
-    several times faster than the default, but small probabilities may then come out negative.
+    A is (n, n), B is (n,) or (n, k), and the output is shaped as B. A 1-D t adds a leading axis. `funmv` lists the
+    keywords, and the other forms of A and B.
+
+    If a large A is not Hermitian, `method="chebyshev"` is often several times faster than the default, but small
+    probabilities may then come out negative.
 
     Examples:
         >>> y = jfunmv.exp(jnp.pi / 3, [[0.0, -1.0], [1.0, 0.0]], [1.0, 0.0])

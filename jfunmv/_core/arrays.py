@@ -1,4 +1,4 @@
-"""Small array and loop tools."""
+"""Small tools for arrays and dtypes."""
 
 import contextlib
 import functools
@@ -24,7 +24,6 @@ Product = Callable[[Array], Array]
 
 MAX_COUNT = 2**31 - 1
 TIMES_AT_ONCE = 4096  # in pricing, which takes about a hundred numbers for each
-_SMALL_VECTOR = 128
 _ROUNDING = 64  # in units of u: how far two ways to compute one product may differ
 
 
@@ -177,54 +176,6 @@ def probe(size: int, dtype: DTypeLike, seed: ArrayLike = 0) -> Inexact[Array, "s
         bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
     uniform = (bits >> 8).astype(real_dtype(dtype)) * 2.0**-23 - 1
     return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5).astype(dtype)
-
-
-def when(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
-    """Return update(value) if the condition holds, else value.
-
-    Under vmap a `cond` runs both branches, while a loop that no lane enters costs nothing.
-    """
-    return lax.while_loop(lambda s: s[0], lambda s: (jnp.zeros_like(s[0]), update(s[1])), (condition, value))[1]
-
-
-def computed_once(function: Product, x: Array) -> Array:
-    """Return function(x), which is shaped as x, in a pass of its own.
-
-    Left alone, XLA fuses a stencil's product, or a factor that is broadcast, into each of its readers
-    and so computes it many times. On a CPU, JAX 0.10 does that across a barrier too, but not across
-    a conditional.
-    """
-    if x.size < _SMALL_VECTOR:
-        return function(x)
-    return lax.platform_dependent(
-        x,
-        cpu=lambda x: lax.cond(
-            lax.optimization_barrier(jnp.bool(True)), lambda: function(x), lambda: jnp.zeros_like(x)
-        ),
-        default=lambda x: lax.optimization_barrier(function(x)),
-    )
-
-
-def not_repeated(x: Array) -> Array:
-    """Return a small array, which XLA will work out once and not again in the code of each reader.
-
-    It copies cheap arithmetic into every reader, however long the chain, but not a division.
-    Integers must fit float32.
-    """
-    if is_complex(x.dtype):
-        return x
-    real = x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else np.float32
-    return (x.astype(real) / lax.optimization_barrier(jnp.ones(x.shape, real))).astype(x.dtype)
-
-
-def in_slabs(function: Callable[[Array], T], x: Array, slab: int) -> T:
-    """Apply a function that treats each element of x alone, so many at a time, to bound its scratch memory."""
-    if len(x) <= slab:
-        return function(x)
-    slabs = -(-len(x) // slab)
-    size = -(-len(x) // slabs)
-    results = lax.map(function, jnp.pad(x, (0, slabs * size - len(x))).reshape(slabs, size))
-    return jax.tree.map(lambda part: part.reshape(slabs * size, *part.shape[2:])[: len(x)], results)
 
 
 def constant(value: ArrayLike, dtype: DTypeLike, shape: tuple[int, ...] = ()) -> Array:

@@ -12,7 +12,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from jfunmv._core.arrays import select
 from jfunmv._core.lanes import if_any_lane, in_any_lane
@@ -26,6 +26,24 @@ _FUSED_STEPS = 8  # on small arrays a step takes far less time than its launch
 
 def by_platform(on_cpu: Callable[[], T], on_accelerator: Callable[[], T]) -> T:
     return lax.platform_dependent(cpu=on_cpu, default=on_accelerator)
+
+
+def when(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
+    """Return update(value) if the condition holds, else value.
+
+    Under vmap a `cond` runs both branches, while a loop that no lane enters costs nothing.
+    """
+    return lax.while_loop(lambda s: s[0], lambda s: (jnp.zeros_like(s[0]), update(s[1])), (condition, value))[1]
+
+
+def in_slabs(function: Callable[[Array], T], x: Array, slab: int) -> T:
+    """Apply a function that treats each element of x alone, so many at a time, to bound its scratch memory."""
+    if len(x) <= slab:
+        return function(x)
+    slabs = -(-len(x) // slab)
+    size = -(-len(x) // slabs)
+    results = lax.map(function, jnp.pad(x, (0, slabs * size - len(x))).reshape(slabs, size))
+    return jax.tree.map(lambda part: part.reshape(slabs * size, *part.shape[2:])[: len(x)], results)
 
 
 def over_range(

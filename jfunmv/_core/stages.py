@@ -15,7 +15,8 @@ from jax import lax
 from jax.sharding import NamedSharding
 from jaxtyping import Array, Bool, PyTree
 
-from jfunmv._core.arrays import is_traced, when
+from jfunmv._core.arrays import is_traced
+from jfunmv._core.loops import when
 from jfunmv._core.programs import Wrapped, kept_jit
 
 T = TypeVar("T")

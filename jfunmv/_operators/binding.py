@@ -23,6 +23,7 @@ from jfunmv._core.arrays import (
     real_dtype,
 )
 from jfunmv._core.codes import Code, first_of
+from jfunmv._core.fusion import not_folded
 from jfunmv._operators.callables import Held, Program, as_program
 from jfunmv._operators.conversion import as_array, inexact_dtype
 from jfunmv._operators.coupling import Coupling, split_mass
@@ -47,7 +48,6 @@ from jfunmv._operators.shortcuts import Shortcut
 from jfunmv._operators.spaces import Space
 from jfunmv._operators.units import Balanced, balance
 
-_LONG_VECTOR = 2**15
 _GAUGE_SEEDS = np.arange(4, 8)  # of vectors that no check uses
 
 
@@ -67,7 +67,7 @@ class Binding(eqx.Module):
         return _at_least_single(self.result_dtype)
 
     def flatten(self, B: PyTree) -> Block:
-        return self._opaque(self.space.flatten(B, self.dtype))
+        return not_folded(self.space.flatten(B, self.dtype), self.space.size)
 
     def flatten_like(self, name: str, value: PyTree, model: str = "y0") -> Block:
         """For another vector than the one that was bound. A scalar is spread over all; one column, over several."""
@@ -77,13 +77,9 @@ class Binding(eqx.Module):
         if given == space:
             return self.flatten(value)
         if given.shapes == ((),) or (space.has_columns and given.shapes == ((space.size,),)):
-            one = self._opaque(jnp.asarray(jax.tree.leaves(value)[0], self.dtype))
+            one = not_folded(jnp.asarray(jax.tree.leaves(value)[0], self.dtype), space.size)
             return jnp.broadcast_to(one, (space.columns, space.size))
         raise ValueError(f"{name} must be a scalar or be shaped as {model}, of {space}; got {given}.")
-
-    def _opaque(self, x: Array) -> Array:
-        """Where a long vector is a constant, XLA's compiler would take seconds to work out its norms."""
-        return lax.optimization_barrier(x) if self.space.size >= _LONG_VECTOR else x
 
     def observing(self, observe: Any) -> "Binding":
         return (

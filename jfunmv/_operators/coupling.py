@@ -199,8 +199,8 @@ def _bracket(core: Matrix | Program, diagonal: Array, error: float) -> _Iterated
     lo, has_converged = lax.while_loop(lambda search: ~search.has_converged & (search.lo > least), try_once, first)
     # Only a negative eigenvalue makes the error grow, so that is also what overflow means.
     code = first_of((~(lo > 0), Code.MASS_NOT_POSITIVE), (~has_converged, Code.MASS_ILL_CONDITIONED))
-    found = _Iterated.of(core, inverse_diagonal, jnp.where(has_converged, lo, hi / 2), hi, error)
-    return dataclasses.replace(found, code=code)
+    iteration = _Iterated.of(core, inverse_diagonal, jnp.where(has_converged, lo, hi / 2), hi, error)
+    return dataclasses.replace(iteration, code=code)
 
 
 def _upper_bound(core: Matrix | Program, diagonal: Array) -> Float[Array, ""]:

@@ -211,7 +211,7 @@ def shifted_copies(x: Block, offsets: Sequence[int]) -> list[Block]:
 def weighted_sum(entries: Inexact[Array, "terms n"], vectors: Iterable[Block]) -> Block:
     """Real entries are read once for both parts of complex vectors."""
     terms = list(zip(entries, vectors, strict=True))
-    if is_complex(entries.dtype) or not is_complex(terms[0][1].dtype):
+    if is_complex(entries.dtype) or not any(is_complex(x.dtype) for _, x in terms):
         return total(entry * x for entry, x in terms)
     return lax.complex(total(entry * x.real for entry, x in terms), total(entry * x.imag for entry, x in terms))
 

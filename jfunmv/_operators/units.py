@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
-from jfunmv._core.arrays import Block, not_repeated, probe
+from jfunmv._core.arrays import Block, probe
+from jfunmv._core.fusion import not_repeated
 from jfunmv._core.scaling import NOTHING, beyond, exponent_of, ldexp, magnitude, max_exponent, power_of_two
 from jfunmv._operators.linear import Linear
 from jfunmv._operators.matrices import Matrix

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int
 
-from jfunmv._core.arrays import Block, Outputs, Times, peak_size, when, zeros_like
+from jfunmv._core.arrays import Block, Outputs, Times, peak_size, zeros_like
 from jfunmv._core.lanes import in_lanes_where
+from jfunmv._core.loops import when
 from jfunmv._core.scaling import Scaled, normalised, unscaled_outputs
 from jfunmv._kernels.base import Kernel, Planned, blank_outputs
 from jfunmv._kernels.settings import Settings

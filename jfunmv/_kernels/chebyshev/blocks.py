@@ -19,7 +19,7 @@ Carry = TypeVar("Carry")
 
 # Up to this many outputs, each step adds to all of them. For more, a matrix product does so later.
 FEW_OUTPUTS = 6
-_NARROWEST, _WIDEST = 16, 64  # terms between two looks at the guard
+_NARROWEST, _WIDEST = 16, 64  # terms between two checks of the guard
 _PAIRS_IN_BLOCKS = 32, 4
 
 

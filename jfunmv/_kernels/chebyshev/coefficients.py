@@ -8,8 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jfunmv._core.arrays import Times, as_count, in_slabs, when, with_t_derivatives
-from jfunmv._core.loops import over_range
+from jfunmv._core.arrays import Times, as_count, with_t_derivatives
+from jfunmv._core.loops import in_slabs, over_range, when
 from jfunmv._core.scaling import doublings
 from jfunmv._core.stages import record, stage
 from jfunmv._functions.base import Function

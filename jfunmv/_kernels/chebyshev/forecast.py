@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jfunmv._core.arrays import TIMES_AT_ONCE, Times, constant, in_slabs, is_complex, real_dtype, unit_roundoff
+from jfunmv._core.arrays import TIMES_AT_ONCE, Times, constant, is_complex, real_dtype, unit_roundoff
+from jfunmv._core.loops import in_slabs
 from jfunmv._core.scaling import FARTHEST, LOG_2
 from jfunmv._functions.base import Function
 from jfunmv._kernels.chebyshev.interval import Extent, Interval, extent_of_x, growth, radius_of_x, widened

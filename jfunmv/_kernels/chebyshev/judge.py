@@ -6,21 +6,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jfunmv._core.arrays import as_count, not_repeated, select
+from jfunmv._core.arrays import as_count, select
 from jfunmv._core.codes import Code, first_of
+from jfunmv._core.fusion import not_repeated
 from jfunmv._core.scaling import LOG_2, NOTHING, max_exponent
 from jfunmv._core.stages import stage
 from jfunmv._kernels.base import Attempt, Price, Request, Runs, Work
 from jfunmv._kernels.chebyshev.coefficients import Expansion, nanoseconds_each
 from jfunmv._kernels.chebyshev.forecast import MAX_DEGREE, Forecast
 from jfunmv._kernels.chebyshev.interval import Interval
-from jfunmv._kernels.chebyshev.spectrum import Found, smallest_size
+from jfunmv._kernels.chebyshev.spectrum import Assessment, smallest_size
 from jfunmv._kernels.chebyshev.sweep import MAX_GROWTH, Guard
 from jfunmv._kernels.settings import Settings
 
 
 class Decision(NamedTuple):
-    found: Found
+    assessment: Assessment
     refusals: Int[Array, " times"]  # the code of a time that cannot be swept
     bound: Int[Array, ""]  # on the products, for the longest time that does not overflow
     runs: Bool[Array, ""]
@@ -49,8 +50,8 @@ def price(settings: Settings, ahead: Forecast, size: Float[Array, ""] | float) -
 
 
 @stage()
-def decide(request: Request, found: Found, runs: Runs) -> Decision:
-    ahead, outer = found.forecast, found.interval.outer
+def decide(request: Request, assessment: Assessment, runs: Runs) -> Decision:
+    ahead, outer = assessment.forecast, assessment.interval.outer
     cost = price(request.settings, ahead, smallest_size(request.exponents, outer.dtype))
     refusals = first_of(
         (cost.overflows, Code.OVERFLOW),
@@ -61,7 +62,9 @@ def decide(request: Request, found: Found, runs: Runs) -> Decision:
     live, bound = (refusals == Code.OK) & running, as_count(jnp.where(cost.overflows, 0, cost.products).max())
     is_large = request.settings.floating or jnp.any(request.exponents > max_exponent(outer.dtype) // 2)
     matters = jnp.any(live & ((jnp.maximum(ahead.cancellation, ahead.peak) > ahead.tolerable) | is_large))
-    return Decision(found, refusals, bound, running, live, live.any(), Expansion.of(ahead, request.t, live), matters)
+    return Decision(
+        assessment, refusals, bound, running, live, live.any(), Expansion.of(ahead, request.t, live), matters
+    )
 
 
 def doubtful(request: Request, guard: Guard) -> Bool[Array, " columns"]:
@@ -72,7 +75,7 @@ def doubtful(request: Request, guard: Guard) -> Bool[Array, " columns"]:
 @stage(static_argnums=0)
 def verdict(is_declared: bool, request: Request, decision: Decision, evidence: Evidence, before: Tries) -> Tries:
     """`is_declared` says that both ends of the spectrum are, so that no search would widen it."""
-    (interval, ahead, _), guard, live = decision.found, evidence.guard, decision.live[:, None]
+    (interval, ahead, _), guard, live = decision.assessment, evidence.guard, decision.live[:, None]
     holds = request.for_each_time(guard.holds & (evidence.trial.holds | ~doubtful(request, guard)))
     finite, cancelled, drowned = _weigh(request, ahead, evidence, live & decision.reads_outputs)
     failures = first_of(
@@ -97,7 +100,7 @@ def verdict(is_declared: bool, request: Request, decision: Decision, evidence: E
 
 
 def work_of(decision: Decision, evidence: Evidence) -> Work:
-    products, planning = evidence.guard.products, decision.found.products + evidence.trial.products
+    products, planning = evidence.guard.products, decision.assessment.products + evidence.trial.products
     return Work.none()._replace(
         products=products, planning=planning, degree=products, scaling=jnp.int32(1), bound=decision.bound
     )

@@ -16,7 +16,7 @@ from jfunmv._kernels.chebyshev.coefficients import Expansion, coefficient_table
 from jfunmv._kernels.chebyshev.forecast import MAX_DEGREE, Forecast, forecast
 from jfunmv._kernels.chebyshev.interval import Interval, guess_definite
 from jfunmv._kernels.chebyshev.judge import Decision, Evidence, Tries
-from jfunmv._kernels.chebyshev.spectrum import ForAnyTime, ForTimes, Found
+from jfunmv._kernels.chebyshev.spectrum import Assessment, ForAnyTime, ForTimes
 from jfunmv._kernels.chebyshev.sweep import Guard
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import SELF_ADJOINT_PRODUCTS, Survey, is_self_adjoint
@@ -27,7 +27,7 @@ class Tabulated(NamedTuple):
     """For given times. The first table of coefficients is long enough for a first derivative in A."""
 
     t: Times
-    found: Found
+    assessment: Assessment
     for_derivative: Forecast
     coefficients: Array
 
@@ -51,8 +51,8 @@ class Chebyshev(Kernel[Interval]):
 
     def find_bounds(self, settings: Settings, op: Linear, survey: Survey, t: Times | None) -> tuple[Interval, Array]:
         aim = ForAnyTime() if t is None else ForTimes(settings, 0, True, t, jnp.zeros(1, jnp.int32), jnp.bool(False))
-        found = spectrum.search(op, survey, aim)
-        return found.interval, found.products
+        assessment = spectrum.search(op, survey, aim)
+        return assessment.interval, assessment.products
 
     def rescaled(self, settings: Settings, bounds: Interval, exponent: Int[Array, ""], op: Linear) -> Interval:
         return bounds._replace(extents=ldexp(bounds.extents, exponent))
@@ -65,10 +65,10 @@ class Chebyshev(Kernel[Interval]):
         return judge.price(settings, ahead, 0.0), holds & is_mild
 
     def tabulate(self, settings: Settings, op: Linear, survey: Survey, planned: Planned[Interval], t: Times) -> Any:
-        found = _from_plan(settings, planned, t, 0)
-        ahead = forecast(settings, found.interval, t, 1)
+        assessment = _from_plan(settings, planned, t, 0)
+        ahead = forecast(settings, assessment.interval, t, 1)
         expansion = Expansion.of(ahead, t, ahead.degree <= min(settings.max_matvecs, MAX_DEGREE))
-        return Tabulated(t, found, ahead, coefficient_table(settings.function, 0, expansion, jnp.int32(0)))
+        return Tabulated(t, assessment, ahead, coefficient_table(settings.function, 0, expansion, jnp.int32(0)))
 
     def attempt(
         self, call: Call, planned: Planned[Interval] | None, outputs: Scaled, runs: Runs
@@ -81,12 +81,12 @@ class Chebyshev(Kernel[Interval]):
             outputs, before = loop
             if planned is None:
                 aim = ForTimes(request.settings, request.t_order, False, request.t, request.exponents, before.tried)
-                found = spectrum.search(op, request.survey, aim)
+                assessment = spectrum.search(op, request.survey, aim)
             elif planned.table is None or request.t_order:
-                found = _from_plan(request.settings, planned, request.t, request.t_order)
+                assessment = _from_plan(request.settings, planned, request.t, request.t_order)
             else:
-                found = planned.table.found
-            decision = judge.decide(request, found, runs)
+                assessment = planned.table.assessment
+            decision = judge.decide(request, assessment, runs)
             outputs, evidence = sweep_and_test(
                 call, decision, _first_table(planned, request.t_order), discs_hold, outputs
             )
@@ -138,10 +138,10 @@ def _expansion(
 
 
 @stage(static_argnums=(0, 3))
-def _from_plan(settings: Settings, planned: Planned[Interval], t: Times, t_order: int) -> Found:
+def _from_plan(settings: Settings, planned: Planned[Interval], t: Times, t_order: int) -> Assessment:
     interval = guess_definite(settings.function, planned.bounds, t)
     interval = select(planned.is_own, interval, Interval.within(interval.outer))
-    return Found(interval, forecast(settings, interval, t, t_order), jnp.int32(0))
+    return Assessment(interval, forecast(settings, interval, t, t_order), jnp.int32(0))
 
 
 def first_tries(kernel: Chebyshev, call: Call) -> tuple[Bool[Array, ""] | bool, Tries]:
@@ -170,7 +170,7 @@ def sweep_and_test(
         doubtful = decision.sweeps & judge.doubtful(request, guard).any()
         if discs_hold is not False:
             discs = jnp.stack([-request.survey.lo, request.survey.hi])
-            doubtful &= ~(discs_hold & jnp.all(decision.found.interval.outer >= discs))
+            doubtful &= ~(discs_hold & jnp.all(decision.assessment.interval.outer >= discs))
         trial = only_if(doubtful, lambda _: sweep.trial(function, op, expansion), trial)
     unread = constant(1, op.real_dtype, request.screened.shape)
     peaks = only_if(decision.reads_outputs, lambda _: _peaks(op, outputs.mantissa), unread)

@@ -95,9 +95,9 @@ def extend(op: Linear, run: Lanczos, steps: Array) -> Lanczos:
     return while_left(left, step, run, _STEPS_IN_BLOCKS)
 
 
-def extents(found: Projection, n: Any, risk: Array) -> Float[Array, "2 2"]:
+def extents(projection: Projection, n: Any, risk: Array) -> Float[Array, "2 2"]:
     """Return the outer and the inner extent, as columns. Each outer bound fails with a probability near `risk`."""
-    dtype, table = found.size.dtype, found.tridiagonal
+    dtype, table = projection.size.dtype, projection.tridiagonal
     side = np.array([-1, 1], dtype)[:, None, None]  # the lower end of A is the upper end of −A
     needed, top = np.array([1, 0], dtype)[:, None] * (n / risk**2).astype(dtype), jnp.abs(table).max()
 
@@ -132,6 +132,6 @@ def extents(found: Projection, n: Any, risk: Array) -> Float[Array, "2 2"]:
     def search(over_steps: Loop) -> tuple[Array, Array]:
         return while_left(is_coarse, functools.partial(narrow_down, over_steps), first, [_ROUNDS_IN_BLOCK])
 
-    near, width = with_short_loops(found.steps, search, _PADDED_STEPS)
+    near, width = with_short_loops(projection.steps, search, _PADDED_STEPS)
     slack = width + _RITZ_ERROR * unit_roundoff(dtype) * jnp.abs(near).max()
-    return found.size * (near + np.array([1, -1], dtype) * slack)
+    return projection.size * (near + np.array([1, -1], dtype) * slack)

@@ -12,7 +12,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jfunmv._core.arrays import Block, Product, computed_once
+from jfunmv._core.arrays import Block, Product
+from jfunmv._core.fusion import computed_once
 from jfunmv._functions.base import Function
 from jfunmv._kernels.chebyshev.coefficients import Expansion
 

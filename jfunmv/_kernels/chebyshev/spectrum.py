@@ -6,7 +6,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int
 
-from jfunmv._core.arrays import Times, as_count, constant, select, when
+from jfunmv._core.arrays import Times, as_count, constant, select
+from jfunmv._core.loops import when
 from jfunmv._core.scaling import LOG_2, NOTHING
 from jfunmv._core.stages import only_if, record, repeat, stage, static
 from jfunmv._kernels.chebyshev import lanczos
@@ -25,7 +26,7 @@ _MOST_GAIN = 1000  # by which measuring might cut a degree
 _RISK, _PATIENT_RISK = np.float32(1e-3), np.float32(1e-9)
 
 
-class Found(NamedTuple):
+class Assessment(NamedTuple):
     interval: Interval
     forecast: Any  # a `Forecast`, where the times are known
     products: Int[Array, ""]
@@ -93,13 +94,13 @@ Aim = ForTimes | ForAnyTime
 
 
 class _Search(NamedTuple):
-    found: Found
+    assessment: Assessment
     wanted: Int[Array, ""]  # Lanczos steps in all
     measures: Bool[Array, ""]
     goes_on: Bool[Array, ""]
 
 
-def search(op: Linear, survey: Survey, aim: Aim) -> Found:
+def search(op: Linear, survey: Survey, aim: Aim) -> Assessment:
     """Assess the declared bounds or Gershgorin's. While that asks for Lanczos steps, take them and assess again."""
 
     def next_round(loop: tuple[_Search, Lanczos]) -> tuple[_Search, Lanczos]:
@@ -109,14 +110,14 @@ def search(op: Linear, survey: Survey, aim: Aim) -> Found:
             extended = _extend(op, survey, run, before.wanted)
             return extended, _extents(aim, extended.projection, np.float32(op.size))
 
-        run, extents = only_if(before.measures, measure, (run, before.found.interval.extents))
+        run, extents = only_if(before.measures, measure, (run, before.assessment.interval.extents))
         return _assess(aim, survey, op.hints, run.projection, extents), run
 
     zero, no = constant(0, np.int32), constant(False, bool)
-    unknown = Found(Interval(constant(np.inf, op.real_dtype, (2, 2)), no), aim.blank(), zero)
+    unknown = Assessment(Interval(constant(np.inf, op.real_dtype, (2, 2)), no), aim.blank(), zero)
     start = _Search(unknown, wanted=zero, measures=no, goes_on=~no), lanczos.blank(op)
     last, _ = repeat(lambda loop: loop[0].goes_on, next_round, start)
-    return last.found
+    return last.assessment
 
 
 def measure(
@@ -158,7 +159,7 @@ def _extents(aim: Aim, projection: Projection, n: np.float32) -> Array:
 def _assess(aim: Aim, survey: Survey, hints: Hints, projection: Projection, extents: Array) -> _Search:
     interval, ahead, wanted = aim.assess(_interval(survey, hints, projection, extents), projection.steps, hints)
     wanted = jnp.where(_may_go_on(survey, projection) & (wanted > projection.steps), wanted, 0).astype(jnp.int32)
-    return _Search(Found(interval, ahead, projection.products), wanted, wanted > 0, wanted > 0)
+    return _Search(Assessment(interval, ahead, projection.products), wanted, wanted > 0, wanted > 0)
 
 
 def _interval(survey: Survey, hints: Hints, projection: Projection, extents: Array) -> Interval:

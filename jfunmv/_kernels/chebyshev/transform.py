@@ -11,7 +11,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from jfunmv._core.arrays import computed_once, is_complex
+from jfunmv._core.arrays import is_complex
+from jfunmv._core.fusion import computed_once
 
 PASSES_IN_BLOCK = 4
 

@@ -47,11 +47,11 @@ class Problem(NamedTuple):
 
             return self._over_rays(t, visit, blank)
 
-        def by_modes(found: Modes) -> tuple[Array, Scaled]:
+        def by_modes(basis: Modes) -> tuple[Array, Scaled]:
             def visit(slab: Slab, outputs: Scaled) -> tuple[Slab, Scaled]:
-                return written(slab, outputs, found.apply(slab.of(self.t), self.B, self.t_order))
+                return written(slab, outputs, basis.apply(slab.of(self.t), self.B, self.t_order))
 
-            return found.is_valid, over_slabs(self.settings, self.t, self.B.mantissa, visit, blank, True)
+            return basis.is_valid, over_slabs(self.settings, self.t, self.B.mantissa, visit, blank, True)
 
         return by_ladder(self.t) if order else self._either(by_modes, by_ladder, blank, 1)
 
@@ -71,22 +71,22 @@ class Problem(NamedTuple):
 
             return self._over_rays(t, visit, zeros)
 
-        def by_modes(found: Modes) -> tuple[Array, Any]:
+        def by_modes(basis: Modes) -> tuple[Array, Any]:
             sizes = column_exponents(cotangent.mantissa) + cotangent.exponent
             sizes += self.settings.for_each_time(self.B.exponent, len(self.t))
-            is_near, is_good = found.near_pairs(self.t, power_of_two(sizes.max(axis=1) - sizes.max(), self.t.dtype))
+            is_near, is_good = basis.near_pairs(self.t, power_of_two(sizes.max(axis=1) - sizes.max(), self.t.dtype))
 
             def visit(slab: Slab, sums: Any) -> Any:
                 t = slab.of(self.t)
                 return added(
                     slab,
                     sums,
-                    lambda: found.apply(t, self.B, self.t_order),
-                    lambda g: found.adjoint(t, self.B, g, is_near),
+                    lambda: basis.apply(t, self.B, self.t_order),
+                    lambda g: basis.adjoint(t, self.B, g, is_near),
                 )
 
             sums = over_slabs(self.settings, self.t, self.B.mantissa, visit, zeros, True)
-            return found.is_valid & (is_good | (not order)), sums
+            return basis.is_valid & (is_good | (not order)), sums
 
         # A further derivative would have to move the modes.
         if order != any(varied.wanted):

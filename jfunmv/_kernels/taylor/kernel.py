@@ -5,8 +5,9 @@ import dataclasses
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jfunmv._core.arrays import Block, Times, add, as_count, largest, narrow, peak_size, probe, when
+from jfunmv._core.arrays import Block, Times, add, as_count, largest, narrow, peak_size, probe
 from jfunmv._core.codes import Code, first_of
+from jfunmv._core.loops import when
 from jfunmv._core.scaling import Scaled, ldexp, normalised
 from jfunmv._core.stages import stage
 from jfunmv._functions.base import Function

@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jfunmv._core.arrays import Product, norm1, when
-from jfunmv._core.loops import while_left
+from jfunmv._core.arrays import Product, norm1
+from jfunmv._core.loops import when, while_left
 
 _MAX_ROUNDS = 5
 _PRODUCTS_IN_BLOCK = 6
@@ -62,8 +62,8 @@ def log_norm_of_power(
 
     zero, x = jnp.int32(0), jnp.where(exact, 1, start / norm1(start[0]))
     first = _Search(zero, jnp.bool(False), x, jnp.full((), -jnp.inf, start.real.dtype), zero)
-    found = lax.while_loop(lambda search: ~search.done, climb, first)
-    return found.log_norm, found.products
+    last = lax.while_loop(lambda search: ~search.done, climb, first)
+    return last.log_norm, last.products
 
 
 def normalised_power(apply: Product, x: Array, power: Array) -> tuple[Array, Array]:

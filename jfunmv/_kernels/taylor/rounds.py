@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jfunmv._core.arrays import Block, Product, add, computed_once
+from jfunmv._core.arrays import Block, Product, add
+from jfunmv._core.fusion import computed_once
 from jfunmv._core.scaling import Gradient, Scaled, is_hopeless, ldexp, normalised
 from jfunmv._kernels.checkpoints import reverse_loop
 from jfunmv._kernels.taylor import series

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
-from jfunmv._core.arrays import TIMES_AT_ONCE, Times, as_count, in_slabs, unit_roundoff
+from jfunmv._core.arrays import TIMES_AT_ONCE, Times, as_count, unit_roundoff
+from jfunmv._core.loops import in_slabs
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.taylor.norms import Norms
 from jfunmv._kernels.taylor.theta import m_max, thetas_for

@@ -15,7 +15,8 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
-from jfunmv._core.arrays import Product, add, computed_once, norm1, select
+from jfunmv._core.arrays import Product, add, norm1, select
+from jfunmv._core.fusion import computed_once
 from jfunmv._core.loops import by_platform, one_block, over_range, repeated
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.taylor.norms import Norms

@@ -10,7 +10,8 @@ import math
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jfunmv._core.arrays import Block, powers, total, when, with_t_derivatives
+from jfunmv._core.arrays import Block, powers, total, with_t_derivatives
+from jfunmv._core.loops import when
 from jfunmv._functions.base import Function
 from jfunmv._kernels.taylor import series
 from jfunmv._kernels.taylor.norms import Norms

@@ -10,8 +10,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jfunmv._core.arrays import Times, as_count, when
+from jfunmv._core.arrays import Times, as_count
 from jfunmv._core.lanes import in_any_lane
+from jfunmv._core.loops import when
 from jfunmv._core.scaling import ldexp
 from jfunmv._kernels.chebyshev.forecast import MAX_DEGREE
 from jfunmv._kernels.chebyshev.interval import Interval

@@ -31,7 +31,7 @@ from jfunmv._kernels.chebyshev.sampled.adjoint import pull_back_samples
 from jfunmv._kernels.chebyshev.sampled.fit import Fit, fit_until_resolved
 from jfunmv._kernels.chebyshev.sampled.grid import Sampling
 from jfunmv._kernels.chebyshev.sampled.search import Fitted, search
-from jfunmv._kernels.chebyshev.spectrum import Found
+from jfunmv._kernels.chebyshev.spectrum import Assessment
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import Survey
 from jfunmv._operators.linear import Linear, Varied
@@ -193,7 +193,7 @@ def _decide(call: Call, fitted: Fitted, wanted: Array) -> Decision:
     live = (refusals == Code.OK) & request.usable.any(axis=1) & wanted
     sweeps, reads = (in_any_lane(x.any()) for x in (live, live & _may_cancel(fit)))
     expansion, bound = fit.expansion(op, request.t, interval, live), as_count(fit.bounds.max())
-    return Decision(Found(interval, None, spent), refusals, bound, wanted, live, sweeps, expansion, reads)
+    return Decision(Assessment(interval, None, spent), refusals, bound, wanted, live, sweeps, expansion, reads)
 
 
 def _verdict(

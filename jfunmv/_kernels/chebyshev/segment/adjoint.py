@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Inexact, Int
 
-from jfunmv._core.arrays import Block, Outputs, Product, add, computed_once, contract, select, total
+from jfunmv._core.arrays import Block, Outputs, Product, add, contract, select, total
+from jfunmv._core.fusion import computed_once
 from jfunmv._core.scaling import (
     NOTHING,
     Gradient,
@@ -22,7 +23,7 @@ from jfunmv._kernels.chebyshev.blocks import over_steps
 from jfunmv._kernels.chebyshev.segment.geometry import Vectors
 from jfunmv._kernels.chebyshev.segment.itinerary import Cursor, Step
 from jfunmv._kernels.chebyshev.segment.step import BATCH, Course, Slab, kept_vectors, over_slabs, take
-from jfunmv._kernels.chebyshev.segment.terms import LOOK
+from jfunmv._kernels.chebyshev.segment.terms import CHECK_EVERY
 from jfunmv._kernels.chebyshev.segment.weights import Weights
 from jfunmv._kernels.checkpoints import reverse_loop
 from jfunmv._operators.linear import Varied
@@ -129,7 +130,7 @@ def _step_back(
 ) -> tuple[Scaled, Gradient]:
     """Return the cotangent of the state x before the step, and the gradient so far."""
     op, segment, weights = course.op, step.segment, course.weights(step)
-    end = (jnp.minimum(weights.terms, degree) + LOOK - 1) & -LOOK
+    end = (jnp.minimum(weights.terms, degree) + CHECK_EVERY - 1) & -CHECK_EVERY
     sources = _Sources.of(step, weights, after.state, given if course.has_window else None)
     start: Any
     gradient, start = (after.gradient, None) if x is None else after.gradient.making_room(x, sources.exponent)

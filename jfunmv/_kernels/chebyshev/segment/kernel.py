@@ -11,8 +11,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
-from jfunmv._core.arrays import TIMES_AT_ONCE, Block, Times, add, as_count, constant, in_slabs, peak_size, zeros_like
+from jfunmv._core.arrays import TIMES_AT_ONCE, Block, Times, add, as_count, constant, peak_size, zeros_like
 from jfunmv._core.codes import Code, first_of
+from jfunmv._core.loops import in_slabs
 from jfunmv._core.scaling import Scaled, ldexp
 from jfunmv._core.stages import stage
 from jfunmv._functions.base import Function
@@ -24,7 +25,7 @@ from jfunmv._kernels.chebyshev.segment.itinerary import Itinerary
 from jfunmv._kernels.chebyshev.segment.march import SHORTEST_STEP, Pace
 from jfunmv._kernels.chebyshev.segment.rectangle import Rectangle
 from jfunmv._kernels.chebyshev.segment.step import Course
-from jfunmv._kernels.chebyshev.segment.terms import LOOK
+from jfunmv._kernels.chebyshev.segment.terms import CHECK_EVERY
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import Survey
 from jfunmv._operators.linear import Linear, Varied
@@ -36,7 +37,7 @@ class Bounds(NamedTuple):
 
     def steps(self, order: int) -> tuple[Float[Array, ""], Int[Array, ""]]:
         """The longest step and the degree, for so many derivatives."""
-        return self.pace.longest, self.pace.degree + LOOK * order
+        return self.pace.longest, self.pace.degree + CHECK_EVERY * order
 
 
 class SegmentChebyshev(Kernel[Bounds]):
@@ -51,8 +52,8 @@ class SegmentChebyshev(Kernel[Bounds]):
         return Bounds(Rectangle(constant(0, op.real_dtype, (2, 2)), zero), Pace(zero, zero, constant(0, np.int32)))
 
     def find_bounds(self, settings: Settings, op: Linear, survey: Survey, t: Times | None) -> tuple[Bounds, Array]:
-        found, products = rectangle.estimate(op)
-        return self.blank_bounds(settings, op)._replace(rectangle=found), products
+        estimate, products = rectangle.estimate(op)
+        return self.blank_bounds(settings, op)._replace(rectangle=estimate), products
 
     def rescaled(self, settings: Settings, bounds: Bounds, exponent: Int[Array, ""], op: Linear) -> Bounds:
         return bounds._replace(rectangle=Rectangle(*(ldexp(part, exponent) for part in bounds.rectangle)))
@@ -69,7 +70,7 @@ class SegmentChebyshev(Kernel[Bounds]):
         # Equal steps may be half as long as the shortest that is asked for, and each time may end one.
         steps = 2 * itinerary.distance * bounds.rectangle.norm / SHORTEST_STEP + len(t)
         unit = Segment(*jnp.ones(3, real))
-        each = unit.terms(unit.radius * 1j, depth(real)) + settings.function.integrals + LOOK
+        each = unit.terms(unit.radius * 1j, depth(real)) + settings.function.integrals + CHECK_EVERY
         return Price(in_slabs(jax.vmap(fewest), t, TIMES_AT_ONCE), steps * each, jnp.zeros(len(t), bool)), jnp.bool(
             True
         )

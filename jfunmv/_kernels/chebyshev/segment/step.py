@@ -14,7 +14,7 @@ from jfunmv._kernels.chebyshev.blocks import over_steps
 from jfunmv._kernels.chebyshev.segment.geometry import Vectors
 from jfunmv._kernels.chebyshev.segment.itinerary import Cursor, Itinerary, Step
 from jfunmv._kernels.chebyshev.segment.rectangle import Rectangle
-from jfunmv._kernels.chebyshev.segment.terms import LOOK, Judge, Tally
+from jfunmv._kernels.chebyshev.segment.terms import CHECK_EVERY, Judge, Tally
 from jfunmv._kernels.chebyshev.segment.weights import Weights
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.linear import Linear
@@ -22,7 +22,7 @@ from jfunmv._operators.linear import Linear
 Carry = TypeVar("Carry")
 State = Inexact[Array, "t_orders functions columns n"]  # the outputs where the march stands
 
-BATCH = 4 * LOOK  # vectors that are kept, for a matrix product to add to many outputs
+BATCH = 4 * CHECK_EVERY  # vectors that are kept, for a matrix product to add to many outputs
 _SLAB = 32  # times in that product
 
 
@@ -99,17 +99,17 @@ def take(course: Course, step: Step, x: Scaled, outputs: Scaled | None, degree: 
         sums = sweep.sums + c[..., None, None] * current
         return sweep._replace(vectors=step.segment.advance(op.apply, sweep.vectors), sums=sums, kept=kept)
 
-    def to_next_look(sweep: _Sweep) -> _Sweep:
-        sweep = over_steps(LOOK, add_term, sweep)
-        tally = None if sweep.tally is None else judge.look(sweep.tally, sweep.k, sweep.vectors)
-        return sweep._replace(k=sweep.k + LOOK, tally=tally)
+    def to_next_check(sweep: _Sweep) -> _Sweep:
+        sweep = over_steps(CHECK_EVERY, add_term, sweep)
+        tally = None if sweep.tally is None else judge.check(sweep.tally, sweep.k, sweep.vectors)
+        return sweep._replace(k=sweep.k + CHECK_EVERY, tally=tally)
 
     def goes_on(sweep: _Sweep) -> Array:
         return (sweep.k < end) & (sweep.tally is None or sweep.tally.goes_on)
 
     def through_batch(loop: tuple[_Sweep, Outputs]) -> tuple[_Sweep, Outputs]:
         (sweep, outputs), k = loop, loop[0].k
-        sweep = lax.while_loop(lambda sweep: goes_on(sweep) & (sweep.k < k + BATCH), to_next_look, sweep)
+        sweep = lax.while_loop(lambda sweep: goes_on(sweep) & (sweep.k < k + BATCH), to_next_check, sweep)
 
         def add_slab(slab: Slab, outputs: Outputs) -> Outputs:
             assert sweep.kept is not None
@@ -121,7 +121,7 @@ def take(course: Course, step: Step, x: Scaled, outputs: Scaled | None, degree: 
     sums = _carried_over(weights.carried[0, :orders], x.mantissa[0])
     sweep = _Sweep(jnp.int32(0), step.segment.start(y), sums, None, judge.start if degree is None else None)
     if outputs is None:
-        sweep = lax.while_loop(goes_on, to_next_look, sweep)
+        sweep = lax.while_loop(goes_on, to_next_check, sweep)
     else:
         begun, exponents = _begin_window(course, step, weights, x, outputs)
         sweep = sweep._replace(kept=jnp.zeros((BATCH, *begun.shape[-2:]), y.dtype))

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Float, Int
 from jfunmv._core.arrays import Block, squared, unit_roundoff
 from jfunmv._kernels.chebyshev.segment.geometry import Vectors, most_growth
 
-LOOK = 8  # terms between two looks at the vectors
+CHECK_EVERY = 8  # terms
 
 
 class Tally(NamedTuple):
@@ -38,14 +38,16 @@ class Judge(NamedTuple):
     def start(self) -> Tally:
         return Tally(jnp.zeros_like(self.first), jnp.zeros_like(self.first), jnp.bool(True))
 
-    def look(self, before: Tally, k: Int[Array, ""], vectors: Vectors) -> Tally:
-        """After the terms from k on. Sizes between the looks are interpolated, and the next ones extrapolated."""
+    def check(self, before: Tally, k: Int[Array, ""], vectors: Vectors) -> Tally:
+        """After the terms from k on. Sizes between the checks are interpolated, and the next ones extrapolated."""
         real = self.first.dtype
         # Both vectors, since one alone may pass through 0.
         squares = (squared(vectors.current) + squared(vectors.previous)).sum(axis=1)
         level = jnp.log(jnp.where(self._matters, squares / self.first, 1)) / 2
-        places = np.arange(2 * LOOK, dtype=real).reshape(2, LOOK, 1) / LOOK
-        sizes = lax.dynamic_slice_in_dim(self.sizes, k, 2 * LOOK, allow_negative_indices=False).reshape(places.shape)
+        places = np.arange(2 * CHECK_EVERY, dtype=real).reshape(2, CHECK_EVERY, 1) / CHECK_EVERY
+        sizes = lax.dynamic_slice_in_dim(self.sizes, k, 2 * CHECK_EVERY, allow_negative_indices=False).reshape(
+            places.shape
+        )
         past, coming = (sizes * jnp.exp(before.level + places * (level - before.level))).sum(axis=1)
         total = jnp.where(level <= most_growth(real), before.total + past, jnp.inf)
         return Tally(level, total, jnp.any(coming > self.negligible * total) & jnp.all(total < jnp.inf))
