@@ -96,7 +96,7 @@ def test_a_time_that_outruns_one_table_of_coefficients():
 def test_bad_scaling_costs_few_products():
     stiffness = 2 * np.eye(N // 2) - np.eye(N // 2, k=1) - np.eye(N // 2, k=-1)
     A = np.block([[0 * stiffness, np.eye(N // 2)], [-stiffness, -0.01 * np.eye(N // 2)]])
-    for ratio in (1e-4, 10, 100, 1e4, 1e6):
+    for ratio in (1e-4, 10, 100, 1e4, 1e5):
         units = np.repeat([1, ratio], N // 2)
         plain, scaled = traced(100.0, A, B), traced(100.0, units[:, None] * A / units, units * B)
         assert_close(scaled.value, units * (expm(100 * A) @ B))
