@@ -79,6 +79,17 @@ def test_one_time(name):
         assert_close(result.value, expm(t * A) @ B, 1e-14 * (1 + abs(t) * np.linalg.norm(A, 1)))
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize("dtype", [np.complex64, np.complex128])
+def test_short_steps_in_every_direction(dtype):
+    """Their segment is widened until |h|·radius is 1, up to rounding."""
+    step = jax.jit(jax.value_and_grad(lambda b, t: (W.astype(dtype) @ exp(t, CYCLE.astype(dtype), b)).real))
+    for t in np.geomspace(0.01, 1.3, 200) * np.exp(1j * np.arange(200)):
+        value, gradient = step(B.astype(dtype), dtype(t))
+        assert_close(gradient, W @ expm(t * CYCLE), 100 * np.finfo(dtype).eps)
+        assert abs(value - (gradient @ B).real) <= 1000 * np.finfo(dtype).eps
+
+
 def test_a_step_that_cancels_is_taken_again():
     stats = traced(200.0, CYCLE, B).stats
     assert stats.scaling > 1

@@ -70,7 +70,7 @@ def plan_for(settings: Settings, binding: Binding) -> Plan:
     def plan(binding: Binding) -> Plan:
         balanced = binding.balanced(settings.tol)
         contents, products = build(settings, balanced)
-        frozen = jax.tree.map(lambda leaf: freeze(leaf) if eqx.is_inexact_array(leaf) else leaf, contents)
+        frozen = jax.tree.map(lambda x: freeze(jnp.asarray(x)) if eqx.is_inexact_array(x) else x, contents)
         return Plan(products, frozen, settings, Layout.of(balanced.op))
 
     return with_auto_axes(plan, PartitionSpec(), binding)

@@ -40,6 +40,14 @@ def not_repeated(x: Array) -> Array:
     return (x.astype(real) / lax.optimization_barrier(jnp.ones(x.shape, real))).astype(x.dtype)
 
 
+def decided_once(decision: Array) -> Array:
+    """Return a flag or a whole number that comes from rounded arithmetic, and that several readers must agree on.
+
+    Each copy of that arithmetic may round in its own way, so at a tie two readers could decide differently.
+    """
+    return lax.optimization_barrier(not_repeated(decision))
+
+
 def not_folded(x: Array, n: int) -> Array:
     """Return x, which fills vectors of length n. Were it a constant, XLA would take seconds over their norms."""
     return lax.optimization_barrier(x) if n >= _LONG_VECTOR else x

@@ -8,7 +8,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jfunmv._core.arrays import Times, as_count, with_t_derivatives
+from jfunmv._core.arrays import Times, as_count, is_complex, with_t_derivatives
+from jfunmv._core.fusion import decided_once
 from jfunmv._core.loops import in_slabs, over_range, when
 from jfunmv._core.scaling import doublings
 from jfunmv._core.stages import record, stage
@@ -106,6 +107,7 @@ def _table(function: Function, t_order: int, expansion: Expansion, start: Array)
     t, size = expansion.t, _fft_length(len(expansion.t))
     rows, radius = expansion.length // size + 1, jnp.abs(expansion.anchor + expansion.span)
     short = jnp.abs(t) * (jnp.abs(t) * radius if function.root else radius) <= 1
+    short = decided_once(short) if is_complex(t.dtype) else short  # a real product has but one rounding
     passes = jnp.where(short.all(), 0, lax.div(expansion.degree, jnp.int32(size)) + 1)
 
     m = lax.div(start, jnp.int32(size)) + lax.iota(jnp.int32, rows)

@@ -9,6 +9,7 @@ from jax import lax
 from jaxtyping import Array, Float, Inexact
 
 from jfunmv._core.arrays import Block, Product, narrow, unit_roundoff
+from jfunmv._core.fusion import decided_once
 from jfunmv._functions.base import Function
 from jfunmv._kernels.chebyshev.forecast import ELLIPSES, rise
 from jfunmv._kernels.chebyshev.segment.rectangle import Rectangle
@@ -41,12 +42,13 @@ class Segment(NamedTuple):
         # The coefficients of φₖ come from a division by x, which is stable only if 0 is on the segment.
         holds_zero = function.growth.levels_off
         extents = jnp.maximum(rectangle.extents, 0) if holds_zero else rectangle.extents
-        is_real = extents[0].sum() >= extents[1].sum()
+        is_real = decided_once(extents[0].sum() >= extents[1].sum())
         along, across = jnp.where(is_real, extents, extents[::-1])
         length, turned = jnp.maximum(along.sum(), 0), jnp.where(is_real, h, 1j * h)
         # A margin where exp grows would make the series cancel. That end is at 0 for most problems.
         grows = np.array([-1, 1], along.dtype) * turned.real > jnp.abs(turned.imag)
-        along = jnp.where(grows, jnp.where(jnp.abs(along) <= _NEAR_ZERO * length, 0, along), along + _MARGIN * length)
+        grows, is_near_zero = decided_once(jnp.stack([grows, jnp.abs(along) <= _NEAR_ZERO * length]))
+        along = jnp.where(grows, jnp.where(is_near_zero, 0, along), along + _MARGIN * length)
         across *= not holds_zero
         middle, offset = (along[1] - along[0]) / 2, (across[1] - across[0]) / 2
         centre = jnp.where(is_real, lax.complex(middle, offset), lax.complex(offset, middle))

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jfunmv._core.arrays import Times, is_complex, unit_roundoff
+from jfunmv._core.fusion import decided_once
 from jfunmv._functions.base import Function
 from jfunmv._kernels.chebyshev.segment.geometry import Segment, depth
 from jfunmv._kernels.chebyshev.segment.rectangle import Rectangle
@@ -83,8 +84,9 @@ class Itinerary(NamedTuple):
 
         segment = Segment.through(rectangle, function, goal - start, dtype)
         pieces = jnp.ceil(jnp.abs(goal - start) / jnp.minimum(longest, self.reach(segment, jnp.sign(goal - start))))
+        pieces = decided_once(pieces)
         end = jnp.where(pieces > 1, start + (goal - start) / pieces, goal)
-        reads = ahead & (~(pieces > 1) | (jnp.abs(window) < jnp.abs(end)))
+        reads = decided_once(ahead & (~(pieces > 1) | (jnp.abs(window) < jnp.abs(end))))
         reached += reads.sum(dtype=jnp.int32)
         after = Cursor(reached, jnp.where(self._ray_of(reached) == ray, end, 0))
         return Step(segment.widened(rectangle, end - start), start, end, first, window, reads, after)

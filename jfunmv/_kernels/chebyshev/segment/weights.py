@@ -12,12 +12,13 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from jfunmv._core.arrays import Times, as_count, narrow, powers, with_t_derivatives
+from jfunmv._core.fusion import decided_once
 from jfunmv._core.loops import over_range
 from jfunmv._core.scaling import doublings, minus_doublings, power_of_two
 from jfunmv._functions.base import Function
 from jfunmv._kernels.chebyshev.segment.geometry import Segment, depth
 
-_SHORT_SERIES = 96  # terms, more than any |ρ| ≤ 1 has
+_SHORT, _SHORT_SERIES = 1.25, 96  # a |ρ|, clear of the 1 that a widened segment has; and more terms than that takes
 _TERMS_IN_BLOCKS = 64, 8
 
 
@@ -35,6 +36,7 @@ class Weights(NamedTuple):
         k, real, tau = np.arange(len(function.outputs)), segment.radius.dtype, t - start
         exponents = doublings((tau * segment.centre).real + jnp.abs((tau * segment.radius * segment.omega).real))
         tops = jnp.minimum(as_count(segment.terms(tau, depth(real))) + function.integrals, length - 1)
+        exponents, tops = decided_once(jnp.stack([exponents, tops]))
         gaps = np.maximum(k[:, None] - k, 0)
         integrals = np.where((k > 0) & (k <= k[:, None]), 1 / np.vectorize(math.factorial)(gaps), 0).astype(real)
 
@@ -66,7 +68,7 @@ def _phi_series(
     They are held as sᵏ·dₖ, where ρ = s·m, so that nothing is divided by a small ρ.
     """
     rho, sign, real = tau * segment.radius, segment.sign, segment.radius.dtype
-    is_short = jnp.abs(rho) <= 1
+    is_short = decided_once(jnp.abs(rho) <= _SHORT)
     s, two_over_m = jnp.where(is_short, rho, 1), 2 / jnp.where(is_short, 1, rho)
     zero = -segment.centre / segment.radius
     # At the end where exp is largest its series does not cancel, and fixes the multiple.
