@@ -1,6 +1,7 @@
 """The paper's Experiment 1: errors beside the condition number, on small classic matrices."""
 
 import collections
+import itertools
 import pathlib
 
 import matplotlib.pyplot as plt
@@ -64,18 +65,18 @@ def ours(A: np.ndarray, b: np.ndarray, **keywords: object) -> list:
 
 def experiment_1(folder: pathlib.Path | None) -> Table:
     matrices, found, conditions = classic_matrices(), collections.defaultdict(list), []
-    for A in tqdm(matrices.values(), desc="experiment 1"):
+    problems = []
+    for A in tqdm(matrices.values(), desc="references"):
         b = np.random.default_rng(1).normal(size=len(A))
-        expected = exact(A, b)
+        problems.append((A, b, expected := exact(A, b)))
         conditions.append(condition_numbers(A))
-        for name, keywords in SETTINGS.items():
-            for tol in TOLERANCES:
-                found[name, tol].append(errors(ours(A, b, tol=tol, **keywords), expected))
         dense = [getattr(scipy.linalg, f"{name}m")(A) @ b for name in FUNCTIONS]
         found["SciPy's dense cosm, sinm, coshm, sinhm"].append(errors(dense, expected))
         found["SciPy's expm_multiply"].append(
             errors(_four([expm_multiply(s * A, b) for s in (1j, -1j, 1, -1)]), expected)
         )
+    for name, tol in tqdm(list(itertools.product(SETTINGS, TOLERANCES)), desc="settings"):
+        found[name, tol] = [errors(ours(A, b, tol=tol, **SETTINGS[name]), expected) for A, b, expected in problems]
     cond, found = np.array(conditions), {key: np.array(value) for key, value in found.items()}
 
     table = Table(
