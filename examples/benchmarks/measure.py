@@ -84,17 +84,6 @@ def compiled(function: Callable[..., Any], *arguments: Any) -> Compiled:
     return Compiled(lambda: program(*arguments), result, first_call, memory.temp_size_in_bytes)
 
 
-def fewest(reaches: Callable[[int], bool], most: int) -> int:
-    """The least count with which a peer reaches its goal, to within 2%."""
-    too_few, enough = 0, most
-    if not reaches(most):
-        raise RuntimeError(f"The peer does not reach the error within {most}.")
-    while enough - too_few > max(1, enough // 50):
-        middle = (too_few + enough) // 2
-        too_few, enough = (too_few, middle) if reaches(middle) else (middle, enough)
-    return enough
-
-
 def mappings() -> int:
     """The process's memory mappings on Linux, and 0 elsewhere."""
     listing = pathlib.Path("/proc/self/maps")

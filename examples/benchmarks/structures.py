@@ -2,6 +2,7 @@
 
 import functools
 import pathlib
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -15,7 +16,7 @@ import scipy.sparse.linalg
 from tqdm import tqdm
 
 import jfunmv
-from measure import Table, compiled, duration, fewest, race, ratio, relative_error
+from measure import Table, compiled, duration, race, ratio, relative_error
 from modal import Disc, disc, modal_response, ricker
 from problems import laplacian, on_laplacian
 
@@ -135,6 +136,17 @@ def _by_scipy(cycle: int, cycles: int, t: float, A: Any, b: np.ndarray) -> np.nd
     )
 
 
+def _fewest(reaches: Callable[[int], bool], most: int) -> int:
+    """The least count with which a peer reaches its goal, to within 2%."""
+    too_few, enough = 0, most
+    if not reaches(most):
+        raise RuntimeError(f"The peer does not reach the error within {most}.")
+    while enough - too_few > max(1, enough // 50):
+        middle = (too_few + enough) // 2
+        too_few, enough = (too_few, middle) if reaches(middle) else (middle, enough)
+    return enough
+
+
 def beside_lanczos(folder: pathlib.Path | None) -> Table:
     t, A, b, floor = 500.0, laplacian(99), np.cos(np.arange(1.0, 9802)), 1e-15
     table = Table(
@@ -156,10 +168,10 @@ def beside_lanczos(folder: pathlib.Path | None) -> Table:
         )
         error, stats = error_of(ours.result.value), ours.result.stats
         target, by_matfree = max(2 * error, floor), lambda k: compiled(functools.partial(_by_matfree, k), t, op, b)
-        steps = fewest(lambda k: error_of(by_matfree(k).result) <= target, 512)
+        steps = _fewest(lambda k: error_of(by_matfree(k).result) <= target, 512)
         peers = [("matfree", steps, by_matfree(steps))]
         for cycle in (20, 50, 100):
-            cycles = fewest(lambda k, m=cycle: error_of(_by_scipy(m, k, t, A, b)) <= target, 1000 // cycle)
+            cycles = _fewest(lambda k, m=cycle: error_of(_by_scipy(m, k, t, A, b)) <= target, 1000 // cycle)
             peers.append(("SciPy", cycle * cycles, functools.partial(_by_scipy, cycle, cycles, t, A, b)))
         mine, *others = race(ours, *(run for *_, run in peers), rounds=4)
         if tol is None:

@@ -75,6 +75,6 @@ def normalised_power(apply: Product, x: Array, power: Array) -> tuple[Array, Arr
         size = norm1(y[0])
         return left - 1, y * (1 / jnp.where(size > 0, size, 1)), log_scale + jnp.log(size)
 
-    return while_left(lambda state: state[0], multiply, (power, x, jnp.zeros((), x.real.dtype)), [_PRODUCTS_IN_BLOCK])[
-        1:
-    ]
+    start = power, x, jnp.zeros((), x.real.dtype)
+    _, image, log_scale = while_left(lambda state: state[0], multiply, start, [_PRODUCTS_IN_BLOCK])
+    return image, log_scale
