@@ -105,12 +105,12 @@ def _draw(cond: np.ndarray, found: dict) -> plt.Figure:
     least = np.maximum(np.min(list(rivals.values()), axis=0), u)
     for place, ((label, errors), (colour, marker, line)) in enumerate(zip(rivals.items(), _STYLES, strict=True)):
         style = {"color": colour, "label": label, "zorder": 5 - place}
-        left.loglog(np.maximum(cond, 1).ravel(), np.maximum(errors, u / 10).ravel(), marker, markersize=4, **style)
+        left.loglog(np.maximum(cond, 1).ravel(), np.clip(errors, u / 10, 1).ravel(), marker, markersize=4, **style)
         shares = np.mean(errors.ravel() <= factors[:, None] * least.ravel(), axis=1)
         right.semilogx(factors, 100 * shares, line, linewidth=2, **style)
-    ends = np.array([1, 1e12])
+    ends = np.array([1, 1 / u])
     left.loglog(ends, ends * u, "k-", linewidth=1, label="what rounding A alone may cause")
-    left.set(xlim=(0.5, ends[1]), ylim=(u / 30, 1e-2), title="Each of the results")
+    left.set(title="Each of the results")
     left.set(xlabel="condition number of the problem", ylabel="relative error")
     right.set(ylim=(0, 102), title="How often each comes near the best of the three")
     right.set(xlabel="factor above the least error", ylabel="results within that factor, %")
