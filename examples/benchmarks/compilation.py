@@ -14,9 +14,10 @@ import numpy as np
 from tqdm import tqdm
 
 import jfunmv
-from dynamics import TIME, by_diffrax
+from dynamics import TIME
 from measure import Table, duration, mappings, once, ratio
 from problems import laplacian
+from stepping import by_diffrax
 
 _ROUNDS = 3
 
@@ -62,7 +63,7 @@ def beside_diffrax(folder: pathlib.Path | None) -> Table:
         "`heat` with a constant force": lambda op, y0: jfunmv.heat(TIME, op, y0, y0),
         "`funm_multiply`": lambda op, y0: jfunmv.funm_multiply(jnp.log1p, op, y0),
     }
-    tsit5 = functools.partial(by_diffrax, diffrax.Tsit5(), 1e-8)
+    tsit5 = functools.partial(by_diffrax, diffrax.Tsit5(), 1e-8, t=TIME)
     jitted = {
         "Tsit5": tsit5,
         "its gradient": _with_gradient(tsit5),

@@ -17,6 +17,7 @@ import scipy.sparse
 import jfunmv
 from measure import Table, duration, once, race, ratio
 from problems import laplacian
+from stepping import by_diffrax
 
 _SIDES, _LAYER_ORDER, _SAMPLES = (100, 316, 1000, 3162), 256, 64
 _TIME, _LAYER_TIME = 100.0, 10.0
@@ -47,11 +48,7 @@ def _by_wave(method: str, op: jfunmv.Operator, t: jax.Array, y0: jax.Array) -> j
 
 
 def _by_diffrax(op: Any, t: jax.Array, y0: jax.Array) -> jax.Array:
-    tolerance = _TOLERANCES[y0.dtype.type]
-    return diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, state, op: (state[1], -(op @ state[0]))), diffrax.Tsit5(), 0 * t, t, None,
-        (y0, 0 * y0), op, stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
-    ).ys[0][0]  # fmt: skip
+    return by_diffrax(diffrax.Tsit5(), _TOLERANCES[y0.dtype.type], op, y0, t)
 
 
 def _irregular(n: int) -> scipy.sparse.csr_array:

@@ -14,15 +14,9 @@ from tqdm import tqdm
 import jfunmv
 from measure import Table, compiled, duration, race, ratio, relative_error
 from problems import laplacian, on_laplacian
+from stepping import by_diffrax
 
 TIME, ERROR = 100.0, 1e-8
-
-
-def by_diffrax(solver: diffrax.AbstractSolver, tolerance: float, op: jfunmv.Operator, y0: jax.Array) -> jax.Array:
-    return diffrax.diffeqsolve(
-        diffrax.ODETerm(lambda t, state, op: (state[1], -(op @ state[0]))), solver, 0, TIME, None,
-        (y0, jnp.zeros_like(y0)), op, stepsize_controller=diffrax.PIDController(rtol=tolerance, atol=tolerance),
-    ).ys[0][0]  # fmt: skip
 
 
 def _by_wave(op: jfunmv.Operator, y0: jax.Array) -> jax.Array:
@@ -40,7 +34,7 @@ def beside_diffrax(folder: pathlib.Path | None) -> Table:
     op, y0 = jfunmv.as_operator(laplacian(99)), np.cos(np.arange(1.0, 9802))
     exact = on_laplacian(lambda x: np.cos(TIME * np.sqrt(x)), y0)
     for tolerance in tqdm(ERROR * np.logspace(0, -4, 9), desc="diffrax"):
-        theirs = functools.partial(by_diffrax, diffrax.Dopri8(), tolerance)
+        theirs = functools.partial(by_diffrax, diffrax.Dopri8(), tolerance, t=TIME)
         rival = compiled(theirs, op, y0)
         if relative_error(rival.result, exact) <= ERROR:
             break
