@@ -16,6 +16,7 @@ import problems
 import waits
 from jfunmv._core import loops
 from jfunmv._operators.declarations import freeze, thaw
+from measure import Counter
 from reference import assert_close, dense, expm, mostly_slow, normal
 
 pytestmark = pytest.mark.cpu
@@ -151,6 +152,19 @@ def test_a_gpu_would_seldom_wait_for_the_host(job):
     plain, blocked = (waits.work_of(job, form) for form in (contextlib.nullcontext, waits.as_on_an_accelerator))
     assert 0 < blocked.waits <= (100 if job == "`make_plan`" else blocked.products / 8) < plain.waits
     assert blocked.products <= 1.15 * plain.products
+
+
+def test_blocks_add_at_most_three_terms_to_a_series_and_stats_count_them():
+    def run():
+        counter, b = Counter(), normal(1, N)
+        op = jfunmv.as_operator(lambda x: K.toarray() @ counter(x), hermitian=True)
+        program = jax.jit(lambda t: action("exp", "taylor")(t, op, b).stats)
+        return [(program(t), counter.during(functools.partial(program, t))) for t in (1e-5, 0.8, -6.0, 20.0, -150.0)]
+
+    for (blocked, made), (plain, _) in zip(*in_both_forms(run), strict=True):
+        assert made == blocked.matvecs + blocked.plan_matvecs
+        assert (blocked.degree, blocked.scaling) == (plain.degree, plain.scaling)
+        assert 0 <= blocked.matvecs - plain.matvecs <= 3 * 2 * plain.scaling  # a term is in A², and a step one series
 
 
 @pytest.mark.exhaustive

@@ -76,7 +76,8 @@ class Stats(eqx.Module):
     Attributes:
         matvecs: Products in the main phase, summed over columns. Times that share a sweep each report all of it.
             The dense kernel reports n, for reading A: its products of matrices do not count.
-        plan_matvecs: Products in estimates and checks, and in any sweep that was abandoned.
+        plan_matvecs: Products in estimates and checks, and in any sweep that was abandoned. On an accelerator it
+            leaves out the few that Chebyshev's estimates discard.
         method: The kernel that ran.
         degree: Taylor's m or that of the dense kernel, both in A², or the degree of the Chebyshev expansion.
         scaling: The number of steps, which is 1 for Chebyshev on a real spectrum.

@@ -102,6 +102,11 @@ def while_left(
     return by_platform(lambda: lax.while_loop(functools.partial(goes_on, 1), body, carry), in_blocks)
 
 
+def spare_steps(count: Count, block: int) -> Count:
+    """The steps that `while_left` makes and discards, when it takes so many in blocks of one length."""
+    return by_platform(lambda: jnp.zeros_like(count), lambda: -count % block)
+
+
 def with_short_loops(count: Count, use: Callable[[Loop], T], lengths: Sequence[int]) -> T:
     """Give `use` the loop to that count, which it runs many times on small arrays.
 

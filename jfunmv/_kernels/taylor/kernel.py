@@ -16,7 +16,7 @@ from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._kernels.survey import Survey
 from jfunmv._kernels.taylor import algorithm, exponential, marching, rounds, series
 from jfunmv._kernels.taylor.marching import Run
-from jfunmv._kernels.taylor.normest import normalised_power
+from jfunmv._kernels.taylor.normest import discarded_products, normalised_power
 from jfunmv._kernels.taylor.norms import Norms, estimate_norms, highest_p, shifted
 from jfunmv._kernels.taylor.schedule import Schedule, cheapest_split, schedules, shared_cost
 from jfunmv._kernels.taylor.series import Progress
@@ -193,6 +193,7 @@ def _try_one_step(settings: Settings, reach: Array, op: Linear, norms: Norms) ->
     """
     schedule, product = cheapest_split(settings, norms, reach, marched=False), shifted(op.apply, norms.shift, settings)
     plain = series.plain(settings, norms, schedule, reach / schedule.steps, 0)
-    x, _ = normalised_power(product, probe(op.size, op.dtype, seed=1), plain.stride * schedule.degree)
+    power = plain.stride * schedule.degree
+    x, _ = normalised_power(product, probe(op.size, op.dtype, seed=1), power)
     trial = series.evaluate(plain, product, x, Progress.start(1)).progress
-    return trial._replace(total_length=trial.total_length + schedule.degree)
+    return trial._replace(total_length=trial.total_length + schedule.degree + discarded_products(power) // plain.stride)

@@ -11,7 +11,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jfunmv._core.arrays import Product, norm1
-from jfunmv._core.loops import when, while_left
+from jfunmv._core.loops import spare_steps, when, while_left
 
 _MAX_ROUNDS = 5
 _PRODUCTS_IN_BLOCK = 6
@@ -78,3 +78,8 @@ def normalised_power(apply: Product, x: Array, power: Array) -> tuple[Array, Arr
     start = power, x, jnp.zeros((), x.real.dtype)
     _, image, log_scale = while_left(lambda state: state[0], multiply, start, [_PRODUCTS_IN_BLOCK])
     return image, log_scale
+
+
+def discarded_products(power: Int[Array, ""]) -> Int[Array, ""]:
+    """Those that `normalised_power` makes on an accelerator, to fill its last block."""
+    return spare_steps(power, _PRODUCTS_IN_BLOCK)

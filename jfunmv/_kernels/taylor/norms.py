@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jfunmv._core.arrays import Product, is_complex, probe, unit_roundoff
 from jfunmv._kernels.settings import Settings
-from jfunmv._kernels.taylor.normest import log_norm_of_power
+from jfunmv._kernels.taylor.normest import discarded_products, log_norm_of_power
 from jfunmv._kernels.taylor.theta import m_max, thetas_for
 from jfunmv._operators.linear import Linear
 from jfunmv._operators.matrices import Matrix
@@ -34,6 +34,7 @@ class _Search(NamedTuple):
     known: Int[Array, ""]
     bounds: Float[Array, " powers"]
     spent: Int[Array, ""]  # the paper's Θ
+    discarded: Int[Array, ""]  # kept out of Θ, so that every platform takes the same shortcuts
 
 
 def highest_p(settings: Settings) -> int:
@@ -69,11 +70,17 @@ def estimate_norms(
 
     def refine(search: _Search) -> _Search:
         i, start = search.known, probe(op.size, op.dtype)
-        log_norm, products = log_norm_of_power(apply, transposed, jnp.asarray(exponents)[i], start, one_signed)
-        return _Search(i + 1, search.bounds.at[i].set(jnp.exp(log_norm * roots[i])), search.spent + products)
+        power = jnp.asarray(exponents)[i]
+        log_norm, products = log_norm_of_power(apply, transposed, power, start, one_signed)
+        return _Search(
+            i + 1,
+            search.bounds.at[i].set(jnp.exp(log_norm * roots[i])),
+            search.spent + products,
+            search.discarded + products // power * discarded_products(power),
+        )
 
-    _, bounds, spent = lax.while_loop(worth_refining, refine, _Search(jnp.int32(known), bounds, jnp.int32(0)))
-    return _from_bounds(stride, shift, bounds), spent
+    last = lax.while_loop(worth_refining, refine, _Search(jnp.int32(known), bounds, jnp.int32(0), jnp.int32(0)))
+    return _from_bounds(stride, shift, last.bounds), last.spent + last.discarded
 
 
 def _powers(settings: Settings) -> np.ndarray:
