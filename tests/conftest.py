@@ -66,10 +66,12 @@ def pytest_collection_modifyitems(config, items):
     items[:] = items[start:] + items[:start]
 
 
+def _has_plain_loops(config):
+    return config.getoption("--backend") == "cpu" and not config.getoption("--blocked")
+
+
 def pytest_runtest_setup(item):
-    if item.get_closest_marker("cpu") and (
-        item.config.getoption("--backend") != "cpu" or item.config.getoption("--blocked")
-    ):
+    if item.get_closest_marker("cpu") and not _has_plain_loops(item.config):
         pytest.skip("only for a CPU")
     if time.monotonic() - _STARTED > item.config.getoption("--seconds"):
         pytest.skip("out of time")
@@ -94,6 +96,12 @@ def auto(request, monkeypatch):
         for limit in ("_ONLY_DENSE", "_LARGEST_SPARSE", "_LARGEST_DENSE"):
             monkeypatch.setattr(f"jfunmv._solve.choose.{limit}", 0)
     return size
+
+
+@pytest.fixture
+def has_spare_terms(pytestconfig):
+    """Whether Taylor's series run on to the end of a block. test_accelerators.py bounds what that adds."""
+    return not _has_plain_loops(pytestconfig)
 
 
 @pytest.fixture

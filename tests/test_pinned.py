@@ -12,13 +12,13 @@ CASES = [(name, "large") for name in CALLS] + [(name, "small") for name in CALLS
 @pytest.mark.parametrize(
     ("name", "auto"), [case if case[0] == "cosh_sinh-taylor" else slow(*case) for case in CASES], indirect=["auto"]
 )
-def test_a_call_does_what_the_release_did(name, auto):
+def test_a_call_does_what_the_release_did(name, auto, has_spare_terms):
     computed = results(name)
     with np.load(FILE) as saved:
         pinned = {part: saved[f"{name}.{part}"] for part in computed}
     np.testing.assert_array_equal(computed["status"], pinned["status"])
     is_dense = auto == "small"  # which counts its products in another way
-    assert is_dense or np.all(computed["matvecs"] <= pinned["matvecs"])
+    assert is_dense or has_spare_terms or np.all(computed["matvecs"] <= pinned["matvecs"])
     for i, status in enumerate(pinned["status"]):
         np.testing.assert_array_equal(np.isfinite(computed["values"][i]), np.isfinite(pinned["values"][i]))
         if set(status.strip("[]").replace("'", "").split()) == {"ok"}:
