@@ -15,7 +15,7 @@ import jfunmv
 import problems
 import waits
 from jfunmv._core import loops
-from jfunmv._operators.declarations import freeze, thaw
+from jfunmv._operators.frozen import freeze, thaw
 from measure import Counter
 from reference import assert_close, dense, expm, mostly_slow, normal
 

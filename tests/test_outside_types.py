@@ -131,13 +131,3 @@ def test_too_many_stored_entries_are_refused_before_they_are_read():
     band = scipy.sparse.dia_array((np.broadcast_to(1.0, (2**12, 2**20)), np.arange(2**12)), shape=(2**20, 2**20))
     with pytest.raises(ValueError, match="stored entries"):
         jfunmv.as_operator(band)
-
-
-@pytest.mark.parametrize("throw", [True, False])
-def test_linear_transpose_is_refused_by_name(throw):
-    def action(b):
-        return jfunmv.exp(1.0, H, b, method="taylor", throw=throw)
-
-    for function in (action, jax.jit(action), lambda b: 2 * jfunmv.wave(1.0, H, b, b, method="taylor", throw=throw)[1]):
-        with pytest.raises(TypeError, match=r"linear_transpose.*jax\.vjp"):
-            jax.linear_transpose(function, B)(B)

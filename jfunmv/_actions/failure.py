@@ -8,10 +8,10 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from jfunmv._actions.result import Method, Result
-from jfunmv._autodiff.transposition import refusing_transposition
-from jfunmv._core.arrays import MAX_COUNT, is_traced, ordinary_promotion, real_dtype
+from jfunmv._core.arrays import MAX_COUNT, is_traced, real_dtype
 from jfunmv._core.codes import Code
 from jfunmv._core.errors import gate, raise_if_failed
+from jfunmv._core.modes import ordinary_promotion
 from jfunmv._core.programs import kept_jit
 from jfunmv._kernels.base import Kernel
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
@@ -48,7 +48,9 @@ _MESSAGES = {
     Code.NOT_LINEAR: (
         "The callable A, or a function given as observe, is not linear. Remove any constant term or activation "
         "(equinox.nn.Linear has a bias unless use_bias=False); a force belongs in wave or integrate. "
-        "Take .real, abs or any other such function of the observed result, not inside observe."
+        "Take .real, abs or any other such function of the observed result, not inside observe. "
+        "A conjugate or a real part is not linear on complex vectors either: write A without it, or let A map the "
+        "pair (x.real, x.imag) to such a pair, and pass B as one."
     ),
     Code.INDEX_OUT_OF_RANGE: "An index in observe lies outside the column: for n entries it must be from −n to n − 1.",
 }
@@ -131,4 +133,4 @@ def deliver(result: Result, settings: Settings, throw: bool) -> Result:
         result = _gated(result, explain)
     elif throw:
         raise_if_failed(explain, *_report(result))
-    return dataclasses.replace(result, value=refusing_transposition(result.value), _bound=None)
+    return dataclasses.replace(result, _bound=None)

@@ -111,6 +111,11 @@ def settle(
     )
 
 
+def can_sample(binding: Binding, keywords: Mapping[str, Any]) -> bool:
+    """Whether `settle_sampled` takes this operator and this method."""
+    return binding.has_real_spectrum and not binding.has_factor and keywords.get("method") in (None, "auto", SAMPLED)
+
+
 def settle_sampled(
     subject: str,
     otherwise: str,

@@ -1,7 +1,6 @@
 """`normalized_exp`. The kernels keep a result's power of two apart in any case, and here it is never put back."""
 
 import dataclasses
-import functools
 from typing import Any, Unpack
 
 import jax
@@ -10,14 +9,14 @@ from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int, PyTree
 
-from jfunmv._actions.failure import deliver
+from jfunmv._actions.call import perform
 from jfunmv._actions.keywords import Keywords, settle
 from jfunmv._actions.plan import Plan
-from jfunmv._actions.result import Result
-from jfunmv._actions.run import at_each_time, bare_report, enter, in_sequence, launch, output_specs, run_stages
+from jfunmv._actions.result import Result, reported
+from jfunmv._actions.run import at_each_time, bare_report, enter, in_sequence, launch, output_specs
 from jfunmv._autodiff.primitives import evaluate
 from jfunmv._core.arrays import squared
-from jfunmv._core.messages import static_flag
+from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.scaling import LOG_2
 from jfunmv._core.sharding import spec_of
@@ -25,11 +24,12 @@ from jfunmv._core.stages import stage
 from jfunmv._functions.exponential import EXP
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.conversion import as_times
+from jfunmv._operators.inputs import as_times
 from jfunmv._operators.operator import as_operator
 from jfunmv._solve.outcome import Outcome
 
 
+@public
 def normalized_exp(t: ArrayLike, A: Any, B: PyTree, *, report: bool = False, **keywords: Unpack[Keywords]) -> Any:
     """Return Y and log_norm such that exp(tA)B = exp(log_norm)·Y, where each column of Y has the 2-norm 1.
 
@@ -48,18 +48,18 @@ def normalized_exp(t: ArrayLike, A: Any, B: PyTree, *, report: bool = False, **k
         >>> print(f"{Y[0]:.3f} {Y[1]:.3f} {log_norm:.1f}")
         0.707 -0.707 1999.7
     """
-    t, report = as_times(t), static_flag("report", report)
+    t = as_times(t)
     binding, B = as_operator(A)._bind(B, t)
     settings, plan, throw = settle(EXP, binding, keywords, Keywords)
     settings = dataclasses.replace(settings, floating=True)
-    result = deliver(run_stages(_action, _normalized_exp, settings, t, binding, B, plan), settings, throw)
-    return result if report else result.value
+    result = perform(_normalized_exp, settings, throw, t, binding, B, plan, body=_action)
+    return reported(result, report)
 
 
 @kept_jit(mappings=100, static_argnums=0)
 def _normalized_exp(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan | None) -> Result:
     specs = output_specs(binding, B, spec_of(t)), PartitionSpec(*spec_of(t))
-    return launch(functools.partial(_action, settings), specs, spec_of(t), t, binding, B, plan)
+    return launch(settings, _action, specs, spec_of(t), t, binding, B, plan)
 
 
 def _action(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan | None) -> Result:

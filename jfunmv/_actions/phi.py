@@ -1,7 +1,6 @@
 """`phi`: the sum Σ tᵏ·φₖ(tA)·bₖ, from one action on all its vectors."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Unpack
 
@@ -9,14 +8,16 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int, PyTree
 
-from jfunmv._actions.failure import deliver
+from jfunmv._actions.call import perform
 from jfunmv._actions.keywords import ActionKeywords, settle
 from jfunmv._actions.plan import Plan, contents_of
-from jfunmv._actions.result import Result
-from jfunmv._actions.run import Task, at_each_time, bare_report, fitted, in_sequence, launch, output_specs, run_stages
+from jfunmv._actions.result import Result, reported
+from jfunmv._actions.run import Task, at_each_time, bare_report, fitted, in_sequence, launch, output_specs
 from jfunmv._autodiff.primitives import evaluate
+from jfunmv._autodiff.transposition import Vectors
 from jfunmv._core.arrays import total
-from jfunmv._core.messages import describe, static_flag
+from jfunmv._core.messages import describe
+from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.scaling import ldexp
 from jfunmv._core.sharding import spec_of
@@ -25,8 +26,7 @@ from jfunmv._functions.exponential import EXP, HIGHEST_PHI, phis_up_to
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.algebra import is_scalar
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.conversion import as_times
-from jfunmv._operators.declarations import as_leaves
+from jfunmv._operators.inputs import as_leaves, as_times
 from jfunmv._operators.operator import as_operator
 from jfunmv._operators.units import within_range
 from jfunmv._solve.outcome import Outcome
@@ -43,6 +43,7 @@ class Terms:
     sign: int = static()
 
 
+@public
 def phi(
     t: ArrayLike, A: Any, vectors: Sequence[PyTree], *, report: bool = False, **keywords: Unpack[ActionKeywords]
 ) -> Any:
@@ -64,7 +65,7 @@ def phi(
         >>> print(f"{y[0]:.3f} {y[1]:.3f}")
         2.000 1.135
     """
-    t, report = as_times(t), static_flag("report", report)
+    t = as_times(t)
     if not isinstance(vectors, list | tuple):
         raise TypeError(
             f"vectors must be a list [b0, b1, …]; got {describe(vectors)}. For the rows of an array pass list(array)."
@@ -78,7 +79,7 @@ def phi(
     first = min(given, key=lambda k: is_scalar(given[k]))
     binding, like = as_operator(A)._bind(given[first], t, given, name=names[first])
     result = sum_of_phis(t, binding, like, Terms(given, names, names[first], sign=1), keywords)
-    return result if report else result.value
+    return reported(result, report)
 
 
 def sum_of_phis(t: Array, binding: Binding, like: PyTree, terms: Terms, keywords: Mapping[str, Any]) -> Result:
@@ -86,13 +87,13 @@ def sum_of_phis(t: Array, binding: Binding, like: PyTree, terms: Terms, keywords
     settings, plan, throw = settle(EXP, binding, keywords)
     settings = dataclasses.replace(settings, function=phis_up_to(max(terms.vectors)))
     binding = binding.observing(keywords.get("observe"))
-    return deliver(run_stages(_solution, _phi, settings, t, binding, like, terms, plan), settings, throw)
+    return perform(_phi, settings, throw, t, binding, Vectors(like), Vectors(terms), plan, body=_solution)
 
 
 @kept_jit(mappings=100, static_argnums=0)
 def _phi(settings: Settings, t: Array, binding: Binding, like: PyTree, terms: Terms, plan: Plan | None) -> Result:
     specs = output_specs(binding, like, spec_of(t))
-    return launch(functools.partial(_solution, settings), specs, spec_of(t), t, binding, like, terms, plan)
+    return launch(settings, _solution, specs, spec_of(t), t, binding, like, terms, plan)
 
 
 class _Pending(NamedTuple):

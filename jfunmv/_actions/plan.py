@@ -9,15 +9,16 @@ from jax.sharding import PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int
 
-from jfunmv._core.arrays import as_count, in_precision, ordinary_promotion
+from jfunmv._core.arrays import as_count, in_precision
 from jfunmv._core.messages import static_count
+from jfunmv._core.modes import ordinary_promotion, public
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import with_auto_axes
 from jfunmv._kernels.base import Layout
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.conversion import as_times
-from jfunmv._operators.declarations import freeze, thaw_all
+from jfunmv._operators.frozen import freeze, thaw_all
+from jfunmv._operators.inputs import as_times
 from jfunmv._operators.units import working_time
 from jfunmv._solve import choose
 from jfunmv._solve.plan import Contents, build
@@ -41,6 +42,7 @@ class Plan(eqx.Module):
     _settings: Settings = eqx.field(static=True)
     _layout: Layout = eqx.field(static=True)
 
+    @public
     def cost(self, t: ArrayLike, columns: int = 1) -> Int[Array, "*times"]:
         """Return an upper bound on `stats.matvecs` for the planned A, before any is spent.
 
@@ -63,7 +65,6 @@ def with_kernel_alone(plan: Plan, name: str) -> Plan | None:
 
 
 @kept_jit(mappings=400, static_argnums=0)
-@ordinary_promotion()
 def plan_for(settings: Settings, binding: Binding) -> Plan:
     settings = dataclasses.replace(settings, plain=False)  # another operator may use the bounds, so calls check them
 
@@ -73,7 +74,8 @@ def plan_for(settings: Settings, binding: Binding) -> Plan:
         frozen = jax.tree.map(lambda x: freeze(jnp.asarray(x)) if eqx.is_inexact_array(x) else x, contents)
         return Plan(products, frozen, settings, Layout.of(balanced.op))
 
-    return with_auto_axes(plan, PartitionSpec(), binding)
+    with settings.in_force():
+        return with_auto_axes(plan, PartitionSpec(), binding)
 
 
 @kept_jit(mappings=100)

@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 
 from jfunmv._core.arrays import is_traced
 from jfunmv._core.codes import Code
-from jfunmv._core.messages import choices, describe
+from jfunmv._core.messages import choices, describe, static_flag
 from jfunmv._solve.choose import KERNELS
 
 
@@ -125,3 +125,8 @@ class Result(eqx.Module):
 
     def __repr__(self) -> str:
         return f"Result(value={eqx.tree_pformat(self.value)}, status={self.status}, stats={self.stats})"
+
+
+def reported(result: Result, report: Any) -> Any:
+    """Return the whole result if `report` asks for it, and otherwise its value."""
+    return result if static_flag("report", report) else result.value

@@ -15,11 +15,11 @@ from jfunmv._actions.failure import scaled
 from jfunmv._actions.plan import Plan, contents_of
 from jfunmv._actions.result import Method, Result, Stats, Status
 from jfunmv._autodiff.primitives import evaluate
-from jfunmv._core.arrays import MAX_COUNT, Block, Times, one_or_nan, ordinary_promotion, peak_size
+from jfunmv._core.arrays import MAX_COUNT, Block, Times, one_or_nan, peak_size
 from jfunmv._core.codes import Code
 from jfunmv._core.scaling import magnitude
 from jfunmv._core.sharding import specs_like, with_auto_axes
-from jfunmv._core.stages import can_run_in_stages, stage
+from jfunmv._core.stages import stage
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.linear import Linear
@@ -90,23 +90,18 @@ def fitted(result: Result, dtype: np.dtype) -> Result:
     return dataclasses.replace(result, value=scaled(result.value, one_or_nan(fits)), status=Status(code))
 
 
-def run_stages(body: Callable[..., Result], program: Callable[..., Result], settings: Settings, *given: Any) -> Result:
-    """Run body(settings, *given) stage by stage if the call is eager, and otherwise as the one program."""
-    if not can_run_in_stages(given):
-        return program(settings, *given)
-    with ordinary_promotion():
-        return body(settings, *given)
-
-
 def output_specs(binding: Binding, B: PyTree, leading: tuple[Any, ...]) -> PyTree:
     """Behind its leading axes an output is sharded as B is. What is observed of it is small, and stays whole."""
     return specs_like(B, leading) if binding.observer is None else PartitionSpec(*leading)
 
 
-def launch(body: Callable[..., Result], value_specs: PyTree, leading: tuple[Any, ...], *arguments: PyTree) -> Result:
-    """Trace the body of a public call. The specs matter only on a mesh with Explicit axes."""
-    with ordinary_promotion():
-        return with_auto_axes(body, Result(value_specs, *[PartitionSpec(*leading)] * 3), *arguments)  # type: ignore[arg-type]
+def launch(
+    settings: Settings, body: Callable[..., Result], value_specs: PyTree, leading: tuple[Any, ...], *arguments: PyTree
+) -> Result:
+    """Trace body(settings, *arguments) for a public call. The specs matter only on a mesh with Explicit axes."""
+    specs = Result(value_specs, *[PartitionSpec(*leading)] * 3)  # type: ignore[arg-type]
+    with settings.in_force():
+        return with_auto_axes(functools.partial(body, settings), specs, *arguments)
 
 
 def in_sequence(first: Result, second: Result, value: Any = None) -> Result:

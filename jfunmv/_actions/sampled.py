@@ -8,13 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
-from jfunmv._actions.failure import deliver
+from jfunmv._actions.call import perform
 from jfunmv._actions.keywords import SampledKeywords, reject_unknown, settle_sampled
 from jfunmv._actions.plan import Plan, contents_of
-from jfunmv._actions.result import Result
+from jfunmv._actions.result import Result, reported
 from jfunmv._actions.run import act, bare_report, fitted, in_sequence, launch, output_specs
+from jfunmv._autodiff.transposition import Vectors
 from jfunmv._core.arrays import real_dtype
-from jfunmv._core.messages import describe, static_count, static_flag
+from jfunmv._core.messages import describe, static_count
+from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
 from jfunmv._functions.exponential import EXP
 from jfunmv._functions.sampled import UsersFunction
@@ -25,6 +27,7 @@ from jfunmv._solve.choose import MOST_SAMPLED
 from jfunmv._solve.plan import prepare
 
 
+@public
 def funm_multiply(
     f: Callable[[Array], Array],
     A: Any,
@@ -57,16 +60,17 @@ def funm_multiply(
     if not callable(f) or isinstance(f, Operator):
         raise TypeError(f"f must be a function; got {describe(f)}. The order of arguments is (f, A, B).")
     reject_unknown(keywords, SampledKeywords)
-    report, min_degree = static_flag("report", report), static_count("min_degree", min_degree, 1)
+    min_degree = static_count("min_degree", min_degree, 1)
     if min_degree > MOST_SAMPLED:
         raise ValueError(f"min_degree must be at most {MOST_SAMPLED:,}; got {min_degree:,}.")
     binding, B, function = _bind(f, as_operator(A), B)
     plan = keywords.get("plan")
     planned_for = plan._settings.function if isinstance(plan, Plan) else EXP
     settings, plan, throw = settle_sampled("funm_multiply", "", planned_for, function.outputs, binding, keywords)
-    settings, binding = dataclasses.replace(settings, min_degree=min_degree), binding.observing(keywords.get("observe"))
-    result = deliver(_funm_multiply(settings, function, binding, B, plan), settings, throw)
-    return result if report else result.value
+    settings = dataclasses.replace(settings, min_degree=min_degree, checks_derivatives=throw)
+    binding = binding.observing(keywords.get("observe"))
+    result = perform(_funm_multiply, settings, throw, function, binding, Vectors(B), plan)
+    return reported(result, report)
 
 
 def _bind(f: Callable[[Array], Array], op: Operator, B: PyTree) -> tuple[Binding, PyTree, UsersFunction]:
@@ -84,7 +88,7 @@ def _bind(f: Callable[[Array], Array], op: Operator, B: PyTree) -> tuple[Binding
 
 @kept_jit(mappings=100, static_argnums=0)
 def _funm_multiply(settings: Settings, f: UsersFunction, binding: Binding, B: PyTree, plan: Plan | None) -> Result:
-    def action(f: UsersFunction, binding: Binding, B: PyTree, plan: Plan | None) -> Result:
+    def action(settings: Settings, f: UsersFunction, binding: Binding, B: PyTree, plan: Plan | None) -> Result:
         balanced = binding.balanced(settings.tol)
         prepared, spent = prepare(settings, contents_of(plan), balanced)
         t = jnp.ones((), settings.precision)
@@ -93,4 +97,4 @@ def _funm_multiply(settings: Settings, f: UsersFunction, binding: Binding, B: Py
         value = jax.tree.map(lambda x: x.reshape((*f.shape, *x.shape[1:])), jax.vmap(binding.unflatten)(*result.value))
         return in_sequence(bare_report(0, spent), result, value)
 
-    return launch(action, output_specs(binding, B, (None,) * len(f.shape)), (), f, binding, B, plan)
+    return launch(settings, action, output_specs(binding, B, (None,) * len(f.shape)), (), f, binding, B, plan)

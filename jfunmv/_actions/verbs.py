@@ -1,29 +1,29 @@
 """The public functions."""
 
-import functools
 from typing import Any, Unpack
 
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from jfunmv._actions.failure import deliver
+from jfunmv._actions.call import perform
 from jfunmv._actions.keywords import ActionKeywords, PlanKeywords, function_of, reject_unknown, settle
 from jfunmv._actions.plan import Plan, plan_for
-from jfunmv._actions.result import Result
-from jfunmv._actions.run import at_each_time, bare_report, enter, fitted, in_sequence, launch, output_specs, run_stages
+from jfunmv._actions.result import Result, reported
+from jfunmv._actions.run import at_each_time, bare_report, enter, fitted, in_sequence, launch, output_specs
 from jfunmv._autodiff.primitives import evaluate
+from jfunmv._autodiff.transposition import Vectors
+from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import spec_of
 from jfunmv._core.stages import stage
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.conversion import as_times
+from jfunmv._operators.inputs import as_times
 from jfunmv._operators.operator import as_operator
 from jfunmv._solve.outcome import Outcome
 
-Pair = tuple[PyTree[Array], PyTree[Array]]
 
-
+@public
 def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack[ActionKeywords]) -> Result:
     """Compute f(tA)B or f(t√A)B for any of the seven options, with a report.
 
@@ -58,14 +58,14 @@ def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack
     binding, B = as_operator(A)._bind(B, t)
     settings, plan, throw = settle(function, binding, keywords)
     binding = binding.observing(keywords.get("observe"))
-    return deliver(run_stages(_action, _funmv, settings, t, binding, B, plan), settings, throw)
+    return perform(_funmv, settings, throw, t, binding, Vectors(B), plan, body=_action)
 
 
 @kept_jit(mappings=100, static_argnums=0)
 def _funmv(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan | None) -> Result:
     specs = output_specs(binding, B, spec_of(t))
     specs = _as_returned([specs] * len(settings.function.outputs))
-    return launch(functools.partial(_action, settings), specs, spec_of(t), t, binding, B, plan)
+    return launch(settings, _action, specs, spec_of(t), t, binding, B, plan)
 
 
 def _action(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan | None) -> Result:
@@ -88,6 +88,7 @@ def _as_returned(outputs: list[PyTree]) -> PyTree:
     return tuple(outputs) if len(outputs) > 1 else outputs[0]
 
 
+@public
 def make_plan(A: Any, option: str | int, **keywords: Unpack[PlanKeywords]) -> Plan:
     """Estimate once how large A is, which each call would otherwise do. The plan serves any t and B.
 
@@ -110,67 +111,67 @@ def make_plan(A: Any, option: str | int, **keywords: Unpack[PlanKeywords]) -> Pl
     return plan_for(settings, binding)
 
 
-def cos_sin(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> Pair:
+def cos_sin(t: ArrayLike, A: Any, B: PyTree, *, report: bool = False, **keywords: Unpack[ActionKeywords]) -> Any:
     """Return cos(tA)B and sin(tA)B.
 
     A is (n, n), B is (n,) or (n, k), and each output is shaped as B. A 1-D t adds a leading axis. `funmv` lists the
-    keywords, and the other forms of A and B.
+    keywords, and the other forms of A and B. With `report=True` the return value is a `Result`.
 
     Examples:
         >>> C, S = jfunmv.cos_sin(jnp.pi / 6, [[2.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
         >>> print(f"{C[0]:.3f} {S[0]:.3f}")
         0.500 0.866
     """
-    return funmv(t, A, B, "cos_sin", **keywords).value
+    return reported(funmv(t, A, B, "cos_sin", **keywords), report)
 
 
-def cosh_sinh(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> Pair:
+def cosh_sinh(t: ArrayLike, A: Any, B: PyTree, *, report: bool = False, **keywords: Unpack[ActionKeywords]) -> Any:
     """Return cosh(tA)B and sinh(tA)B.
 
     A is (n, n), B is (n,) or (n, k), and each output is shaped as B. A 1-D t adds a leading axis. `funmv` lists the
-    keywords, and the other forms of A and B.
+    keywords, and the other forms of A and B. With `report=True` the return value is a `Result`.
 
     Examples:
         >>> C, S = jfunmv.cosh_sinh(jnp.log(2.0), [[1.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
         >>> print(f"{C[0]:.3f} {S[0]:.3f}")
         1.250 0.750
     """
-    return funmv(t, A, B, "cosh_sinh", **keywords).value
+    return reported(funmv(t, A, B, "cosh_sinh", **keywords), report)
 
 
-def cos_sinc(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> Pair:
+def cos_sinc(t: ArrayLike, A: Any, B: PyTree, *, report: bool = False, **keywords: Unpack[ActionKeywords]) -> Any:
     """Return cos(tA)B and sinc(tA)B, where sinc x = sin(x)/x.
 
     A is (n, n), B is (n,) or (n, k), and each output is shaped as B. A 1-D t adds a leading axis. `funmv` lists the
-    keywords, and the other forms of A and B.
+    keywords, and the other forms of A and B. With `report=True` the return value is a `Result`.
 
     Examples:
         >>> C, S = jfunmv.cos_sinc(jnp.pi / 6, [[2.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
         >>> print(f"{C[0]:.3f} {S[0]:.3f}")
         0.500 0.827
     """
-    return funmv(t, A, B, "cos_sinc", **keywords).value
+    return reported(funmv(t, A, B, "cos_sinc", **keywords), report)
 
 
-def cosh_sinch(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> Pair:
+def cosh_sinch(t: ArrayLike, A: Any, B: PyTree, *, report: bool = False, **keywords: Unpack[ActionKeywords]) -> Any:
     """Return cosh(tA)B and sinch(tA)B, where sinch x = sinh(x)/x.
 
     A is (n, n), B is (n,) or (n, k), and each output is shaped as B. A 1-D t adds a leading axis. `funmv` lists the
-    keywords, and the other forms of A and B.
+    keywords, and the other forms of A and B. With `report=True` the return value is a `Result`.
 
     Examples:
         >>> C, S = jfunmv.cosh_sinch(jnp.log(2.0), [[1.0, 1.0], [0.0, 0.0]], [1.0, 0.0])
         >>> print(f"{C[0]:.3f} {S[0]:.3f}")
         1.250 1.082
     """
-    return funmv(t, A, B, "cosh_sinch", **keywords).value
+    return reported(funmv(t, A, B, "cosh_sinch", **keywords), report)
 
 
-def cos_sinc_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> Pair:
+def cos_sinc_sqrt(t: ArrayLike, A: Any, B: PyTree, *, report: bool = False, **keywords: Unpack[ActionKeywords]) -> Any:
     """Return cos(t√A)B and sinc(t√A)B, where sinc x = sin(x)/x.
 
     A is (n, n), B is (n,) or (n, k), and each output is shaped as B. A 1-D t adds a leading axis. `funmv` lists the
-    keywords, and the other forms of A and B.
+    keywords, and the other forms of A and B. With `report=True` the return value is a `Result`.
 
     Both are power series in A, so √A is never formed and need not exist.
 
@@ -179,14 +180,16 @@ def cos_sinc_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeyw
         >>> print(f"{C[0]:.3f} {S[0]:.3f}")
         0.500 0.827
     """
-    return funmv(t, A, B, "cos_sinc_sqrt", **keywords).value
+    return reported(funmv(t, A, B, "cos_sinc_sqrt", **keywords), report)
 
 
-def cosh_sinch_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> Pair:
+def cosh_sinch_sqrt(
+    t: ArrayLike, A: Any, B: PyTree, *, report: bool = False, **keywords: Unpack[ActionKeywords]
+) -> Any:
     """Return cosh(t√A)B and sinch(t√A)B, where sinch x = sinh(x)/x.
 
     A is (n, n), B is (n,) or (n, k), and each output is shaped as B. A 1-D t adds a leading axis. `funmv` lists the
-    keywords, and the other forms of A and B.
+    keywords, and the other forms of A and B. With `report=True` the return value is a `Result`.
 
     Both are power series in A, so √A is never formed and need not exist.
 
@@ -195,14 +198,14 @@ def cosh_sinch_sqrt(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKe
         >>> print(f"{C[0]:.3f} {S[0]:.3f}")
         1.250 1.082
     """
-    return funmv(t, A, B, "cosh_sinch_sqrt", **keywords).value
+    return reported(funmv(t, A, B, "cosh_sinch_sqrt", **keywords), report)
 
 
-def exp(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> PyTree[Array]:
+def exp(t: ArrayLike, A: Any, B: PyTree, *, report: bool = False, **keywords: Unpack[ActionKeywords]) -> Any:
     """Return exp(tA)B.
 
     A is (n, n), B is (n,) or (n, k), and the output is shaped as B. A 1-D t adds a leading axis. `funmv` lists the
-    keywords, and the other forms of A and B.
+    keywords, and the other forms of A and B. With `report=True` the return value is a `Result`.
 
     If a large A is not Hermitian, `method="chebyshev"` is often several times faster than the default, but small
     probabilities may then come out negative.
@@ -212,4 +215,4 @@ def exp(t: ArrayLike, A: Any, B: PyTree, **keywords: Unpack[ActionKeywords]) -> 
         >>> print(f"{y[0]:.3f} {y[1]:.3f}")
         0.500 0.866
     """
-    return funmv(t, A, B, "exp", **keywords).value
+    return reported(funmv(t, A, B, "exp", **keywords), report)

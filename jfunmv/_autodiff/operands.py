@@ -10,11 +10,11 @@ from typing import Any, NamedTuple, Self
 import jax
 from jaxtyping import Array
 
-from jfunmv._core.arrays import Block, Times, ordinary_promotion
+from jfunmv._core.arrays import Block, Times
 from jfunmv._core.stages import as_one_program
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.linear import Linear
-from jfunmv._solve.derivatives import Direction, pull_back, push_forward
+from jfunmv._solve.derivatives import Direction, checked, pull_back, push_forward
 from jfunmv._solve.outcome import Outcome, blank_outcome
 from jfunmv._solve.plan import Prepared
 from jfunmv._solve.solve import solve
@@ -89,9 +89,9 @@ def _unflatten(spec: Spec, operands: Operands) -> tuple[Array, Any, Array, Any]:
 
 
 @contextlib.contextmanager
-def _fixed_configuration() -> Iterator[None]:
+def _fixed_configuration(settings: Settings) -> Iterator[None]:
     # A callable's custom derivative rules are traced only here.
-    with ordinary_promotion(), jax.default_matmul_precision("highest"):
+    with settings.in_force(), jax.default_matmul_precision("highest"):
         yield
 
 
@@ -103,7 +103,7 @@ def _over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
         for mask in reversed(spec.lanes):
             axes = [0 if has_axis else None for has_axis in mask] + [0] * (len(flat) - len(mask))
             inner = jax.vmap(inner, in_axes=tuple(axes))
-        with _fixed_configuration():
+        with _fixed_configuration(spec.settings):
             return inner(*flat)
 
     return mapped
@@ -115,7 +115,7 @@ def value(*flat: Array, spec: Spec) -> Outcome:
 
 
 def value_in_stages(settings: Settings, t: Times, op: Linear, B: Block, plan: Prepared | None) -> Outcome:
-    with _fixed_configuration(), as_one_program():
+    with _fixed_configuration(settings), as_one_program():
         return solve(settings, t, op, B, plan, 0, False)
 
 
@@ -131,7 +131,10 @@ def derivative(*flat: Array, spec: Spec) -> list[Array]:
     operands = Operands.split(spec, flat)
     directions = [Direction(tuple(parts[:-1]), parts[-1]) for parts in operands.directions]
     t, op, B, provenance = _unflatten(spec, operands)
+    settings, cotangent = spec.settings, operands.cotangent
     if spec.wanted is None:
-        return [push_forward(spec.settings, t, op, B, provenance, directions, spec.t_order)]
-    parameters, B_bar = pull_back(spec.settings, t, op, B, provenance, directions, operands.cotangent, spec.wanted[:-1])
-    return [*parameters, B_bar] if spec.wanted[-1] else parameters
+        results = [push_forward(settings, t, op, B, provenance, directions, spec.t_order)]
+    else:
+        parameters, B_bar = pull_back(settings, t, op, B, provenance, directions, cotangent, spec.wanted[:-1])
+        results = [*parameters, B_bar] if spec.wanted[-1] else parameters
+    return checked(t, (B, directions, cotangent), results) if settings.checks_derivatives else results

@@ -35,7 +35,8 @@ from jaxtyping import Array
 from jfunmv._autodiff import operands as compiled
 from jfunmv._autodiff.batching import batch
 from jfunmv._autodiff.operands import Operands, Parts, Spec, mask_of, present, spread
-from jfunmv._core.arrays import Block, Times, ordinary_promotion
+from jfunmv._core.arrays import Block, Times
+from jfunmv._core.modes import ordinary_promotion
 from jfunmv._core.programs import charge
 from jfunmv._core.stages import can_run_in_stages
 from jfunmv._kernels.base import blank_outputs
@@ -207,13 +208,15 @@ def _define(
     primitive: Primitive, function: Callable[..., Any], avals: Callable[..., Any], jvp: Callable[..., Any]
 ) -> None:
     def flat_function(*flat: Array, spec: Spec) -> list[Array]:
-        with jax.disable_jit(False):  # step by step the loops would take minutes, and show nothing of a callable
+        # Step by step the loops would take minutes, and show nothing of a callable.
+        with jax.disable_jit(False), spec.settings.in_force():
             return jax.tree.leaves(function(*flat, spec=spec))
 
     def lower(context: mlir.LoweringRuleContext, *flat: Any, spec: Spec) -> Any:
         # This is where every transformation of a call becomes a program.
         charge(_MAPPINGS_PER_KERNEL * len(spec.settings.methods))
-        return mlir.lower_fun(flat_function, multiple_results=True)(context, *flat, spec=spec)
+        with spec.settings.in_force():
+            return mlir.lower_fun(flat_function, multiple_results=True)(context, *flat, spec=spec)
 
     primitive.multiple_results = True
     primitive.def_impl(flat_function)

@@ -1,9 +1,8 @@
 """Small tools for arrays and dtypes."""
 
-import contextlib
 import functools
 import operator
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import Any, TypeVar, cast
 
 import jax
@@ -25,13 +24,6 @@ Product = Callable[[Array], Array]
 MAX_COUNT = 2**31 - 1
 TIMES_AT_ONCE = 4096  # in pricing, which takes about a hundred numbers for each
 _ROUNDING = 64  # in units of u: how far two ways to compute one product may differ
-
-
-@contextlib.contextmanager
-def ordinary_promotion() -> Iterator[None]:
-    """Dtypes and shapes are settled on entry. Inside, real meets complex and scalars broadcast."""
-    with jax.numpy_dtype_promotion("standard"), jax.numpy_rank_promotion("allow"):
-        yield
 
 
 def real_dtype(dtype: DTypeLike) -> np.dtype:

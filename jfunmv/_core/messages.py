@@ -1,7 +1,8 @@
 """Wording shared by the errors that are raised before anything runs."""
 
 import difflib
-from collections.abc import Iterable
+import inspect
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -25,6 +26,28 @@ def choices(given: Any, known: Iterable[str]) -> str:
     close = difflib.get_close_matches(given.lower(), known, n=1) if isinstance(given, str) else []
     guess = f"Did you mean {close[0]!r}? " if close else ""
     return f"{guess}Choose from {', '.join(map(repr, known))}."
+
+
+def called(function: Callable[..., Any], form: str, advice: str, *arguments: Any) -> Any:
+    """Call a user's function. If it takes other arguments than these, show the `form` that it must have."""
+    try:
+        return function(*arguments)
+    except TypeError as error:
+        if (signature := _unfit_signature(function, arguments)) is None:
+            raise
+        raise TypeError(f"jfunmv calls {form}, but that function takes {signature}. {advice}") from error
+
+
+def _unfit_signature(function: Callable[..., Any], arguments: tuple[Any, ...]) -> str | None:
+    try:
+        signature = inspect.signature(function)
+    except ValueError:  # a builtin may have none
+        return None
+    try:
+        signature.bind(*arguments)
+    except TypeError:
+        return f"({', '.join(signature.parameters)})"
+    return None
 
 
 def require_static(name: str, value: Any) -> None:

@@ -1,7 +1,6 @@
 """`wave` and `heat` with loads or damping. The solution is a sum of sampled functions of A, each on one vector."""
 
 import dataclasses
-import functools
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -11,22 +10,23 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jfunmv._actions.failure import deliver
+from jfunmv._actions.call import perform
 from jfunmv._actions.keywords import settle_sampled
 from jfunmv._actions.plan import Plan, contents_of
 from jfunmv._actions.result import Result
 from jfunmv._actions.run import act, bare_report, fitted, in_sequence, launch, output_specs
+from jfunmv._autodiff.transposition import Vectors
 from jfunmv._core.arrays import Block, is_complex
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import spec_of
 from jfunmv._dynamics.loads import Load, Rayleigh, equation_of
-from jfunmv._dynamics.states import bind_state, companion, is_known_zero
+from jfunmv._dynamics.states import bind_state, constant_force, is_known_zero
 from jfunmv._functions.exponential import EXP
 from jfunmv._functions.responses import Drive, Response, Signal
 from jfunmv._functions.trigonometric import COS_SINC_SQRT
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.conversion import as_array
+from jfunmv._operators.inputs import as_array
 from jfunmv._solve.plan import prepare
 
 _STATE_NAMES = "y0", "v0"
@@ -51,15 +51,14 @@ def driven(
     if loads and is_complex(t.dtype):
         raise TypeError("With a Load t must be real.")
     subject = "A Load" if loads else "Damping in wave"
-    if loads is None:
-        loads = (
-            [] if force is None else [Load(companion("force", force), as_array("signal", [True]), as_array("dt", 1))]
-        )
-    vectors = [*states[1:], *(load.vector for load in loads)]
-    binding, like, y0 = bind_state(A, states[0], vectors, t, [(load.signal, load.dt) for load in loads], damping)
+    force, loads = (constant_force(force), []) if loads is None else (None, loads)
+    vectors, samples = [*states[1:], *(load.vector for load in loads)], [(load.signal, load.dt) for load in loads]
+    binding, like, y0 = bind_state(A, states[0], vectors, force, t, samples, damping)
+    if force is not None:
+        loads = [Load(force, as_array("signal", [True]), as_array("dt", 1))]
     states = [y0, *states[1:]]
     for name, state in zip(_STATE_NAMES, states, strict=False):  # also one that will be left out
-        jax.eval_shape(functools.partial(binding.flatten_like, name), state)
+        binding.require_like(name, state)
 
     plain, otherwise = (EXP, "use a constant force") if damping is None else (COS_SINC_SQRT, "use integrate")
     settings, plan, throw = settle_sampled(subject, otherwise, plain, len(states), binding, keywords)
@@ -67,7 +66,9 @@ def driven(
     if not loads and all(state is None for state in states):
         states[0] = y0
     binding = binding.observing(keywords.get("observe"))
-    return deliver(_driven(settings, t, binding, like, _Problem(states, loads, damping), plan), settings, throw)
+    loads = [Load(Vectors(load.vector), load.signal, load.dt) for load in loads]
+    problem = _Problem([Vectors(state) for state in states], loads, damping)
+    return perform(_driven, settings, throw, t, binding, Vectors(like), problem, plan)
 
 
 @kept_jit(mappings=100, static_argnums=0)
@@ -76,7 +77,7 @@ def _driven(
 ) -> Result:
     specs = output_specs(binding, like, spec_of(t))
     specs = specs if problem.damping is None else (specs, specs)
-    return launch(functools.partial(_solution, settings), specs, spec_of(t), t, binding, problem, plan)
+    return launch(settings, _solution, specs, spec_of(t), t, binding, problem, plan)
 
 
 def _solution(settings: Settings, t: Array, binding: Binding, problem: _Problem, plan: Plan | None) -> Result:

@@ -15,16 +15,18 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Inexact, PyTree
 
-from jfunmv._actions.failure import deliver
+from jfunmv._actions.call import perform
 from jfunmv._actions.keywords import Keywords, settle
 from jfunmv._actions.plan import Plan, contents_of
-from jfunmv._actions.result import Result, Status
+from jfunmv._actions.result import Result, Status, reported
 from jfunmv._actions.run import act, bare_report, fitted, in_sequence, launch
 from jfunmv._core.arrays import Block, all_finite, contract, matmul
 from jfunmv._core.codes import Code, first_of
-from jfunmv._core.messages import choices, describe, static_flag
+from jfunmv._core.messages import choices, describe
+from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.scaling import exponent_of, magnitude
+from jfunmv._core.stages import record, static
 from jfunmv._dynamics.schemes import SCHEMES, Scheme
 from jfunmv._dynamics.stepping import Callbacks, Clock, require_functions, with_saved
 from jfunmv._functions.exponential import EXP, phis_up_to
@@ -42,6 +44,7 @@ def _state(t: Array, y: PyTree) -> PyTree:
     return y
 
 
+@public
 def evolve(
     A: Any,
     g: Callable[[Array, PyTree], PyTree],
@@ -82,21 +85,26 @@ def evolve(
     if not isinstance(scheme, str) or scheme not in SCHEMES:
         raise ValueError(f"Unknown scheme {describe(scheme)}. {choices(scheme, SCHEMES)}")
     require_functions("(A, g, y0, h, steps)", g=g, save=save)
-    clock, report = Clock.of(h, t0, steps, save_every), static_flag("report", report)
+    clock = Clock.of(h, t0, steps, save_every)
     binding, y0 = as_operator(A)._bind(y0, clock, name="y0")
     settings, plan, throw = settle(EXP, binding, keywords, Keywords)
     settings = dataclasses.replace(settings, function=phis_up_to(SCHEMES[scheme].highest))
     callbacks = Callbacks.of(g, save, 1, binding, clock)
-    result = deliver(_evolve(settings, scheme, binding, y0, callbacks, clock, plan), settings, throw)
-    return result if report else result.value
+    result = perform(_evolve, settings, throw, _Named(scheme), binding, y0, callbacks, clock, plan)
+    return reported(result, report)
 
 
-@kept_jit(mappings=500, static_argnums=(0, 1))
+@record
+class _Named:
+    scheme: str = static()
+
+
+@kept_jit(mappings=500, static_argnums=0)
 def _evolve(
-    settings: Settings, scheme: str, binding: Binding, y0: PyTree, callbacks: Callbacks, *others: Any
+    settings: Settings, named: _Named, binding: Binding, y0: PyTree, callbacks: Callbacks, *others: Any
 ) -> Result:
-    run = functools.partial(_run, settings, SCHEMES[scheme])
-    return launch(run, callbacks.saved_specs(y0), (), binding, y0, callbacks, *others)
+    run = functools.partial(_run, SCHEMES[named.scheme])
+    return launch(settings, run, callbacks.saved_specs(y0), (), binding, y0, callbacks, *others)
 
 
 class _ByActions(NamedTuple):
@@ -123,8 +131,8 @@ class _ByMatrices(NamedTuple):
 
 
 def _run(
-    settings: Settings,
     scheme: Scheme,
+    settings: Settings,
     binding: Binding,
     y0: PyTree,
     callbacks: Callbacks,

@@ -15,10 +15,8 @@ from jfunmv._actions.run import act, bare_report, fitted, in_sequence
 from jfunmv._core.arrays import Block, add, all_finite, matmul, one_or_nan
 from jfunmv._core.codes import Code
 from jfunmv._core.scaling import ldexp, magnitude
-from jfunmv._kernels.base import Layout
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.units import Balanced
-from jfunmv._solve.choose import forms_step_matrices
 from jfunmv._solve.plan import Prepared
 
 
@@ -61,6 +59,12 @@ class ByActions(NamedTuple):
         y, v = report.value
         return y, v, dataclasses.replace(report, value=None)
 
+    def matrices(self, identity: Block) -> Result:
+        """Its value is the filter's and the flow's, as `ByMatrices` holds them."""
+        result = self.act(identity)
+        by_y, by_v, more = self.propagated(result.value, result.value)
+        return in_sequence(more, result, (result.value[-1], jnp.block([by_y, by_v])))
+
     def report(self, report: Result) -> Result:
         return report
 
@@ -82,11 +86,12 @@ class ByMatrices(NamedTuple):
     result_dtype: np.dtype
 
     @classmethod
-    def of(cls, actions: ByActions, before: Result, dtype: np.dtype) -> "ByMatrices":
-        result = actions.act(jnp.eye(actions.balanced.op.size, dtype=dtype))
-        by_y, by_v, more = actions.propagated(result.value, result.value)
-        forming = in_sequence(in_sequence(before, more), result)
-        return cls(result.value[-1], jnp.block([by_y, by_v]), forming, actions.result_dtype)
+    def of(cls, actions: Any, before: Result, y: Block) -> tuple["ByMatrices", _Lives]:
+        """Also return its progress at the start, for such columns."""
+        result, never = actions.matrices(jnp.eye(y.shape[1], dtype=y.dtype)), jnp.zeros(len(y), jnp.int32)
+        sinc, propagator = result.value
+        flow = cls(sinc, propagator, in_sequence(before, result), actions.result_dtype)
+        return flow, _Lives(never, never, jnp.int32(0))
 
     def filtered(self, x: Block, power: int, lives: _Lives) -> tuple[Block, _Lives]:
         for _ in range(power):
@@ -107,11 +112,3 @@ class ByMatrices(NamedTuple):
         code = jnp.where(moved < given, Code.OVERFLOW, jnp.where(given < lives.steps, Code.NONFINITE_INPUT, Code.OK))
         code = jnp.where(self.forming.ok, code.astype(jnp.int32), self.forming.status._code)
         return dataclasses.replace(self.forming, status=Status(code))
-
-
-def linear_flow(actions: ByActions, y: Block, steps: int, before: Result) -> tuple[Any, Any]:
-    """Return the flow for so many steps of such columns, and its progress at the start."""
-    if not forms_step_matrices(actions.settings, Layout.of(actions.balanced.op), steps * len(y)):
-        return actions, before
-    never = jnp.zeros(len(y), jnp.int32)
-    return ByMatrices.of(actions, before, y.dtype), _Lives(never, never, jnp.int32(0))

@@ -7,13 +7,15 @@ from jaxtyping import PyTree
 
 from jfunmv._actions.keywords import ActionKeywords
 from jfunmv._actions.phi import Terms, sum_of_phis
-from jfunmv._core.messages import static_flag
+from jfunmv._actions.result import reported
+from jfunmv._core.modes import public
 from jfunmv._dynamics.driven import driven
 from jfunmv._dynamics.loads import as_loads
-from jfunmv._dynamics.states import bind_state, companion, is_known_zero
-from jfunmv._operators.conversion import as_times
+from jfunmv._dynamics.states import bind_state, constant_force, is_known_zero
+from jfunmv._operators.inputs import as_times
 
 
+@public
 def heat(
     t: ArrayLike, A: Any, y0: PyTree, force: PyTree = None, *, report: bool = False, **keywords: Unpack[ActionKeywords]
 ) -> Any:
@@ -37,12 +39,12 @@ def heat(
         >>> print(f"{y[0]:.3f} {y[1]:.3f}")
         0.500 0.693
     """
-    t, report, loads = as_times(t), static_flag("report", report), as_loads(force)
+    t, loads = as_times(t), as_loads(force)
     if loads:
         result = driven(t, A, [y0], None, loads, None, keywords)
-        return result if report else result.value
-    force = companion("force", force) if loads is None else None
-    binding, like, y0 = bind_state(A, y0, [force], t)
+        return reported(result, report)
+    force = constant_force(force) if loads is None else None
+    binding, like, y0 = bind_state(A, y0, [], force, t)
     vectors = {0: y0} if force is None else {1: force} if is_known_zero(y0) else {0: y0, 1: force}
     result = sum_of_phis(t, binding, like, Terms(vectors, ("y0", "force"), "y0", sign=-1), keywords)
-    return result if report else result.value
+    return reported(result, report)

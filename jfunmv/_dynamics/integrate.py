@@ -1,11 +1,10 @@
 """The paper's trigonometric scheme for y″ + γy′ + Ay = g(t, y).
 
-A step is a symmetric splitting, so it has order 2 and is undone by a step of −h:
+A step is a symmetric splitting, so it has order 2:
 
-    damp for h/2, kick by (h/2)·ĝ, follow y″ + Ay = 0 exactly for h, kick, damp.
+    kick by ĝ, follow y″ + γy′ + Ay = 0 exactly for h, kick by ĝ.
 
-Without damping that is the paper's scheme, with ĝ(y) = ψ·g(φ·y). Rayleigh damping is not split off: it is part
-of the exact flow.
+Without damping that is the paper's scheme, with ĝ(y) = ψ·g(φ·y).
 """
 
 import dataclasses
@@ -18,36 +17,52 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from jfunmv._actions.failure import deliver
-from jfunmv._actions.keywords import Keywords, settle, settle_sampled
+from jfunmv._actions.call import perform
+from jfunmv._actions.keywords import Keywords, can_sample, settle, settle_sampled
 from jfunmv._actions.plan import Plan, contents_of
-from jfunmv._actions.result import Result, Status
-from jfunmv._actions.run import bare_report, fitted, launch
-from jfunmv._core.arrays import Block
+from jfunmv._actions.result import Result, Status, reported
+from jfunmv._actions.run import bare_report, fitted, in_sequence, launch
+from jfunmv._core.arrays import Block, is_complex
 from jfunmv._core.codes import Code
-from jfunmv._core.messages import choices, describe, static_flag
+from jfunmv._core.messages import choices, describe
+from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.scaling import exponent_of, magnitude
-from jfunmv._dynamics.flow import ByActions, linear_flow
+from jfunmv._core.stages import record, static
+from jfunmv._dynamics.absorbing import ByDampedSystem, DampedSystem
+from jfunmv._dynamics.flow import ByActions, ByMatrices
+from jfunmv._dynamics.kicks import DampedKick, Kick
 from jfunmv._dynamics.loads import Rayleigh, as_rayleigh, equation_of
 from jfunmv._dynamics.states import companion
 from jfunmv._dynamics.stepping import Callbacks, Clock, require_functions, with_saved
 from jfunmv._functions.responses import Propagator
 from jfunmv._functions.trigonometric import COS_SINC_SQRT
+from jfunmv._kernels.base import Layout
 from jfunmv._kernels.settings import Settings
+from jfunmv._operators.algebra import is_scalar
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.declarations import as_leaves
+from jfunmv._operators.inputs import as_leaves
 from jfunmv._operators.operator import as_operator
+from jfunmv._operators.spaces import Space
+from jfunmv._operators.units import Balanced
+from jfunmv._solve.choose import forms_step_matrices
 from jfunmv._solve.plan import prepare_for_many
 
-# The powers of sinc(h√A) in ψ and in φ.
-_FILTERS = {"deuflhard": (0, 0), "hairer-lubich": (1, 0), "garcia-archilla": (1, 1), "grimm-hochbruck": (2, 1)}
+
+@record
+class _Filter:
+    """The powers of sinc(h√A) in ψ and in φ."""
+
+    psi: int = static()
+    phi: int = static()
 
 
-class _Scheme(NamedTuple):
-    settings: Settings
-    psi: int
-    phi: int
+_FILTERS = {
+    "deuflhard": _Filter(0, 0),
+    "hairer-lubich": _Filter(1, 0),
+    "garcia-archilla": _Filter(1, 1),
+    "grimm-hochbruck": _Filter(2, 1),
+}
 
 
 class _State(NamedTuple):
@@ -61,6 +76,7 @@ def _position_and_velocity(t: Array, y: PyTree, v: PyTree) -> tuple[PyTree, PyTr
     return y, v
 
 
+@public
 def integrate(
     A: Any,
     g: Callable[[Array, PyTree], PyTree],
@@ -79,7 +95,7 @@ def integrate(
 ) -> Any:
     """Integrate y″ + γy′ + Ay = g(t, y) in steps of h, which need not resolve A's frequencies.
 
-    The scheme has order 2, and has only rounding error if g is 0 and γ is 0 or Rayleigh's.
+    The scheme has order 2, and has only rounding error if g is 0, however large γ is.
     It evaluates g once per step. Reverse mode stores O(√steps) states.
 
     Args:
@@ -94,8 +110,8 @@ def integrate(
         t0: The starting time.
         save_every: Outputs are at steps 0, `save_every`, …, `steps`, on a leading axis.
         save: save(t, y, v) is what to keep and return. The default is (y, v).
-        damping: The elementwise γ: shaped as y0, or a scalar. Or `Rayleigh(alpha, beta)` for γ = α + βA, which is
-            followed exactly, and needs a real spectrum.
+        damping: The elementwise γ: shaped as y0, or a scalar. Or `Rayleigh(alpha, beta)` for γ = α + βA, which
+            needs a real spectrum.
         report: Whether to return a `Result`, whose value is what was saved.
         **keywords: As for `funmv`. `max_matvecs` caps each step.
 
@@ -114,6 +130,8 @@ def integrate(
         _as_damping(damping),
     )
     binding, y0 = as_operator(A)._bind(y0, clock, v0, damping, name="y0")
+    if _is_a_function_of_a(damping, binding, keywords):
+        damping = as_rayleigh(damping)
     if isinstance(damping, Rayleigh):
         otherwise = "pass damping=alpha, and leave out beta"
         settings, plan, throw = settle_sampled(
@@ -121,22 +139,33 @@ def integrate(
         )
     else:
         settings, plan, throw = settle(COS_SINC_SQRT, binding, keywords, Keywords)
-    scheme, callbacks = _Scheme(settings, *_FILTERS[filter]), Callbacks.of(g, save, 2, binding, clock)
-    result = deliver(_integrate(scheme, binding, y0, callbacks, clock, v0, damping, plan), settings, throw)
-    return result if static_flag("report", report) else result.value
+    callbacks = Callbacks.of(g, save, 2, binding, clock)
+    result = perform(_integrate, settings, throw, _FILTERS[filter], binding, y0, callbacks, clock, v0, damping, plan)
+    return reported(result, report)
 
 
 def _as_damping(damping: Any) -> PyTree:
     return as_rayleigh(damping) if isinstance(damping, Rayleigh) else companion("damping", damping)
 
 
+def _is_a_function_of_a(damping: PyTree, binding: Binding, keywords: Keywords) -> bool:
+    """Whether it is a scalar that can go Rayleigh's way, whose cost does not grow with it."""
+    is_real_scalar = is_scalar(damping) and not is_complex(damping.dtype)
+    return is_real_scalar and can_sample(binding, keywords)
+
+
 @kept_jit(mappings=500, static_argnums=0)
-def _integrate(scheme: _Scheme, binding: Binding, y0: PyTree, callbacks: Callbacks, *others: PyTree) -> Result:
-    return launch(functools.partial(_run, scheme), callbacks.saved_specs(y0), (), binding, y0, callbacks, *others)
+def _integrate(
+    settings: Settings, filter: _Filter, binding: Binding, y0: PyTree, callbacks: Callbacks, *others: PyTree
+) -> Result:
+    run = functools.partial(_run, filter.psi, filter.phi)
+    return launch(settings, run, callbacks.saved_specs(y0), (), binding, y0, callbacks, *others)
 
 
 def _run(
-    scheme: _Scheme,
+    psi: int,
+    phi: int,
+    settings: Settings,
     binding: Binding,
     y0: PyTree,
     callbacks: Callbacks,
@@ -145,32 +174,67 @@ def _run(
     damping: PyTree,
     plan: Plan | None,
 ) -> Result:
-    (settings, psi, phi), clock = scheme, jax.tree.map(binding.cast, clock)
-    balanced, h = binding.balanced(settings.tol), clock.h
-    y, v = binding.flatten(y0), binding.flatten_like("v0", v0)
-    if isinstance(damping, Rayleigh):
-        balanced, damping = balanced.carrying(Propagator(equation_of(damping, binding))), None
+    clock, y, v = jax.tree.map(binding.cast, clock), binding.flatten(y0), binding.flatten_like("v0", v0)
     size = exponent_of(jnp.maximum(magnitude(y), magnitude(v)).max(initial=0))
-    prepared, spent = prepare_for_many(settings, contents_of(plan), balanced, h[None], size)
-    actions = ByActions(settings, h, balanced, prepared, binding.result_dtype)
-    flow, progress = linear_flow(actions, y, clock.steps, bare_report(0, spent))
-    decay = 1 if damping is None else jnp.exp(-h / 2 * binding.flatten_like("damping", damping))
+    flow, progress = _linear_part(settings, binding, clock, damping, plan, y, size, filters=bool(psi or phi))
+    kick = Kick(clock.h / 2) if damping is None else DampedKick.of(clock.h, _rates(damping, binding))
 
-    def with_force(k: Array | int, y: Block, v: Block, progress: Any) -> _State:
+    def force_at(k: Array | int, y: Block, progress: Any) -> tuple[Block, Any]:
         smooth, progress = flow.filtered(y, phi, progress)
         force = binding.flatten_like("g(t, y)", callbacks.g(clock.time(k), binding.unflatten(smooth)))
-        return _State(y, v, *flow.filtered(force, psi, progress))
+        return flow.filtered(force, psi, progress)
 
     def step(state: _State, k: Array) -> _State:
-        state = with_force(k + 1, *flow.advanced(state.y, decay * state.v + h / 2 * state.force, state.progress))
-        return state._replace(v=decay * (state.v + h / 2 * state.force))
+        y, v, progress = flow.advanced(*kick(state.y, state.v, state.force), state.progress)
+        force, progress = force_at(k + 1, kick.place(y, v, state.force), progress)
+        return _State(*kick(y, v, force), force, progress)
 
     def save(t: Array, state: _State) -> PyTree:
         return callbacks.save(t, binding.unflatten(state.y), binding.unflatten(state.v))
 
-    last, saved = clock.walk(step, save, with_force(0, y, v, progress))
+    last, saved = clock.walk(step, save, _State(y, v, *force_at(0, kick.place(y, v, 0), progress)))
     report = flow.report(last.progress)
     # No kernel sees the last kick.
     code = jnp.where(report.ok & ~jnp.isfinite(last.force).all(), Code.NONFINITE_INPUT, report.status._code)
     report = dataclasses.replace(report, value=(last.v,), status=Status(code.astype(jnp.int32)))
     return with_saved(fitted(report, binding.result_dtype), saved)
+
+
+def _rates(damping: PyTree, binding: Binding) -> Array:
+    """Rayleigh's α; or γ in one row, or in one for each column if they differ."""
+    if isinstance(damping, Rayleigh):
+        return binding.cast(jnp.asarray(damping.alpha))
+    rates = binding.flatten_like("damping", damping)
+    return rates if Space.of(damping).size > binding.space.size else rates[:1]
+
+
+def _linear_part(
+    settings: Settings,
+    binding: Binding,
+    clock: Clock,
+    damping: PyTree,
+    plan: Plan | None,
+    y: Block,
+    size: Array,
+    filters: bool,
+) -> tuple[Any, Any]:
+    """Do once what is the same in all steps of such columns, of size 2^size. Return the flow and its progress."""
+    balanced = binding.balanced(settings.tol)
+    as_matrices = forms_step_matrices(settings, Layout.of(balanced.op), clock.steps * len(y))
+
+    def actions(balanced: Balanced) -> tuple[ByActions, Result]:
+        prepared, spent = prepare_for_many(settings, contents_of(plan), balanced, clock.h[None], size)
+        return ByActions(settings, clock.h, balanced, prepared, binding.result_dtype), bare_report(0, spent)
+
+    flow: ByActions | ByDampedSystem
+    if damping is None:
+        flow, report = actions(balanced)
+    elif isinstance(damping, Rayleigh):
+        flow, report = actions(balanced.carrying(Propagator(equation_of(damping, binding))))
+    else:
+        rates = _rates(damping, binding)
+        as_matrices &= len(rates) == 1
+        system, report = DampedSystem.of(settings, clock.h, balanced, rates, size, as_matrices)
+        filter, more = actions(balanced) if filters else (None, bare_report())
+        flow, report = ByDampedSystem(system, filter, binding.result_dtype), in_sequence(report, more)
+    return ByMatrices.of(flow, report, y) if as_matrices else (flow, report)

@@ -11,8 +11,7 @@ from jfunmv._core.arrays import is_complex, is_traced
 from jfunmv._core.messages import describe
 from jfunmv._functions.responses import Equation
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.conversion import as_array
-from jfunmv._operators.declarations import as_leaves
+from jfunmv._operators.inputs import as_array, as_leaves
 
 
 class Load(eqx.Module):

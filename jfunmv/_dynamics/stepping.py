@@ -1,6 +1,7 @@
 """What `integrate` and `evolve` share: their arguments, and the walk that saves some steps and checkpoints all."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,15 +14,17 @@ from jfunmv._actions.failure import scaled
 from jfunmv._actions.result import Result
 from jfunmv._core.arrays import is_complex, one_or_nan
 from jfunmv._core.codes import FIRST_ERROR
-from jfunmv._core.messages import describe, static_count
+from jfunmv._core.messages import called, describe, static_count
 from jfunmv._core.sharding import specs_like
 from jfunmv._core.stages import record, static
 from jfunmv._dynamics.scan import checkpointed_scan
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.conversion import as_array
+from jfunmv._operators.inputs import as_array, as_leaves
 from jfunmv._operators.tracing import Traced, trace
 
 State = TypeVar("State")
+
+_ABOUT_ARGUMENTS = "Give it those arguments, even if it ignores some, and close over any others."
 
 
 @record
@@ -75,7 +78,13 @@ class Callbacks(NamedTuple):
         """`save` takes the time and `order` states."""
         now = jax.ShapeDtypeStruct((), jax.eval_shape(binding.cast, clock.h).dtype)
         state = binding.space.example(binding.result_dtype)
-        return cls(trace(g, now, state), trace(save, now, *[state] * order))
+        advice = _ABOUT_ARGUMENTS + " A force in proportion to the velocity is damping=." * (order == 2)
+
+        def forcing(t: Array, y: PyTree) -> PyTree:
+            return as_leaves("g(t, y)", called(g, "g(t, y)", advice, t, y), keep_integers=True)
+
+        saving = functools.partial(called, save, f"save(t, {'y, v' if order == 2 else 'y'})", _ABOUT_ARGUMENTS)
+        return cls(trace(forcing, now, state), trace(saving, now, *[state] * order))
 
     def saved_specs(self, y0: PyTree) -> PyTree:
         """What is saved is sharded as y0 if it is shaped as y0."""

@@ -1,7 +1,6 @@
 """The exact solution of y″ + (α + βA)y′ + Ay = force."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -9,26 +8,26 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from jfunmv._actions.failure import deliver
+from jfunmv._actions.call import perform
 from jfunmv._actions.keywords import ActionKeywords, settle
 from jfunmv._actions.plan import Plan, contents_of
-from jfunmv._actions.result import Result
-from jfunmv._actions.run import Task, at_each_time, bare_report, fitted, in_sequence, launch, output_specs, run_stages
+from jfunmv._actions.result import Result, reported
+from jfunmv._actions.run import Task, at_each_time, bare_report, fitted, in_sequence, launch, output_specs
 from jfunmv._autodiff.primitives import evaluate
-from jfunmv._core.messages import static_flag
+from jfunmv._autodiff.transposition import Vectors
+from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.scaling import ldexp
 from jfunmv._core.sharding import spec_of
 from jfunmv._core.stages import stage
 from jfunmv._dynamics.driven import driven
 from jfunmv._dynamics.loads import Rayleigh, as_loads, as_rayleigh
-from jfunmv._dynamics.states import bind_state, companion, is_known_zero
+from jfunmv._dynamics.states import bind_state, constant_force, is_known_zero
 from jfunmv._functions.trigonometric import COS_SINC_SQRT, FORCED_WAVE
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.algebra import is_scalar
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.conversion import as_times
-from jfunmv._operators.declarations import as_leaves
+from jfunmv._operators.inputs import as_leaves, as_times
 from jfunmv._operators.units import Balanced, within_range
 from jfunmv._solve.choose import is_small
 from jfunmv._solve.outcome import Outcome
@@ -44,6 +43,7 @@ class _Columns(NamedTuple):
     ay: Any = None
 
 
+@public
 def wave(
     t: ArrayLike,
     A: Any,
@@ -77,27 +77,27 @@ def wave(
         >>> print(f"{y[0]:.2f} {v[0]:.2f}")
         -13.00 -17.00
     """
-    t, v0, report = as_times(t), as_leaves("v0", v0, keep_integers=True), static_flag("report", report)
+    t, v0 = as_times(t), as_leaves("v0", v0, keep_integers=True)
     loads = as_loads(force)
     if loads or damping is not None:
         result = driven(t, A, [y0, v0], force, loads, as_rayleigh(0 if damping is None else damping), keywords)
-        return result if report else result.value
-    force = companion("force", force) if loads is None else None
-    binding, like, y0 = bind_state(A, y0, [v0, force], t)
+        return reported(result, report)
+    force = constant_force(force) if loads is None else None
+    binding, like, y0 = bind_state(A, y0, [v0], force, t)
     settings, plan, throw = settle(COS_SINC_SQRT, binding, keywords)
     binding = binding.observing(keywords.get("observe"))
     if force is not None:  # it has the growth and the norms of the free wave, so the same plans serve
         settings = dataclasses.replace(settings, function=FORCED_WAVE)
     if is_scalar(v0) and is_known_zero(v0):  # a start from rest saves a column
         v0 = None
-    result = deliver(run_stages(_solution, _wave, settings, t, binding, like, y0, v0, force, plan), settings, throw)
-    return result if report else result.value
+    result = perform(_wave, settings, throw, t, binding, *map(Vectors, (like, y0, v0, force)), plan, body=_solution)
+    return reported(result, report)
 
 
 @kept_jit(mappings=100, static_argnums=0)
 def _wave(settings: Settings, t: Array, binding: Binding, like: PyTree, *others: PyTree) -> Result:
     specs = output_specs(binding, like, spec_of(t))
-    return launch(functools.partial(_solution, settings), (specs, specs), spec_of(t), t, binding, like, *others)
+    return launch(settings, _solution, (specs, specs), spec_of(t), t, binding, like, *others)
 
 
 class _Pending(NamedTuple):

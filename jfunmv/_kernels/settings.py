@@ -1,12 +1,15 @@
 """The static choices of one call."""
 
+import contextlib
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jfunmv._core.modes import computing_in
 from jfunmv._core.scaling import ldexp
 from jfunmv._functions.base import Function
 
@@ -31,9 +34,16 @@ class Settings:
     # Nothing then overflows, and no result counts as small beside B.
     floating: bool = False
     min_degree: int = 128  # the fewest samples of a sampled function
+    checks_derivatives: bool = False  # those of a user's function may fail where its value did not, and then raise
     # From a vmap over t and B together. The times and the columns fall into so many equal runs, and each time
     # meets only the columns of its own. Outputs and codes have the columns of one group.
     groups: int = 1
+
+    @contextlib.contextmanager
+    def in_force(self) -> Iterator[None]:
+        """Whatever traces a part of the call does so inside this."""
+        with computing_in(self.precision):
+            yield
 
     def fit(self, peaks: Array, exponents: Array) -> Array:
         """Whether outputs with those peaks of their mantissas can be returned."""

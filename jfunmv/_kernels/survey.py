@@ -21,6 +21,7 @@ from jfunmv._operators.observers import Entries, Observer, Sensors
 
 SELF_ADJOINT_PRODUCTS = 2
 _COARSE_SUM = 1e-2  # a callable may round its sums to half precision
+_REORDERED = 2 / 3  # the share of the digits that a sum keeps when its terms come in another order
 _ABOVE_NOISE = 8  # standard deviations
 
 
@@ -93,7 +94,7 @@ def _survey_callable(function: Function, op: Linear, size: Int[Array, ""]) -> Su
     noise = norm1(av - mean * v[0]) / op.size**1.5
     shift = jnp.where((not function.growth.two_sided) & (jnp.abs(mean) > _ABOVE_NOISE * noise), mean, 0)
     unbounded = jnp.full((), jnp.inf, op.real_dtype)
-    return Survey(code, 5, -unbounded, unbounded, shift)
+    return Survey(code, 6, -unbounded, unbounded, shift)
 
 
 def _survey_observer(observer: Observer, n: int, size: Int[Array, ""]) -> Int[Array, ""]:
@@ -109,15 +110,16 @@ def _test_linearity(
 ) -> tuple[Array, Array, Array]:
     """Return a code, a probe and its image. `reach(gain)` is the exponent of one more size at which to try."""
     v, w = probe(n, dtype), probe(n, dtype, seed=1)
-    factor = 1j if is_complex(dtype) else 1
-    av, doubled, aw, mixed = jax.lax.map(apply, jnp.stack([v, -2 * v, w, v + factor * w]))[:, 0]
-    total = norm1(av) + norm1(aw)
+    factor = -2j if is_complex(dtype) else -2  # a conjugate or a real part shows only under a complex one
+    av, multiple, aw, mixed, offset = jax.lax.map(apply, jnp.stack([v, factor * v, w, v + w, 0 * v]))[:, 0]
+    total, u = norm1(av) + norm1(aw), unit_roundoff(dtype)
     scale = power_of_two(reach(exponent_of(magnitude(av).max(initial=0))), dtype)
     at_size = apply(scale * v)[0] / scale
-    # A power of two scales exactly in floating point, so those tests are sharp. Sums round, perhaps coarsely.
+    # A power of two scales exactly, but a GPU may add in another order each time. Zeros add up to 0 in any order.
     underflow = 8.0 * n * n * float(jnp.finfo(dtype).tiny)
-    homogeneous = norm1(doubled + 2 * av) + norm1(at_size - av) <= 16 * unit_roundoff(dtype) * total + underflow
-    additive = norm1(mixed - av - factor * aw) <= _COARSE_SUM * total + underflow
+    homogeneous = norm1(multiple - factor * av) + norm1(at_size - av) <= u**_REORDERED * total + underflow
+    homogeneous &= ~(norm1(offset) > 4 * u * total + underflow)
+    additive = norm1(mixed - av - aw) <= _COARSE_SUM * total + underflow
     is_linear = jnp.where(homogeneous & additive, Code.OK, Code.NOT_LINEAR)
     return jnp.where(jnp.isfinite(total), is_linear, Code.NONFINITE_INPUT), v, av
 

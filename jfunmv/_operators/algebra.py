@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from jfunmv._core.arrays import is_complex, is_traced, ordinary_promotion
+from jfunmv._core.arrays import is_complex, is_traced
 from jfunmv._core.messages import describe
-from jfunmv._operators.conversion import as_array, inexact_dtype
-from jfunmv._operators.declarations import Declared, Description, freeze, freeze_concrete, thaw
+from jfunmv._core.modes import ordinary_promotion
+from jfunmv._operators.declarations import Description
 from jfunmv._operators.expressions import (
     Addition,
     Composition,
@@ -24,6 +24,8 @@ from jfunmv._operators.expressions import (
     Transpose,
     order_of,
 )
+from jfunmv._operators.frozen import Declared, freeze, freeze_concrete, thaw
+from jfunmv._operators.inputs import as_array
 from jfunmv._operators.mass import MassMatrix
 
 Ends = tuple[Declared | None, Declared | None]
@@ -154,4 +156,4 @@ def _derived(function: Callable[..., Array], *arguments: Declared | Scalar | Non
         return None
     with jax.ensure_compile_time_eval(), ordinary_promotion():
         scalars = (x if isinstance(x, Scalar) else Scalar(x) for x in arguments if x is not None)
-        return freeze(jax.lax.stop_gradient(function(*(x.cast(inexact_dtype(float)) for x in scalars))))
+        return freeze(jax.lax.stop_gradient(function(*(x.cast(jnp.result_type(float)) for x in scalars))))

@@ -18,16 +18,15 @@ from jfunmv._core.arrays import (
     in_precision,
     is_complex,
     narrow,
-    ordinary_promotion,
     probe,
     real_dtype,
 )
 from jfunmv._core.codes import Code, first_of
 from jfunmv._core.fusion import not_folded
+from jfunmv._core.modes import ordinary_promotion
 from jfunmv._operators.callables import Held, Program, as_program
-from jfunmv._operators.conversion import as_array, inexact_dtype
 from jfunmv._operators.coupling import Coupling, split_mass
-from jfunmv._operators.declarations import Declared, Description, as_leaves, thaw, thaw_all
+from jfunmv._operators.declarations import Description
 from jfunmv._operators.expressions import (
     Multiple,
     Scalar,
@@ -39,6 +38,8 @@ from jfunmv._operators.expressions import (
     product_of,
     voters_of,
 )
+from jfunmv._operators.frozen import Declared, thaw, thaw_all
+from jfunmv._operators.inputs import as_array, as_leaves, inexact_dtype
 from jfunmv._operators.linear import Hints, Linear
 from jfunmv._operators.mass import MassMatrix, dtype_of, require_fitting
 from jfunmv._operators.matrices import Matrix
@@ -69,17 +70,21 @@ class Binding(eqx.Module):
     def flatten(self, B: PyTree) -> Block:
         return not_folded(self.space.flatten(B, self.dtype), self.space.size)
 
-    def flatten_like(self, name: str, value: PyTree, model: str = "y0") -> Block:
-        """For another vector than the one that was bound. A scalar is spread over all; one column, over several."""
+    def require_like(self, name: str, value: PyTree, model: str = "y0") -> None:
+        """Check another vector than the one that was bound."""
         space, given = self.space, Space.of(value, has_columns=self.space.has_columns)
         if any(is_complex(jnp.result_type(leaf)) for leaf in jax.tree.leaves(value)) and not is_complex(self.dtype):
             raise TypeError(f"{name} is complex while {model} is real. Pass a complex {model}.")
-        if given == space:
+        if not (given == space or given.shapes == ((),) or (space.has_columns and given.shapes == ((space.size,),))):
+            raise ValueError(f"{name} must be a scalar or be shaped as {model}, of {space}; got {given}.")
+
+    def flatten_like(self, name: str, value: PyTree, model: str = "y0") -> Block:
+        """For such another vector. A scalar is spread over all; one column, over several."""
+        self.require_like(name, value, model)
+        if Space.of(value, has_columns=self.space.has_columns) == self.space:
             return self.flatten(value)
-        if given.shapes == ((),) or (space.has_columns and given.shapes == ((space.size,),)):
-            one = not_folded(jnp.asarray(jax.tree.leaves(value)[0], self.dtype), space.size)
-            return jnp.broadcast_to(one, (space.columns, space.size))
-        raise ValueError(f"{name} must be a scalar or be shaped as {model}, of {space}; got {given}.")
+        one = not_folded(jnp.asarray(jax.tree.leaves(value)[0], self.dtype), self.space.size)
+        return jnp.broadcast_to(one, (self.space.columns, self.space.size))
 
     def observing(self, observe: Any) -> "Binding":
         return (
@@ -121,12 +126,8 @@ class Binding(eqx.Module):
         return self.turns or self.description.has_real_spectrum
 
     def product(self, x: Block) -> tuple[Block, Int[Array, ""]]:
-        """Also return the code of a mass matrix."""
-        y = self._scaled(self._without_mass().apply(x))
-        if self.has_mass_matrix:
-            return self.solve_mass(y)
-        mass, _ = self._mass(0)
-        return y if mass is None else y * (1 / mass), jnp.int32(Code.OK)
+        """Also return the mass's code."""
+        return self.solve_mass(self._scaled(self._without_mass().apply(x)))
 
     def unit_images(self) -> tuple[Block, Int[Array, ""]]:
         """The operator's matrix, transposed, and the mass's code."""

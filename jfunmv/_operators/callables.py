@@ -1,6 +1,7 @@
 """Users' callables and lineax operators: holding them in a pytree, and tracing them."""
 
 import sys
+import warnings
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -11,10 +12,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jfunmv._core.arrays import Block, Product, complex_dtype, is_complex, ordinary_promotion, real_dtype
+from jfunmv._core.arrays import Block, Product, complex_dtype, is_complex, real_dtype
+from jfunmv._core.messages import called
+from jfunmv._core.modes import ordinary_promotion
 from jfunmv._core.scaling import exponent_of
+from jfunmv._operators.inputs import plain_array, require_plain
 from jfunmv._operators.spaces import Space, revived
 from jfunmv._operators.tracing import Traced, trace
+
+_NOT_HOLOMORPHIC = (lax.conj_p, lax.real_p, lax.imag_p)
+_ABOUT_ARGUMENTS = "Close over any parameters. What depends on the time belongs in the g of evolve or integrate."
 
 
 class Held(eqx.Module):
@@ -27,15 +34,26 @@ class Held(eqx.Module):
     @classmethod
     def of(cls, function: Any) -> Self:
         arrays, rest = eqx.partition(function, eqx.is_array)
+        require_plain("An array that A holds", arrays)
         leaves, tree = jax.tree.flatten(rest)
+        arrays = jax.tree.map(lambda x: x if isinstance(x, jax.Array) else plain_array(x), arrays)
         return cls(arrays, tuple(leaves), tree)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(state, rest_tree=revived(state["rest_tree"]))
+        # The structure is derived anew, since an operator among the arrays may have come in an earlier format.
+        rest = revived(state["rest_tree"]).unflatten(state["rest"])
+        rest = jax.tree.map(_or_without_arrays, rest, state["arrays"], is_leaf=lambda node: node is None)
+        self.__dict__.update(state, rest_tree=jax.tree.structure(rest))
 
     def __call__(self, x: PyTree) -> PyTree:
         function = eqx.combine(self.arrays, self.rest_tree.unflatten(self.rest))
-        return function.mv(x) if is_lineax(function) else function(x)
+        if is_lineax(function):
+            return function.mv(x)
+        return called(function, "A(x)", _ABOUT_ARGUMENTS, x)
+
+
+def _or_without_arrays(leaf: Any, arrays: PyTree) -> Any:
+    return jax.tree.map(lambda _: None, arrays) if leaf is None else leaf
 
 
 def is_lineax(A: Any) -> bool:
@@ -103,9 +121,9 @@ def each_column(function: Product, x: Block) -> Block:
     return function(x) if len(x) == 1 else jax.vmap(function)(x[:, None])[:, 0]
 
 
-def as_program(function: Callable[[PyTree], PyTree], space: Space, dtype: np.dtype) -> Program:
-    """Trace on real vectors if the callable maps them to real ones, else on complex vectors."""
-    dtype = real_dtype(dtype)
+def as_program(function: Callable[[PyTree], PyTree], space: Space, vectors: np.dtype) -> Program:
+    """Trace on real vectors if the callable maps them to real ones, and treats complex `vectors` no differently."""
+    dtype = real_dtype(vectors)
     try:
         traced = _trace_on(function, space, dtype)
     except (TypeError, ValueError) as error:
@@ -114,6 +132,8 @@ def as_program(function: Callable[[PyTree], PyTree], space: Space, dtype: np.dty
             traced = _trace_on(function, space, dtype)
         except (TypeError, ValueError):
             raise _explained(error, space) from None
+    if dtype != vectors and _is_real(traced) and (whole := _if_it_tells_parts_apart(function, space, vectors, traced)):
+        dtype, traced = vectors, whole
 
     while True:
         if Space.of(traced.result) != space:
@@ -127,6 +147,20 @@ def as_program(function: Callable[[PyTree], PyTree], space: Space, dtype: np.dty
     if not jnp.issubdtype(returned, jnp.inexact) or real_dtype(returned) != real_dtype(dtype):
         raise TypeError(f"A must keep its argument's precision: it maps {dtype} to {returned}.")
     return Program(traced, space, dtype)
+
+
+def _is_real(traced: Traced) -> bool:
+    return not any(is_complex(leaf.dtype) for leaf in jax.tree.leaves(traced.result))
+
+
+def _if_it_tells_parts_apart(function: Callable, space: Space, dtype: np.dtype, on_real: Traced) -> Traced | None:
+    """Trace on complex vectors. A conjugate or a real part of real ones has left no step, and would go unnoticed."""
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            traced = _trace_on(function, space, dtype)
+    except Exception:  # a callable for real vectors may refuse others in any way that it likes
+        return None
+    return traced if traced.count(_NOT_HOLOMORPHIC) > on_real.count(_NOT_HOLOMORPHIC) else None
 
 
 def _trace_on(function: Callable[[PyTree], PyTree], space: Space, dtype: np.dtype) -> Traced:

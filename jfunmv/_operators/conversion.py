@@ -3,16 +3,15 @@
 import math
 from typing import Any, Literal
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.experimental import sparse as jax_sparse
-from jaxtyping import Array
 
 from jfunmv._core.arrays import MAX_COUNT, is_traced, unit_roundoff
 from jfunmv._core.messages import describe
+from jfunmv._operators.inputs import as_inexact, inexact_dtype, plain_sparse, require_plain
 from jfunmv._operators.matrices import Coordinates, Dense, Matrix
 from jfunmv._operators.packing import pack
 
@@ -21,67 +20,12 @@ Symmetry = Literal["hermitian", "skew"] | None
 _HERMITIAN_SLACK = 16  # in units of u times the largest entry
 
 
-def is_sparse(A: Any) -> bool:
-    return scipy.sparse.issparse(A) or isinstance(A, jax_sparse.JAXSparse)
-
-
-def as_array(name: str, value: Any) -> Array:
-    """Convert to a JAX array of numbers, which is concrete if the value is, even under jit."""
-    if isinstance(value, jax.Array) and (value.dtype == bool or jnp.issubdtype(value.dtype, jnp.number)):
-        return value
-    _refuse_longdouble(name, value)
-    if scipy.sparse.issparse(value):
-        value = value.toarray()
-    try:
-        if is_traced(value):
-            return jnp.asarray(value)
-        if np.ma.is_masked(value):
-            raise ValueError("masked entries have no value")
-        with jax.ensure_compile_time_eval():
-            # Python numbers stay weakly typed. Arrays are copied, since the caller may overwrite them.
-            return jnp.asarray(value) if isinstance(value, int | float | complex) else jnp.array(np.asarray(value))
-    except (TypeError, ValueError, OverflowError) as error:
-        if type(value) is int:
-            return as_array(name, float(value))
-        raise TypeError(f"{name} must be a number or a rectangular array of numbers; got {describe(value)}.") from error
-
-
-def _refuse_longdouble(name: str, value: Any) -> None:
-    for leaf in jax.tree.leaves(value):
-        dtype = getattr(leaf, "dtype", None)
-        if isinstance(dtype, np.dtype) and dtype.type in (np.longdouble, np.clongdouble):
-            shorter = "complex128" if dtype.kind == "c" else "float64"
-            raise TypeError(f"{name} is in longdouble precision, which JAX lacks. Round it with .astype(np.{shorter}).")
-
-
-def inexact_dtype(dtype: Any) -> np.dtype:
-    """Integers and booleans become the default float."""
-    return np.dtype(jax.dtypes.canonicalize_dtype(dtype if jnp.issubdtype(dtype, jnp.inexact) else float))
-
-
-def as_inexact(name: str, value: Any) -> Array:
-    array = as_array(name, value)
-    if jnp.issubdtype(array.dtype, jnp.inexact):
-        return array
-    with jax.ensure_compile_time_eval():
-        return array.astype(inexact_dtype(array.dtype))
-
-
-def as_times(t: Any, name: str = "t") -> Array:
-    """Convert a scalar or a 1-D array of times. Its dtype is left for promotion to settle."""
-    if callable(t) or is_sparse(t) or isinstance(t, eqx.Module) or np.ndim(times := as_array(name, t)) > 1:
-        raise (ValueError if hasattr(t, "ndim") or isinstance(t, list) else TypeError)(
-            f"{name} must be a scalar or a 1-D array of times; got {describe(t)}. The order of arguments is (t, A, B)."
-        )
-    return times
-
-
 def as_matrix(A: Any, *, inspect: bool) -> tuple[Matrix, Symmetry]:
     """Return the matrix, and the symmetry that `inspect` found, up to rounding."""
     if scipy.sparse.issparse(A):
         _require_square(A.shape)
         _require_countable(A.nnz)
-        _refuse_longdouble("A", A)
+        require_plain("A", A)
         return _from_scipy(A, inspect)
     if isinstance(A, jax_sparse.JAXSparse):
         _require_square(A.shape)
@@ -106,13 +50,10 @@ def _require_countable(stored: int) -> None:
 
 
 def _from_scipy(A: Any, inspect: bool) -> tuple[Matrix, Symmetry]:
-    # Duplicates are summed as SciPy would sum them, but on a copy, and small integers do not wrap.
-    if A.dtype.kind in "iu":
-        A = A.astype(float)
-    matrix = scipy.sparse.csr_array(A, copy=True)
+    matrix = scipy.sparse.csr_array(plain_sparse(A), copy=True)
     matrix.sum_duplicates()
-    matrix = matrix.astype(inexact_dtype(matrix.dtype), copy=False)
-    with jax.ensure_compile_time_eval():
+    matrix = matrix.astype(jax.dtypes.canonicalize_dtype(inexact_dtype(matrix.dtype)), copy=False)
+    with jax.core.eval_context():
         return pack(matrix), _symmetry_of(matrix) if inspect else None
 
 
@@ -132,7 +73,9 @@ def _from_jax_sparse(A: Any, inspect: bool) -> tuple[Matrix, Symmetry]:
     places, slots = np.unique(rows * n + columns, return_inverse=True)
     with jax.ensure_compile_time_eval():
         summed = jnp.zeros(len(places), values.dtype).at[slots].add(values[kept])
-    concrete = not is_traced(summed) and summed.dtype.itemsize > 2  # SciPy has no half precision
+    # SciPy has no half precision, and from the host a float64 returns only with x64 on.
+    survives = summed.dtype.itemsize > 2 and summed.dtype == jax.dtypes.canonicalize_dtype(summed.dtype)
+    concrete = survives and not is_traced(summed)
     data = np.asarray(summed) if concrete else np.ones(len(places))
     matrix, symmetry = _from_scipy(scipy.sparse.coo_array((data, divmod(places, n)), A.shape), inspect and concrete)
     return (matrix if concrete else matrix.with_values(summed)), symmetry  # type: ignore[attr-defined]

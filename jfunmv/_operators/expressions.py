@@ -16,10 +16,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
-from jfunmv._core.arrays import Block, Product, by_parts, in_precision, is_complex, ordinary_promotion, total
+from jfunmv._core.arrays import Block, Product, by_parts, in_precision, is_complex, total
+from jfunmv._core.modes import ordinary_promotion
 from jfunmv._core.programs import kept_jit
 from jfunmv._operators.callables import Held, as_program
-from jfunmv._operators.declarations import Declared, Description, thaw, thaw_all
+from jfunmv._operators.declarations import Description
+from jfunmv._operators.frozen import Declared, thaw, thaw_all
 from jfunmv._operators.matrices import Matrix
 from jfunmv._operators.packed import Diagonals
 from jfunmv._operators.spaces import Space

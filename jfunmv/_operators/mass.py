@@ -9,8 +9,9 @@ from jaxtyping import PyTree
 from jfunmv._core.arrays import is_complex, is_traced
 from jfunmv._core.codes import Code
 from jfunmv._operators.callables import Held, Program
-from jfunmv._operators.conversion import as_matrix, is_sparse
-from jfunmv._operators.declarations import Declared, as_leaves, freeze_concrete
+from jfunmv._operators.conversion import as_matrix
+from jfunmv._operators.frozen import Declared, freeze_concrete
+from jfunmv._operators.inputs import as_leaves, is_sparse
 from jfunmv._operators.matrices import Matrix
 from jfunmv._operators.packed import Diagonals
 from jfunmv._operators.spaces import Space

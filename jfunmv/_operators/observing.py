@@ -8,7 +8,7 @@ import numpy as np
 
 from jfunmv._core.arrays import is_traced
 from jfunmv._core.messages import describe
-from jfunmv._operators.conversion import as_array
+from jfunmv._operators.inputs import as_array, require_plain
 from jfunmv._operators.observers import Entries, Observer, Sensors
 from jfunmv._operators.spaces import Space
 from jfunmv._operators.tracing import trace
@@ -24,6 +24,7 @@ def as_observer(observe: Any, space: Space, dtype: np.dtype) -> Observer:
             "To index as NumPy does, pass a function such as lambda y: y[rows, columns]."
         )
     if not is_traced(observe) and not isinstance(observe, jax.Array):
+        require_plain("observe", observe)
         observe = _within_int32(observe)
     indices = as_array("observe", observe)
     if not jnp.issubdtype(indices.dtype, jnp.integer):

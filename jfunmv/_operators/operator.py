@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -13,18 +13,19 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from jfunmv._core.arrays import is_traced, one_or_nan, ordinary_promotion, real_dtype
+from jfunmv._core.arrays import is_traced, one_or_nan, real_dtype
 from jfunmv._core.codes import Code
 from jfunmv._core.errors import gate, raise_if_failed
 from jfunmv._core.messages import describe, static_flag
+from jfunmv._core.modes import computing_in, ordinary_promotion, public
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import specs_like, with_auto_axes
 from jfunmv._core.stages import runs_now
 from jfunmv._operators import algebra
 from jfunmv._operators.binding import Binding, bind
 from jfunmv._operators.callables import Held, is_lineax, is_tagged_hermitian
-from jfunmv._operators.conversion import as_inexact, as_matrix, inexact_dtype
-from jfunmv._operators.declarations import Description, as_leaves, declare_spectrum, declare_trace
+from jfunmv._operators.conversion import as_matrix
+from jfunmv._operators.declarations import Description, declare_spectrum, declare_trace
 from jfunmv._operators.expressions import (
     Expression,
     Source,
@@ -34,6 +35,8 @@ from jfunmv._operators.expressions import (
     order_of,
     without_base_bounds,
 )
+from jfunmv._operators.frozen import Frozen
+from jfunmv._operators.inputs import as_inexact, as_leaves, inexact_dtype
 from jfunmv._operators.mass import MASS_MESSAGES, as_mass_matrix, declare_mass, require_fitting
 from jfunmv._operators.matrices import Matrix, Sparse
 from jfunmv._operators.spaces import Space
@@ -65,15 +68,16 @@ class Operator(eqx.Module):
 
     __array_ufunc__ = None  # NumPy then leaves a product with one of its scalars to this class
 
+    def __array__(self, *_: Any, **__: Any) -> NoReturn:
+        raise TypeError("An Operator is not an array. For its matrix call op.todense().")
+
+    @public
     def __matmul__(self, x: PyTree) -> PyTree:
         if isinstance(x, Operator):
             return Operator(*algebra.composed(self._described, x._described))
-        binding, x = self._bind(x, name="x")
-        y, code = _apply(Binding.product, False, binding, x)
-        if binding.has_mass_matrix and not is_traced(code):
-            raise_if_failed(_explain, code)
-        return y
+        return _checked(Binding.product, *self._bind(x, name="x"))
 
+    @public
     def __add__(self, other: Any) -> "Operator":
         return Operator(*algebra.plus(self._described, _term(other)._described))
 
@@ -89,20 +93,24 @@ class Operator(eqx.Module):
     def __neg__(self) -> "Operator":
         return -1 * self
 
+    @public
     def __mul__(self, c: ArrayLike) -> "Operator":
         return Operator(*algebra.scaled(self._described, algebra.as_scalar("An operator's factor", c)))
 
     __rmul__ = __mul__
 
+    @public
     def __truediv__(self, c: ArrayLike) -> "Operator":
         return Operator(*algebra.scaled(self._described, algebra.as_scalar("An operator's divisor", c, inverts=True)))
 
+    @public
     def __repr__(self) -> str:
         try:
             return summary(self._described)
         except (AttributeError, TypeError, IndexError):  # a tree of axes, of flags or of None has no arrays to read
             return super().__repr__()
 
+    @public
     def shift(self, sigma: ArrayLike) -> "Operator":
         """Return A + σI, or M⁻¹A + σI.
 
@@ -113,15 +121,18 @@ class Operator(eqx.Module):
         return Operator(*algebra.shifted(self._described, algebra.as_scalar("A shift", sigma)))
 
     @property
+    @public
     def T(self) -> "Operator":
         """The transpose."""
         return Operator(*algebra.transposed(self._described, conjugates=False))
 
     @property
+    @public
     def H(self) -> "Operator":
         """The conjugate transpose."""
         return Operator(*algebra.transposed(self._described, conjugates=True))
 
+    @public
     def todense(self) -> Array:
         """Return A, or M⁻¹A, as an (n, n) array. A callable needs `like`, and counts entries in `ravel_pytree` order.
 
@@ -130,11 +141,13 @@ class Operator(eqx.Module):
             [[1. 0.]
              [1. 1.]]
         """
-        matrix, code = _todense(self._bind(self._example())[0])
-        if self._description.mass is not None and not is_traced(code):
+        binding, _ = self._bind(self._example())
+        matrix, code = _todense(_may_fail(binding) and not runs_now(binding), binding)
+        if _may_fail(binding) and not is_traced(code):
             raise_if_failed(_explain, code)
         return matrix
 
+    @public
     def solve_mass(self, f: PyTree, *, throw: bool = True) -> PyTree:
         """Return M⁻¹f, which turns a load as it was assembled into a force per unit of mass.
 
@@ -145,12 +158,7 @@ class Operator(eqx.Module):
             >>> print(*(f"{x:.3f}" for x in op.solve_mass(jnp.array([3.0, 0.0]))))
             2.000 -1.000
         """
-        binding, f = self._bind(f, name="f")
-        throw = static_flag("throw", throw) and self._description.mass is not None
-        y, code = _apply(Binding.solve_mass, throw and not runs_now((binding, f)), binding, f)
-        if throw and not is_traced(code):
-            raise_if_failed(_explain, code)
-        return y
+        return _checked(Binding.solve_mass, *self._bind(f, name="f"), throw=static_flag("throw", throw))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -160,6 +168,7 @@ class Operator(eqx.Module):
         return n, n
 
     @property
+    @public
     def dtype(self) -> np.dtype:
         """That of `todense()`. A callable has one only if it was given `like`."""
         if self._described.size is None:
@@ -172,15 +181,18 @@ class Operator(eqx.Module):
         return self._description.hermitian
 
     @property
+    @public
     def values(self) -> Array:
         """A sparse matrix's stored entries in canonical CSR order, of shape (nnz,)."""
         return self._sparse("values").values()
 
     @property
+    @public
     def indices(self) -> tuple[Array, Array]:
         """The rows and the columns of `values`, each of shape (nnz,)."""
         return self._sparse("indices").indices()
 
+    @public
     def with_values(self, values: ArrayLike, *, spectrum: Spectrum | None = None) -> "Operator":
         """Return the same pattern with other entries, of shape (nnz,), which may be traced.
 
@@ -202,12 +214,14 @@ class Operator(eqx.Module):
             raise TypeError(f"sharding must be a NamedSharding, such as b.sharding; got {describe(sharding)}.")
         axis, n = (*sharding.spec, None)[0], self.shape[0]
 
-        def placement(leaf: Array) -> NamedSharding:
+        def placement(leaf: Array | Frozen) -> NamedSharding:
             # The packed layouts run along the rows in their last axis.
-            spec = [None] * (leaf.ndim - 1) + [axis] if leaf.shape[-1:] == (n,) else []
+            spec = [None] * (len(leaf.shape) - 1) + [axis] if leaf.shape[-1:] == (n,) else []
             return NamedSharding(sharding.mesh, PartitionSpec(*(spec[::-1] if leaf.shape == (n, n) else spec)))
 
-        return jax.device_put(self, jax.tree.map(placement, self))
+        return jax.tree.map(
+            lambda leaf: jax.device_put(leaf, placement(leaf)), self, is_leaf=lambda node: isinstance(node, Frozen)
+        )
 
     @property
     def _described(self) -> algebra.Described:
@@ -229,26 +243,44 @@ class Operator(eqx.Module):
         return self._source
 
 
+def _may_fail(binding: Binding) -> bool:
+    """A concrete diagonal was checked when it was declared."""
+    return not isinstance(binding.description.mass, Frozen | None)
+
+
+def _checked(method: Callable[..., Any], binding: Binding, x: PyTree, *, throw: bool = True) -> PyTree:
+    throw = throw and _may_fail(binding)
+    y, code = _apply(method, throw and not runs_now((binding, x)), binding, x)
+    if throw and not is_traced(code):
+        raise_if_failed(_explain, code)
+    return y
+
+
 @kept_jit(mappings=60, static_argnums=(0, 1))
-@ordinary_promotion()
 def _apply(method: Callable[..., Any], raises: bool, binding: Binding, x: PyTree) -> tuple[PyTree, Array]:
     def checked(binding: Binding, x: PyTree) -> tuple[PyTree, Array]:
         y, code = method(binding, binding.flatten(x))
         if binding.description.mass is not None:
-            y *= one_or_nan(code == Code.OK) * (gate(_explain, code) if raises else 1)
+            y *= _verdict(code, raises)
         return binding.unflatten(y), code
 
-    return with_auto_axes(checked, (specs_like(x), PartitionSpec()), binding, x)
+    with computing_in(binding.dtype):
+        return with_auto_axes(checked, (specs_like(x), PartitionSpec()), binding, x)
 
 
-@kept_jit(mappings=60)
-@ordinary_promotion()
-def _todense(binding: Binding) -> tuple[Array, Array]:
+@kept_jit(mappings=60, static_argnums=0)
+def _todense(raises: bool, binding: Binding) -> tuple[Array, Array]:
     def dense(binding: Binding) -> tuple[Array, Array]:
         images, code = binding.unit_images()
-        return (images.T * one_or_nan(code == Code.OK)).astype(binding.result_dtype), code
+        return (images.T * _verdict(code, raises)).astype(binding.result_dtype), code
 
-    return with_auto_axes(dense, PartitionSpec(), binding)
+    with computing_in(binding.dtype):
+        return with_auto_axes(dense, PartitionSpec(), binding)
+
+
+def _verdict(code: Array, raises: bool) -> Array:
+    """1 for a mass that can be used, and otherwise NaN or an error when the program runs."""
+    return one_or_nan(code == Code.OK) * (gate(_explain, code) if raises else 1)
 
 
 def _term(other: Any) -> Operator:
@@ -261,6 +293,7 @@ def _explain(code: Code) -> str:
     return MASS_MESSAGES[code]
 
 
+@public
 def as_operator(
     A: Any,
     *,

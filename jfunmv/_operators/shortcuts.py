@@ -12,6 +12,7 @@ from jaxtyping import Array, Bool, Inexact
 
 from jfunmv._core.arrays import Block, all_zero
 from jfunmv._core.lanes import in_any_lane
+from jfunmv._core.modes import ordinary_promotion
 from jfunmv._operators.matrices import Matrix
 from jfunmv._operators.packed import Diagonals, shifted_copies, weighted_sum
 
@@ -70,5 +71,6 @@ def product_by(shortcut: Shortcut, plain: Matrix, x: Block) -> Block:
 
 
 @product_by.defjvp
+@ordinary_promotion()
 def _product_with_tangent(primals: tuple, tangents: tuple) -> tuple[Block, Block]:
     return product_by(*primals), jax.jvp(lambda plain, x: plain.product(x), primals[1:], tangents[1:])[1]

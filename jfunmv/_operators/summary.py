@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jfunmv._core.arrays import is_traced, ordinary_promotion
+from jfunmv._core.arrays import is_traced
+from jfunmv._core.modes import ordinary_promotion
 from jfunmv._operators import expressions as parts
 from jfunmv._operators.algebra import Described
 from jfunmv._operators.callables import Held
-from jfunmv._operators.declarations import Declared, thaw
+from jfunmv._operators.frozen import Declared, thaw
 from jfunmv._operators.mass import MassMatrix, dtype_of
 from jfunmv._operators.matrices import Coordinates, Dense
 from jfunmv._operators.packed import Diagonals, Rows

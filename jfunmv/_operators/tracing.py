@@ -1,11 +1,11 @@
 """A user's function as data: its traced steps, apart from the values that it closes over.
 
-The function is traced anew on every call, so it is never stale. Steps compare by their
+The function is traced anew on every call, so it is never stale, and a `jax.Ref` is read then. Steps compare by their
 structure, so a new closure over new values, Python floats included, compiles nothing.
 """
 
 import dataclasses
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -22,6 +22,8 @@ from jfunmv._operators.structure import step_key
 # Cheaper to fuse into each use than to read from memory.
 _NOT_WORTH_HOISTING = ("broadcast_in_dim", "iota")
 _MATRIX_PRODUCTS = (core.primitives.dot_general_p, core.primitives.conv_general_dilated_p)
+# JAX does not export the classes of these effects.
+_READ, _WRITES, _OWN_REFS = ("ReadEffect",), ("WriteEffect", "AccumEffect"), ("InternalMutableArrayEffect",)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -47,7 +49,8 @@ class _Code:
     outputs: tuple[int, ...]
     result_types: tuple[jax.ShapeDtypeStruct, ...]
     result_tree: Any
-    effects: frozenset[core.Effect]
+    effects: frozenset[core.Effect]  # that reach beyond the function
+    refs: frozenset[int]  # the constants that steps take as a `jax.Ref`
 
 
 class Traced(eqx.Module):
@@ -58,9 +61,10 @@ class Traced(eqx.Module):
 
     def __call__(self, *arguments: PyTree) -> PyTree:
         values = jax.tree.leaves(arguments)
+        constants = [jax.new_ref(x) if ~i in self.code.refs else x for i, x in enumerate(self.constants)]
 
-        def read(places: Sequence[int]) -> list[Array]:
-            return [values[i] if i >= 0 else self.constants[~i] for i in places]
+        def read(places: Sequence[int]) -> list[Any]:
+            return [values[i] if i >= 0 else constants[~i] for i in places]
 
         for step, inputs in self.code.steps:
             values += step(read(inputs))
@@ -69,6 +73,15 @@ class Traced(eqx.Module):
     @property
     def result(self) -> PyTree[jax.ShapeDtypeStruct]:
         return self.code.result_tree.unflatten(self.code.result_types)
+
+    def count(self, primitives: Container[core.Primitive]) -> int:
+        """How many of its steps are among those, in loops and calls too."""
+
+        def within(step: Any) -> int:
+            inner = (eqn for jaxpr in core.jaxprs_in_params(step.params) for eqn in jaxpr.eqns)
+            return (step.primitive in primitives) + sum(map(within, inner))
+
+        return sum(within(step) for step, _ in self.code.steps)
 
 
 class _Known(NamedTuple):
@@ -81,6 +94,11 @@ def trace(
     """Work that does not depend on the arguments is done here, once, and not in every use."""
     # The lambda is new, so that no cache keyed on the function's identity can answer.
     program, result = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
+    if _without(_WRITES, program.effects) != program.effects:
+        raise TypeError(
+            "A function that is given to jfunmv may read a jax.Ref, but not write to one that outlives it, since "
+            "it may run any number of times. In evolve and integrate, return what you need from save=."
+        )
     if full_precision:
         program = _with_full_precision(program)
     steps: list[tuple[_Step, tuple[int, ...]]] = []
@@ -100,7 +118,7 @@ def trace(
 
         for eqn in jaxpr.eqns:
             inputs = read(eqn.invars)
-            invariant = all(isinstance(source, _Known) for source in inputs) and not eqn.effects
+            invariant = all(isinstance(source, _Known) for source in inputs) and not _without(_READ, eqn.effects)
             results: Sequence[int | _Known]
             if invariant and eqn.primitive.name not in _NOT_WORTH_HOISTING:
                 results = [_Known(x) for x in _run_now(_Step.of(eqn), [source.value for source in inputs])]
@@ -115,13 +133,18 @@ def trace(
     outputs = tuple(map(place, walk(program, range(made))))
     leaves, tree = jax.tree.flatten(result)
     types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    code = _Code(tuple(steps), outputs, types, tree, frozenset(program.effects))
-    return Traced(tuple(known.value for _, known in constants.values()), code)
+    refs = frozenset(i for i, known in constants.values() if isinstance(known.value, jax.Ref))
+    code = _Code(tuple(steps), outputs, types, tree, _without(_READ + _OWN_REFS, program.effects), refs)
+    return Traced(tuple(known.value[...] if i in refs else known.value for i, known in constants.values()), code)
+
+
+def _without(kinds: Container[str], effects: Iterable[core.Effect]) -> frozenset[core.Effect]:
+    return frozenset(effect for effect in effects if type(effect).__name__ not in kinds)
 
 
 def _known(value: Any, aval: Any) -> _Known:
     # A NumPy array is copied, since the caller may overwrite it.
-    return _Known(value if isinstance(value, jax.Array) else np.array(value, aval.dtype))
+    return _Known(value if isinstance(value, jax.Array | jax.Ref) else np.array(value, aval.dtype))
 
 
 def _run_now(step: _Step, inputs: Sequence[Any]) -> list[Any]:

@@ -12,6 +12,7 @@ from jaxtyping import Array, Complex, Float, Int
 
 from jfunmv._core.arrays import Block, probe
 from jfunmv._core.fusion import not_repeated
+from jfunmv._core.modes import ordinary_promotion
 from jfunmv._core.scaling import NOTHING, beyond, exponent_of, ldexp, magnitude, max_exponent, power_of_two
 from jfunmv._operators.linear import Linear
 from jfunmv._operators.matrices import Matrix
@@ -41,8 +42,12 @@ class Balanced(NamedTuple):
     def product(self, x: Block) -> tuple[Block, Int[Array, "columns 1"]]:
         """Return y and e such that Ax = y·2^e. Ax itself need not fit the dtype."""
         x, exponent = within_range(x, self.gains)
+        return self.apply(x), exponent + self.exponent
+
+    def apply(self, x: Block) -> Block:
+        """Ax/2^exponent."""
         y = _product(self.op, x) if isinstance(self.op.core, Matrix) else self.op.apply(x)
-        return y if self.factor is None else self.factor * y, exponent + self.exponent
+        return y if self.factor is None else self.factor * y
 
 
 @jax.custom_jvp
@@ -52,6 +57,7 @@ def _product(op: Linear, x: Block) -> Block:
 
 
 @_product.defjvp
+@ordinary_promotion()  # JAX traces a rule later, under the settings of whoever differentiates
 def _product_with_tangent(primals: tuple[Linear, Block], tangents: tuple[Linear, Block]) -> tuple[Block, Block]:
     return _product(*primals), jax.jvp(Linear.apply_rolled, primals, tangents)[1]
 

@@ -72,6 +72,13 @@ def methods_for(
     return (*others[: 1 if core.size <= _DENSE_AS_FALLBACK else None], Dense.name)
 
 
+def methods_for_damped_system(settings: Settings, size: int, as_matrix: bool) -> tuple[str, ...]:
+    """For the exponential of a second-order equation's first-order form, of that order."""
+    if not settings.is_auto:
+        return settings.methods
+    return (Dense.name,) if as_matrix or size <= _ONLY_DENSE else (Chebyshev.name,)
+
+
 def is_small(settings: Settings, size: int) -> bool:
     """Whether a product with A costs nothing beside the kernel's work on a column."""
     return settings.methods == (Dense.name,) and size <= _ONLY_DENSE

@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Int, PyTree
 
 from jfunmv._core.arrays import Block, Outputs, Times, peak_size, zeros_like
+from jfunmv._core.codes import Code, first_of
+from jfunmv._core.errors import gate
 from jfunmv._core.lanes import in_lanes_where
 from jfunmv._core.loops import when
 from jfunmv._core.scaling import Scaled, normalised, unscaled_outputs
@@ -98,6 +100,22 @@ def pull_back(
     if settings.floating:  # where B's cotangent overflows, what B really reaches has underflowed beside it
         taint += (0 * B_bar.real).sum(axis=1)
     return [part + taint.sum().astype(part.dtype) for part in parameters], B_bar + taint[:, None]
+
+
+def checked(t: Times, given: PyTree, derivative: list[Array]) -> list[Array]:
+    """Raise if the value was delivered, and what was given is finite, and yet its derivative is NaN."""
+    is_finite = jnp.array([jnp.isfinite(part).all() for part in jax.tree.leaves(given)]).all()
+    failed = jnp.array([jnp.isnan(part).any() for part in derivative]).any()
+    one = gate(_explain, first_of((jnp.all(t != 0) & is_finite & failed, Code.NOT_SMOOTH)))
+    return [part * one.astype(part.dtype) for part in derivative]
+
+
+def _explain(code: Code) -> str:
+    return (
+        "f(A)B has converged, but its derivative does not: a derivative of f, in x or in a parameter, has a step, a "
+        "kink or a pole on the interval that holds A's spectrum. Smooth it, or raise tol. If that place lies beyond an "
+        "end of the spectrum, declare the ends with as_operator(A, spectrum=(lo, hi)). With throw=False this gives NaN."
+    )
 
 
 def _factors(provenance: Provenance, shape: tuple[int, ...]) -> Int[Array, "times columns"]:
