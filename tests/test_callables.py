@@ -8,7 +8,7 @@ import pytest
 from jax import lax
 
 import jfunmv
-from reference import assert_close, expm, grid, mostly_slow, normal, slow
+from reference import assert_close, expm, grid, hermitian, mostly_slow, normal, slow
 
 RATES, ONES = np.linspace(1, 2, 100), np.ones(100)
 
@@ -82,12 +82,10 @@ def test_writing_to_a_ref_is_refused_and_changes_nothing():
         count[...] += 1
         return -x
 
-    for call in (
-        lambda: jfunmv.exp(1.0, counted, ONES),
-        lambda: jfunmv.evolve([[1]], lambda t, y: counted(y), [1], 1, 1),
-    ):
-        with pytest.raises(TypeError, match="not write"):
-            call()
+    with pytest.raises(TypeError, match="not write"):
+        jfunmv.exp(1.0, counted, ONES)
+    with pytest.raises(TypeError, match="not write"):
+        jfunmv.evolve([[1]], lambda t, y: counted(y), [1], 1, 1)
     assert count[...] == 0
     with pytest.raises(TypeError, match=r"B is a Ref.*ref\[\.\.\.\]"):
         jfunmv.exp(1.0, np.eye(100), jax.new_ref(jnp.asarray(ONES)))
@@ -130,12 +128,13 @@ def test_conjugates_that_cancel_are_linear():
 @pytest.mark.parametrize(("dtype", "n"), grid([np.float32, np.float64], [8, 200], quick=[(np.float32, 8)]))
 def test_sums_in_no_fixed_order_are_linear(dtype, n):
     """Each product adds its terms in an order of its own, as a GPU's scatter does."""
-    A, rng = (normal(1, n, n) / n**0.5).astype(dtype), np.random.default_rng(2)
+    A, rng = (hermitian(1, n) / n**0.5).astype(dtype), np.random.default_rng(2)
 
     def shuffled(x):
         return np.cumsum(rng.permuted(A * np.asarray(x), axis=1), axis=1)[:, -1]
 
-    call = jax.jit(lambda b: jfunmv.exp(1.0, lambda x: jax.pure_callback(shuffled, x, x, vmap_method="sequential"), b))
+    op = jfunmv.as_operator(lambda x: jax.pure_callback(shuffled, x, x, vmap_method="sequential"), hermitian=True)
+    call = jax.jit(lambda b: jfunmv.exp(1.0, op, b))
     for seed in range(5):
         b = normal(seed, n).astype(dtype)
         assert_close(call(b), expm(A.astype(float)) @ b, 100 * np.finfo(dtype).eps)

@@ -35,6 +35,12 @@ def specs_like(tree: PyTree, leading: tuple[Any, ...] = ()) -> PyTree[PartitionS
     return jax.tree.map(spec, tree)
 
 
+def by_rows(shape: tuple[int, ...], n: int, axis: Any) -> PartitionSpec:
+    """For an array of a matrix of order n. The packed layouts run along the rows in their last axis."""
+    spec = [None] * (len(shape) - 1) + [axis] if shape[-1:] == (n,) else []
+    return PartitionSpec(*(spec[::-1] if shape == (n, n) else spec))
+
+
 def with_auto_axes(function: Callable[..., Any], specs: PyTree[PartitionSpec], *arguments: PyTree) -> Any:
     """Call the function, under jit. `specs` is a prefix of its result."""
     types = [jax.typeof(leaf) for leaf in jax.tree.leaves(arguments)]
@@ -47,10 +53,18 @@ def with_auto_axes(function: Callable[..., Any], specs: PyTree[PartitionSpec], *
         return jax.sharding.auto_axes(function, out_sharding=specs)(*arguments)
 
 
+def turns_axes_to_auto(jaxpr: Any) -> bool:
+    """Whether that program does what `with_auto_axes` does, so that its steps cannot run outside it."""
+    return any(eqn.primitive.name == "reshard" and eqn.outvars[0].aval.sharding.mesh.auto_axes for eqn in jaxpr.eqns)
+
+
 def bind_traced(
     primitive: core.Primitive, params: dict[str, Any], types: Sequence[Any], inputs: Sequence[Any]
 ) -> list[Any]:
-    """Apply one step of a user's function, which may have been traced while the axes were Explicit."""
+    """Apply one step of a user's function, which may have been traced while the axes were Explicit.
+
+    The types are those of its inputs, and then of its results.
+    """
 
     def bind(*inputs: Any, params: dict[str, Any] = params) -> list[Any]:
         result = primitive.bind(*inputs, **primitive.get_bind_params(params))
@@ -62,5 +76,6 @@ def bind_traced(
         return list(inputs)
     if _explicit_mesh(types) is not None and any(core.jaxprs_in_params(params)):
         # A loop or a custom rule holds a program whose types cannot change.
-        return jax.sharding.explicit_axes(bind, in_sharding=tuple(x.sharding.spec for x in types))(*inputs)
+        specs = tuple(x.sharding.spec for x in types[: len(inputs)])
+        return jax.sharding.explicit_axes(bind, in_sharding=specs)(*inputs)
     return bind(*inputs, params={name: None if name in _SHARDING_PARAMETERS else x for name, x in params.items()})

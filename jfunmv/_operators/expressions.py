@@ -14,11 +14,13 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
 from jfunmv._core.arrays import Block, Product, by_parts, in_precision, is_complex, total
 from jfunmv._core.modes import ordinary_promotion
 from jfunmv._core.programs import kept_jit
+from jfunmv._core.sharding import by_rows, spec_of, with_auto_axes
 from jfunmv._operators.callables import Held, as_program
 from jfunmv._operators.declarations import Description
 from jfunmv._operators.frozen import Declared, thaw, thaw_all
@@ -223,7 +225,13 @@ def as_one_matrix(source: Source, precision: np.dtype) -> Matrix:
 @kept_jit(mappings=20, static_argnums=1)
 @ordinary_promotion()
 def _assembled(source: Source, precision: np.dtype) -> Any:
-    return _lowered(source, _Target(Space.of(jax.ShapeDtypeStruct((order_of(source),), precision)), precision))
+    target = _Target(Space.of(jax.ShapeDtypeStruct((order_of(source),), precision)), precision)
+    lower = functools.partial(_lowered, target=target)
+    axis = next((axis for leaf in jax.tree.leaves(source) for axis in spec_of(leaf) if axis), None)
+    if axis is None:
+        return lower(source)
+    shapes = jax.eval_shape(functools.partial(with_auto_axes, lower, PartitionSpec()), source)
+    return with_auto_axes(lower, jax.tree.map(lambda x: by_rows(x.shape, target.space.size, axis), shapes), source)
 
 
 def without_base_bounds(source: Source) -> Source:

@@ -19,7 +19,7 @@ from jfunmv._core.errors import gate, raise_if_failed
 from jfunmv._core.messages import describe, static_flag
 from jfunmv._core.modes import computing_in, ordinary_promotion, public
 from jfunmv._core.programs import kept_jit
-from jfunmv._core.sharding import specs_like, with_auto_axes
+from jfunmv._core.sharding import by_rows, specs_like, with_auto_axes
 from jfunmv._core.stages import runs_now
 from jfunmv._operators import algebra
 from jfunmv._operators.binding import Binding, bind
@@ -215,9 +215,7 @@ class Operator(eqx.Module):
         axis, n = (*sharding.spec, None)[0], self.shape[0]
 
         def placement(leaf: Array | Frozen) -> NamedSharding:
-            # The packed layouts run along the rows in their last axis.
-            spec = [None] * (len(leaf.shape) - 1) + [axis] if leaf.shape[-1:] == (n,) else []
-            return NamedSharding(sharding.mesh, PartitionSpec(*(spec[::-1] if leaf.shape == (n, n) else spec)))
+            return NamedSharding(sharding.mesh, by_rows(leaf.shape, n, axis))
 
         return jax.tree.map(
             lambda leaf: jax.device_put(leaf, placement(leaf)), self, is_leaf=lambda node: isinstance(node, Frozen)

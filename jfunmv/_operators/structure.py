@@ -2,7 +2,7 @@
 
 import dataclasses
 import hashlib
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -21,28 +21,32 @@ _HIGHEST_RULE = 4
 Enclosing = tuple[Hashable, ...]
 
 
-def step_key(
-    primitive: core.Primitive, params: dict[str, Any], types: Sequence[Any], enclosing: Enclosing = ()
-) -> Hashable:
+def types_of(eqn: core.JaxprEqn) -> tuple[Any, ...]:
+    return tuple(atom.aval for atom in (*eqn.invars, *eqn.outvars))
+
+
+def step_key(eqn: core.JaxprEqn, enclosing: Enclosing = ()) -> Hashable:
+    primitive, params, types = eqn.primitive, eqn.params, types_of(eqn)
     if primitive not in _WITH_RULES:
-        return primitive, _key(params, enclosing), tuple(types)
+        return primitive, _key(params, enclosing), types
     # JAX wraps a custom rule anew in every trace, so the rule is known by the steps that it takes.
-    own = primitive, _key((params["call_jaxpr"], params["num_consts"]), enclosing), tuple(types)
+    own = primitive, _key((params["call_jaxpr"], params["num_consts"]), enclosing), types
     if own in enclosing or len(enclosing) == _HIGHEST_RULE:
         return own
     try:
-        rule = _traced_rule(primitive, params, types)
+        rule = _traced_rule(eqn)
     except Exception:  # a rule may raise whatever it likes, and must not stop a call that never uses it
         return _Identity(params)
     return own, _key(rule, (*enclosing, own))
 
 
-def _traced_rule(primitive: core.Primitive, params: dict[str, Any], types: Sequence[Any]) -> Any:
+def _traced_rule(eqn: core.JaxprEqn) -> Any:
+    primitive, params, types = eqn.primitive, eqn.params, [atom.aval for atom in eqn.invars]
     moving = [i for i, x in enumerate(types) if i >= params["num_consts"] and jnp.issubdtype(x.dtype, jnp.inexact)]
 
     def derivative(inputs: list[Any]) -> Any:
         def step(moved: dict[int, Any]) -> list[Any]:
-            results = bind_traced(primitive, params, types, [moved.get(i, x) for i, x in enumerate(inputs)])
+            results = bind_traced(primitive, params, types_of(eqn), [moved.get(i, x) for i, x in enumerate(inputs)])
             return [x for x in results if jnp.issubdtype(x.dtype, jnp.inexact)]
 
         point = {i: inputs[i] for i in moving}
@@ -51,7 +55,7 @@ def _traced_rule(primitive: core.Primitive, params: dict[str, Any], types: Seque
         results, pull_back = jax.vjp(step, point)
         return results, pull_back(jax.tree.map(jnp.copy, results))
 
-    return jax.make_jaxpr(derivative)(list(types))
+    return jax.make_jaxpr(derivative)(types)
 
 
 def _key(thing: Any, enclosing: Enclosing) -> Hashable:
@@ -84,10 +88,7 @@ def _jaxpr_key(jaxpr: Any, enclosing: Enclosing) -> Hashable:
     def name(atom: Any) -> Hashable:
         return (_key(atom.val, enclosing) if isinstance(atom, core.Literal) else place[id(atom)]), atom.aval
 
-    eqns = tuple(
-        (step_key(eqn.primitive, eqn.params, [atom.aval for atom in eqn.invars], enclosing), *map(name, eqn.invars))
-        for eqn in jaxpr.eqns
-    )
+    eqns = tuple((step_key(eqn, enclosing), *map(name, eqn.invars)) for eqn in jaxpr.eqns)
     return _key(list(getattr(jaxpr, "consts", ())), enclosing), eqns, *map(name, [*jaxpr.invars, *jaxpr.outvars])
 
 

@@ -16,11 +16,12 @@ from jax.extend import core
 from jaxtyping import Array, PyTree
 
 from jfunmv._core.programs import kept_jit
-from jfunmv._core.sharding import bind_traced
-from jfunmv._operators.structure import step_key
+from jfunmv._core.sharding import bind_traced, turns_axes_to_auto
+from jfunmv._operators.structure import step_key, types_of
+from jfunmv._operators.unsharded import unsharded
 
 # Cheaper to fuse into each use than to read from memory.
-_NOT_WORTH_HOISTING = ("broadcast_in_dim", "iota")
+_NOT_WORTH_HOISTING = ("broadcast_in_dim", "iota", "reshard")
 _MATRIX_PRODUCTS = (core.primitives.dot_general_p, core.primitives.conv_general_dilated_p)
 # JAX does not export the classes of these effects.
 _READ, _WRITES, _OWN_REFS = ("ReadEffect",), ("WriteEffect", "AccumEffect"), ("InternalMutableArrayEffect",)
@@ -30,13 +31,12 @@ _READ, _WRITES, _OWN_REFS = ("ReadEffect",), ("WriteEffect", "AccumEffect"), ("I
 class _Step:
     primitive: core.Primitive = dataclasses.field(compare=False)
     params: dict[str, Any] = dataclasses.field(compare=False)
-    types: tuple[Any, ...] = dataclasses.field(compare=False)  # of the inputs
+    types: tuple[Any, ...] = dataclasses.field(compare=False)  # of the inputs, and then of the results
     key: Hashable  # stands for those three
 
     @classmethod
     def of(cls, eqn: core.JaxprEqn) -> "_Step":
-        types = tuple(atom.aval for atom in eqn.invars)
-        return cls(eqn.primitive, eqn.params, types, step_key(eqn.primitive, eqn.params, types))
+        return cls(eqn.primitive, eqn.params, types_of(eqn), step_key(eqn))
 
     def __call__(self, inputs: Sequence[Any]) -> list[Any]:
         return bind_traced(self.primitive, self.params, self.types, inputs)
@@ -92,8 +92,7 @@ def trace(
     function: Callable[..., PyTree], *arguments: PyTree[jax.ShapeDtypeStruct], full_precision: bool = False
 ) -> Traced:
     """Work that does not depend on the arguments is done here, once, and not in every use."""
-    # The lambda is new, so that no cache keyed on the function's identity can answer.
-    program, result = jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
+    program, result = _program_of(function, arguments)
     if _without(_WRITES, program.effects) != program.effects:
         raise TypeError(
             "A function that is given to jfunmv may read a jax.Ref, but not write to one that outlives it, since "
@@ -108,8 +107,9 @@ def trace(
     def place(source: int | _Known) -> int:
         return constants.setdefault(id(source), (~len(constants), source))[0] if isinstance(source, _Known) else source
 
-    def walk(jaxpr: Any, sources: Sequence[int | _Known]) -> list[int | _Known]:
+    def walk(jaxpr: Any, sources: Sequence[int | _Known], may_hoist: bool) -> list[int | _Known]:
         nonlocal made
+        may_hoist = may_hoist and not turns_axes_to_auto(jaxpr)
         known = (_known(value, var.aval) for var, value in zip(jaxpr.constvars, jaxpr.consts, strict=True))
         source_of = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*known, *sources], strict=True))
 
@@ -120,22 +120,32 @@ def trace(
             inputs = read(eqn.invars)
             invariant = all(isinstance(source, _Known) for source in inputs) and not _without(_READ, eqn.effects)
             results: Sequence[int | _Known]
-            if invariant and eqn.primitive.name not in _NOT_WORTH_HOISTING:
+            if may_hoist and invariant and eqn.primitive.name not in _NOT_WORTH_HOISTING:
                 results = [_Known(x) for x in _run_now(_Step.of(eqn), [source.value for source in inputs])]
             elif eqn.primitive is core.primitives.jit_p:
-                results = walk(eqn.params["jaxpr"], inputs)
+                results = walk(eqn.params["jaxpr"], inputs, may_hoist)
             else:
                 steps.append((_Step.of(eqn), tuple(map(place, inputs))))
                 results, made = range(made, made + len(eqn.outvars)), made + len(eqn.outvars)
             source_of.update(zip(eqn.outvars, results, strict=True))
         return read(jaxpr.outvars)
 
-    outputs = tuple(map(place, walk(program, range(made))))
+    outputs = tuple(map(place, walk(program, range(made), may_hoist=True)))
     leaves, tree = jax.tree.flatten(result)
     types = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
     refs = frozenset(i for i, known in constants.values() if isinstance(known.value, jax.Ref))
     code = _Code(tuple(steps), outputs, types, tree, _without(_READ + _OWN_REFS, program.effects), refs)
     return Traced(tuple(known.value[...] if i in refs else known.value for i, known in constants.values()), code)
+
+
+def _program_of(function: Callable[..., PyTree], arguments: Sequence[PyTree]) -> tuple[Any, PyTree]:
+    try:
+        # The lambda is new, so that no cache keyed on the function's identity can answer.
+        return jax.make_jaxpr(lambda *x: function(*x), return_shape=True)(*arguments)
+    except Exception as error:
+        if type(error).__name__ != "ShardingTypeError":
+            raise
+    return jax.make_jaxpr(unsharded(function), return_shape=True)(*arguments)
 
 
 def _without(kinds: Container[str], effects: Iterable[core.Effect]) -> frozenset[core.Effect]:
