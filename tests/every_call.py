@@ -62,13 +62,17 @@ def _planned(op, x, **keywords):
     return jfunmv.exp(x["t"], op, x["b"], plan=jfunmv.make_plan(op, "exp", **keywords))
 
 
+def _last(states):
+    return jnp.unstack(states)[-1]  # An index would have to pass the transfer guard.
+
+
 def _evolve(op, x, **keywords):
-    return jfunmv.evolve(op, lambda t, y: x["f"], x["b"], x["t"], 1, scheme="etd1", **keywords)[-1]
+    return _last(jfunmv.evolve(op, lambda t, y: x["f"], x["b"], x["t"], 1, scheme="etd1", **keywords))
 
 
 def _integrate(op, x, **keywords):
     keywords |= {"filter": "deuflhard", "damping": x["gamma"]}
-    return [part[-1] for part in jfunmv.integrate(op, lambda t, y: 0, x["b"], 0, x["t"], 1, **keywords)]
+    return [_last(part) for part in jfunmv.integrate(op, lambda t, y: 0, x["b"], 0, x["t"], 1, **keywords)]
 
 
 def _algebra(op, x):

@@ -53,6 +53,10 @@ _MESSAGES = {
         "pair (x.real, x.imag) to such a pair, and pass B as one."
     ),
     Code.INDEX_OUT_OF_RANGE: "An index in observe lies outside the column: for n entries it must be from −n to n − 1.",
+    Code.SHARDS_DIFFER: (
+        "A collective makes the shards one problem, so they must all have the same times, step, Rayleigh damping, "
+        "signals and f. Pass those to jax.shard_map with the spec P()."
+    ),
 }
 # No other kernel is a remedy for a sampled function.
 _FOR_SAMPLED = {

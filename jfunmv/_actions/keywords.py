@@ -81,13 +81,13 @@ def settle(
     if plan is not None:
         _require_fitting(plan, function, precision, keywords)
         settings = dataclasses.replace(plan._settings, max_matvecs=cap)
-        if settings.turned != binding.turns:  # the bounds are those of another multiple of A
+        if (settings.turned, settings.split) != (binding.turns, binding.split):  # its bounds are of another operator
             own = {"tol": settings.tol, "m_max": settings.m_max, "p_max": settings.p_max}
             method = "auto" if settings.is_auto else settings.methods[0]
             return settle(function, binding, {**keywords, **own, "method": method, "plan": None}, known)
         if plan._layout.size == binding.core.size or not depends_on_size(settings):
             return dataclasses.replace(settings, from_plan=True), plan, throw
-        methods = methods_for("auto", function, settings.real_spectrum, False, binding.core)
+        methods = methods_for("auto", function, settings.real_spectrum, False, binding)
         return dataclasses.replace(settings, methods=methods), None, throw
 
     tol = _tolerance(keywords.get("tol"), precision)
@@ -96,12 +96,12 @@ def settle(
     if m_max is not None and m_max > _HIGHEST_M_MAX:
         raise ValueError(f"m_max must be at most {_HIGHEST_M_MAX}; got {m_max}. None takes what rounding allows.")
     method, real_spectrum = keywords.get("method", "auto"), binding.has_real_spectrum
-    methods = methods_for(method, function, real_spectrum, binding.description.seen_skew, binding.core)
+    methods = methods_for(method, function, real_spectrum, binding.description.seen_skew, binding)
     p_max = static_count("p_max", keywords.get("p_max", _DEFAULT_P_MAX), 1)
     is_tuned = (m_max, p_max, cap) != (None, _DEFAULT_P_MAX, _DEFAULT_CAP)
     is_sparse = isinstance(binding.core, Matrix) and binding.core.is_sparse and not binding.has_mass_matrix
     plain = falls_back_plainly(methods, is_sparse and (binding.description.hermitian or binding.turns), is_tuned)
-    settings = Settings(function, precision, tol, methods, m_max, p_max, cap)
+    settings = Settings(function, precision, tol, methods, m_max, p_max, cap, split=binding.split)
     return (
         dataclasses.replace(
             settings, plain=plain, is_auto=method == "auto", real_spectrum=real_spectrum, turned=binding.turns

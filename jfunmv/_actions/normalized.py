@@ -15,6 +15,7 @@ from jfunmv._actions.plan import Plan
 from jfunmv._actions.result import Result, reported
 from jfunmv._actions.run import at_each_time, bare_report, enter, in_sequence, launch, output_specs
 from jfunmv._autodiff.primitives import evaluate
+from jfunmv._core import shards
 from jfunmv._core.arrays import squared
 from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
@@ -71,9 +72,9 @@ def _action(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Pla
 def _leave(settings: Settings, t: Array, binding: Binding, outcome: Outcome, spent: Array) -> Result:
     def finish(exponents: Int[Array, " columns"], result: Result) -> Result:
         (mantissa,) = result.value
-        is_zero = jnp.all(mantissa == 0, axis=1)
+        is_zero = shards.in_all(jnp.all(mantissa == 0, axis=1))
         mantissa = jnp.where(is_zero[:, None], 0, mantissa)  # a column of zeros has no derivative
-        norm = jnp.sqrt(jnp.where(is_zero, 1, squared(mantissa).sum(axis=1)))
+        norm = jnp.sqrt(jnp.where(is_zero, 1, shards.summed(squared(mantissa).sum(axis=1))))
         log_norm = jnp.where(is_zero, -jnp.inf, jnp.log(norm) + exponents.astype(norm.dtype) * LOG_2)
         value = binding.unflatten(mantissa / norm[:, None]), log_norm if binding.space.has_columns else log_norm[0]
         return in_sequence(bare_report(0, spent), result, value)

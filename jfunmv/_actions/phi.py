@@ -84,9 +84,9 @@ def phi(
 
 def sum_of_phis(t: Array, binding: Binding, like: PyTree, terms: Terms, keywords: Mapping[str, Any]) -> Result:
     """`like` is shaped and sharded as the output."""
+    binding = binding.observing(keywords.get("observe"))
     settings, plan, throw = settle(EXP, binding, keywords)
     settings = dataclasses.replace(settings, function=phis_up_to(max(terms.vectors)))
-    binding = binding.observing(keywords.get("observe"))
     return perform(_phi, settings, throw, t, binding, Vectors(like), Vectors(terms), plan, body=_solution)
 
 

@@ -66,9 +66,9 @@ def funm_multiply(
     binding, B, function = _bind(f, as_operator(A), B)
     plan = keywords.get("plan")
     planned_for = plan._settings.function if isinstance(plan, Plan) else EXP
+    binding = binding.observing(keywords.get("observe"))
     settings, plan, throw = settle_sampled("funm_multiply", "", planned_for, function.outputs, binding, keywords)
     settings = dataclasses.replace(settings, min_degree=min_degree, checks_derivatives=throw)
-    binding = binding.observing(keywords.get("observe"))
     result = perform(_funm_multiply, settings, throw, function, binding, Vectors(B), plan)
     return reported(result, report)
 

@@ -56,8 +56,8 @@ def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack
     """
     function, t = function_of(option), as_times(t)
     binding, B = as_operator(A)._bind(B, t)
-    settings, plan, throw = settle(function, binding, keywords)
     binding = binding.observing(keywords.get("observe"))
+    settings, plan, throw = settle(function, binding, keywords)
     return perform(_funmv, settings, throw, t, binding, Vectors(B), plan, body=_action)
 
 

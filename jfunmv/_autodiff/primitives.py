@@ -42,7 +42,7 @@ from jfunmv._core.stages import can_run_in_stages
 from jfunmv._kernels.base import blank_outputs
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.linear import Linear
-from jfunmv._operators.tracing import Traced
+from jfunmv._operators.tracing import traced_parts
 from jfunmv._solve.outcome import Outcome
 from jfunmv._solve.plan import Prepared
 
@@ -180,8 +180,7 @@ def _zero(x: Array) -> ad.Zero:
 
 def _effects(spec: Spec, flat: Sequence[Any]) -> frozenset[Any]:
     op = spec.operator.unflatten(flat[1 : spec.variables])
-    parts = jax.tree.leaves(op, is_leaf=lambda part: isinstance(part, Traced))
-    return frozenset().union(*(part.code.effects for part in parts if isinstance(part, Traced)))
+    return frozenset().union(*(part.code.effects for part in traced_parts(op)))
 
 
 def _value_avals(*avals: Any, spec: Spec) -> tuple[list[Any], frozenset[Any]]:

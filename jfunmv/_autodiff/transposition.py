@@ -58,7 +58,7 @@ def transposable(value: PyTree, function: Callable[..., PyTree], arguments: tupl
     parts = jax.tree.leaves(arguments, is_leaf=_is_marked)
     is_vector = tuple(_is_marked(part) for part in parts for _ in jax.tree.leaves(part))
     (outputs, shape), (flat, structure) = jax.tree.flatten(value), jax.tree.flatten(unmarked(arguments))
-    return shape.unflatten(_result_p.bind(*flat, *outputs, origin=_Origin(function, structure, is_vector)))
+    return jax.tree.unflatten(shape, _result_p.bind(*flat, *outputs, origin=_Origin(function, structure, is_vector)))
 
 
 def _arguments(operands: Sequence[Any], origin: _Origin) -> list[Any]:

@@ -12,6 +12,8 @@ from jax import lax
 from jax.typing import ArrayLike, DTypeLike
 from jaxtyping import Array, Bool, Float, Inexact
 
+from jfunmv._core import shards
+
 T = TypeVar("T")
 
 # Columns of B are stored as rows, so that the long axis is the contiguous one.
@@ -67,18 +69,18 @@ def as_count(x: Array) -> Array:
 
 
 def norm1(x: Array) -> Array:
-    return jnp.abs(x).sum(axis=-1)
+    return shards.summed(jnp.abs(x).sum(axis=-1))
 
 
 def peak_size(x: Array, axis: int | tuple[int, ...] = -1) -> Array:
     """The ∞-norm, with ∞ for NaN, which XLA's maximum over a long axis would pass over."""
     sizes = jnp.abs(x) if is_complex(x.dtype) else x
-    return jnp.where(all_finite(sizes, axis), jnp.abs(sizes).max(axis=axis), jnp.inf)
+    return jnp.where(all_finite(sizes, axis), shards.greatest(jnp.abs(sizes).max(axis=axis)), jnp.inf)
 
 
 def all_finite(x: Array, axis: int | tuple[int, ...] = -1) -> Array:
     """A sum of zeros is the cheapest pass that no NaN or ∞ can slip through."""
-    return (0 * x).sum(axis=axis) == 0
+    return shards.in_all((0 * x).sum(axis=axis) == 0)
 
 
 def all_zero(x: Array) -> Bool[Array, ""]:
@@ -94,7 +96,8 @@ def agree(first: Inexact[Array, " n"], second: Inexact[Array, " n"], u: float | 
     """Compare two products entry by entry, up to the rounding of different layouts and compilations."""
     if first.shape != second.shape:
         return jnp.bool(False)
-    return peak_size(first - second) <= _ROUNDING * (u or unit_roundoff(first.dtype)) * jnp.abs(first).max()
+    size = shards.greatest(jnp.abs(first).max())
+    return peak_size(first - second) <= _ROUNDING * (u or unit_roundoff(first.dtype)) * size
 
 
 def by_parts(product: Product, dtype: DTypeLike, x: Array) -> Array:
@@ -163,7 +166,7 @@ def probe(size: int, dtype: DTypeLike, seed: ArrayLike = 0) -> Inexact[Array, "s
     It hashes the index, so it needs no key and each device makes its own part.
     """
     offsets = 0x9E3779B9 * (np.asarray(seed, np.int64).reshape(-1, 1) + 1) % 2**32
-    bits = lax.broadcasted_iota(jnp.uint32, (len(offsets), size), 1) + offsets.astype(np.uint32)
+    bits = shards.in_whole(lax.broadcasted_iota(jnp.uint32, (len(offsets), size), 1), size) + offsets.astype(np.uint32)
     for multiplier in (0x85EBCA6B, 0xC2B2AE35):
         bits = (bits ^ (bits >> 15)) * np.uint32(multiplier)
     uniform = (bits >> 8).astype(real_dtype(dtype)) * 2.0**-23 - 1

@@ -26,6 +26,7 @@ class Code(enum.IntEnum):
     MASS_ILL_CONDITIONED = enum.auto()
     NOT_LINEAR = enum.auto()
     INDEX_OUT_OF_RANGE = enum.auto()
+    SHARDS_DIFFER = enum.auto()
 
 
 FIRST_ERROR = Code.MAX_MATVECS

@@ -14,6 +14,7 @@ from jax import lax
 from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jfunmv._core import shards
 from jfunmv._core.arrays import is_complex, real_dtype
 
 NOTHING = -(2**28)  # the exponent of 0. A sum of seven such fits an int32
@@ -44,6 +45,11 @@ def exponent_of(size: Float[Array, "..."]) -> Int[Array, "..."]:
     bias, bits = max_exponent(size.dtype), lax.bitcast_convert_type(lax.stop_gradient(size), _integer(size.dtype))
     biased = (bits >> int(jnp.finfo(size.dtype).nmant)).astype(jnp.int32) & (2 * bias + 1)
     return jnp.where(biased == 0, NOTHING, jnp.minimum(biased - bias, bias - 1))
+
+
+def peak_exponent(x: Array, **options: Any) -> Int[Array, "..."]:
+    """That of the largest entry of vectors. The options are those of `jnp.max`."""
+    return shards.greatest(exponent_of(magnitude(x).max(**options)))
 
 
 def power_of_two(exponent: Int[Array, "..."], dtype: DTypeLike) -> Float[Array, "..."]:
@@ -90,7 +96,7 @@ def minus_doublings(x: Array, count: Int[Array, "..."]) -> Array:
 @jax.custom_jvp
 def _split(tree: PyTree[Array]) -> tuple[PyTree[Array], Array]:
     sizes = functools.reduce(jnp.maximum, map(magnitude, jax.tree.leaves(tree)))
-    exponent = exponent_of(sizes.max(axis=(*range(sizes.ndim - 2), -1)))
+    exponent = shards.greatest(exponent_of(sizes.max(axis=(*range(sizes.ndim - 2), -1))))
     factor = power_of_two(jnp.where(exponent == NOTHING, 0, -exponent), sizes.dtype)[:, None]
     return jax.tree.map(lambda leaf: leaf * factor, tree), exponent
 
@@ -120,7 +126,7 @@ def unscaled_outputs(outputs: Scaled) -> Array:
 
 
 def column_exponents(outputs: Array) -> Int[Array, "times columns"]:
-    return exponent_of(magnitude(outputs).max(axis=(1, 2, 4)))
+    return peak_exponent(outputs, axis=(1, 2, 4))
 
 
 class Gradient(NamedTuple):

@@ -15,7 +15,7 @@ from jaxtyping import Array, Float, Inexact, Int
 from jfunmv._actions.result import Result, Status
 from jfunmv._actions.run import act, bare_report, fitted, in_sequence
 from jfunmv._core.arrays import Block, one_or_nan
-from jfunmv._core.scaling import NOTHING, exponent_of, magnitude, power_of_two
+from jfunmv._core.scaling import NOTHING, exponent_of, magnitude, peak_exponent, power_of_two
 from jfunmv._dynamics.flow import ByActions
 from jfunmv._functions.exponential import EXP
 from jfunmv._kernels.settings import Settings
@@ -69,7 +69,7 @@ class DampedSystem(NamedTuple):
 def _frequency_exponent(A: Balanced, h: Array) -> Int[Array, ""]:
     """At least that of 1/h, or else y′/ω would drown the y of a nearly free mass."""
     image, exponent = lax.stop_gradient(A.product(A.op.probe()))
-    of_operator, of_step = (exponent_of(magnitude(image).max()) + exponent[0, 0]) >> 1, exponent_of(magnitude(h))
+    of_operator, of_step = (peak_exponent(image) + exponent[0, 0]) >> 1, exponent_of(magnitude(h))
     return jnp.maximum(of_operator, jnp.where(of_step == NOTHING, 0, -of_step))
 
 

@@ -61,11 +61,11 @@ def driven(
         binding.require_like(name, state)
 
     plain, otherwise = (EXP, "use a constant force") if damping is None else (COS_SINC_SQRT, "use integrate")
+    binding = binding.observing(keywords.get("observe"))
     settings, plan, throw = settle_sampled(subject, otherwise, plain, len(states), binding, keywords)
     states = [None if is_known_zero(state) else state for state in states]
     if not loads and all(state is None for state in states):
         states[0] = y0
-    binding = binding.observing(keywords.get("observe"))
     loads = [Load(Vectors(load.vector), load.signal, load.dt) for load in loads]
     problem = _Problem([Vectors(state) for state in states], loads, damping)
     return perform(_driven, settings, throw, t, binding, Vectors(like), problem, plan)

@@ -25,7 +25,7 @@ from jfunmv._core.codes import Code, first_of
 from jfunmv._core.messages import choices, describe
 from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
-from jfunmv._core.scaling import exponent_of, magnitude
+from jfunmv._core.scaling import peak_exponent
 from jfunmv._core.stages import record, static
 from jfunmv._dynamics.schemes import SCHEMES, Scheme
 from jfunmv._dynamics.stepping import Callbacks, Clock, require_functions, with_saved
@@ -170,9 +170,7 @@ def _linear_part(
 ) -> tuple[_ByActions | _ByMatrices, Result]:
     """Do once what is the same in all steps, and report that work."""
     balanced, t = binding.balanced(settings.tol), -clock.h * np.array(scheme.shares, settings.precision)
-    prepared, spent = prepare_for_many(
-        settings, contents_of(plan), balanced, t, exponent_of(magnitude(y).max(initial=0))
-    )
+    prepared, spent = prepare_for_many(settings, contents_of(plan), balanced, t, peak_exponent(y, initial=0))
     weights, planning = jnp.asarray(scheme.weights, settings.precision), bare_report(0, spent)
 
     def functions(x: Block) -> Result:

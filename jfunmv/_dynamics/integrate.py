@@ -22,12 +22,13 @@ from jfunmv._actions.keywords import Keywords, can_sample, settle, settle_sample
 from jfunmv._actions.plan import Plan, contents_of
 from jfunmv._actions.result import Result, Status, reported
 from jfunmv._actions.run import bare_report, fitted, in_sequence, launch
+from jfunmv._core import shards
 from jfunmv._core.arrays import Block, is_complex
 from jfunmv._core.codes import Code
 from jfunmv._core.messages import choices, describe
 from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
-from jfunmv._core.scaling import exponent_of, magnitude
+from jfunmv._core.scaling import peak_exponent
 from jfunmv._core.stages import record, static
 from jfunmv._dynamics.absorbing import ByDampedSystem, DampedSystem
 from jfunmv._dynamics.flow import ByActions, ByMatrices
@@ -175,7 +176,7 @@ def _run(
     plan: Plan | None,
 ) -> Result:
     clock, y, v = jax.tree.map(binding.cast, clock), binding.flatten(y0), binding.flatten_like("v0", v0)
-    size = exponent_of(jnp.maximum(magnitude(y), magnitude(v)).max(initial=0))
+    size = jnp.maximum(peak_exponent(y, initial=0), peak_exponent(v, initial=0))
     flow, progress = _linear_part(settings, binding, clock, damping, plan, y, size, filters=bool(psi or phi))
     kick = Kick(clock.h / 2) if damping is None else DampedKick.of(clock.h, _rates(damping, binding))
 
@@ -195,7 +196,8 @@ def _run(
     last, saved = clock.walk(step, save, _State(y, v, *force_at(0, kick.place(y, v, 0), progress)))
     report = flow.report(last.progress)
     # No kernel sees the last kick.
-    code = jnp.where(report.ok & ~jnp.isfinite(last.force).all(), Code.NONFINITE_INPUT, report.status._code)
+    is_finite = shards.in_all(jnp.isfinite(last.force).all())
+    code = jnp.where(report.ok & ~is_finite, Code.NONFINITE_INPUT, report.status._code)
     report = dataclasses.replace(report, value=(last.v,), status=Status(code.astype(jnp.int32)))
     return with_saved(fitted(report, binding.result_dtype), saved)
 

@@ -84,8 +84,8 @@ def wave(
         return reported(result, report)
     force = constant_force(force) if loads is None else None
     binding, like, y0 = bind_state(A, y0, [v0], force, t)
-    settings, plan, throw = settle(COS_SINC_SQRT, binding, keywords)
     binding = binding.observing(keywords.get("observe"))
+    settings, plan, throw = settle(COS_SINC_SQRT, binding, keywords)
     if force is not None:  # it has the growth and the norms of the free wave, so the same plans serve
         settings = dataclasses.replace(settings, function=FORCED_WAVE)
     if is_scalar(v0) and is_known_zero(v0):  # a start from rest saves a column

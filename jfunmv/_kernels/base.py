@@ -33,7 +33,7 @@ class Layout(NamedTuple):
     @classmethod
     def of(cls, op: Linear) -> "Layout":
         stored = None if op.numbers_read is None else float(op.numbers_read)
-        return cls(float(op.size), stored, is_complex(op.dtype), op.hermitian and op.weights is None)
+        return cls(float(op.order), stored, is_complex(op.dtype), op.hermitian and op.weights is None)
 
     def as_arrays(self) -> "Layout":
         """To pass between stages, where Python's floats would put float64 into a float32 program."""

@@ -9,6 +9,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from jfunmv._core import shards
 from jfunmv._core.modes import computing_in
 from jfunmv._core.scaling import ldexp
 from jfunmv._functions.base import Function
@@ -38,11 +39,12 @@ class Settings:
     # From a vmap over t and B together. The times and the columns fall into so many equal runs, and each time
     # meets only the columns of its own. Outputs and codes have the columns of one group.
     groups: int = 1
+    split: shards.Axes = ()  # each shard along these mesh axes holds a part of every vector
 
     @contextlib.contextmanager
     def in_force(self) -> Iterator[None]:
         """Whatever traces a part of the call does so inside this."""
-        with computing_in(self.precision):
+        with computing_in(self.precision), shards.split_over(self.split):
             yield
 
     def fit(self, peaks: Array, exponents: Array) -> Array:

@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from jfunmv._core import shards
 from jfunmv._core.arrays import Product, agree, is_complex, norm1, peak_size, probe, unit_roundoff
-from jfunmv._core.codes import Code
-from jfunmv._core.scaling import NOTHING, exponent_of, magnitude, max_exponent, power_of_two
+from jfunmv._core.codes import Code, first_of
+from jfunmv._core.scaling import NOTHING, max_exponent, peak_exponent, power_of_two
 from jfunmv._functions.base import Function
 from jfunmv._operators.callables import Program
 from jfunmv._operators.linear import Linear
@@ -37,7 +38,7 @@ def survey(function: Function, op: Linear, size: Int[Array, ""]) -> Survey:
     """The vectors that the user has for the operator are of size 2^size."""
     lumped = op.lumped()
     seen = _survey_callable(function, lumped, size) if lumped.matrix is None else _survey_matrix(lumped, lumped.matrix)
-    shift = seen.shift if op.hints.trace is None else op.hints.trace / op.size
+    shift = seen.shift if op.hints.trace is None else op.hints.trace / op.order
     code = seen.code
     if op.inverse_mass is not None:
         code = jnp.where(jnp.all((op.inverse_mass > 0) & (op.inverse_mass < jnp.inf)), code, Code.MASS_NOT_POSITIVE)
@@ -48,11 +49,17 @@ def survey(function: Function, op: Linear, size: Int[Array, ""]) -> Survey:
     for hint in jax.tree.leaves(op.hints):
         code = jnp.where(jnp.isfinite(hint), code, Code.NONFINITE_INPUT)
     if op.function is not None:
-        code = jnp.maximum(code, op.function.code)
+        code = jnp.maximum(code, jnp.maximum(op.function.code, unless_alike(op.function)))
     if op.observation is not None:
         code = jnp.maximum(code, _survey_observer(op.observation.observer, op.size, size))
     shift = (shift.real if op.hermitian else shift).astype(op.dtype)
-    return seen._replace(code=code.astype(jnp.int32), shift=shift if function.shifts else jnp.zeros_like(shift))
+    code = shards.greatest(code.astype(jnp.int32))
+    return seen._replace(code=code, shift=shift if function.shifts else jnp.zeros_like(shift))
+
+
+def unless_alike(tree: Any) -> Int[Array, ""] | int:
+    """The code for numbers that all the shards of one problem must share."""
+    return first_of((~shards.are_alike(tree), Code.SHARDS_DIFFER)) if shards.is_split() else Code.OK
 
 
 def fingerprint(op: Linear) -> Inexact[Array, " n"]:
@@ -73,11 +80,11 @@ def _survey_matrix(op: Linear, matrix: Matrix) -> Survey:
     diagonal = op.over_mass(matrix.diagonal())
     row_sums = op.over_mass(matrix.row_sums())
     radii = row_sums - jnp.abs(diagonal)
-    ends = jnp.stack([(diagonal.real - radii).min(), (diagonal.real + radii).max()])
+    ends = jnp.stack([shards.least((diagonal.real - radii).min()), shards.greatest((diagonal.real + radii).max())])
     # A Laplacian's bound is 0 up to rounding, and the square root is sensitive to its sign.
     lo, hi = jnp.where(jnp.abs(ends) <= 8 * unit_roundoff(op.dtype) * jnp.abs(ends).max(), 0, ends)
     code = jnp.where(peak_size(row_sums) < jnp.inf, Code.OK, Code.NONFINITE_INPUT)
-    return Survey(code, 0, lo, hi, diagonal.mean())
+    return Survey(code, 0, lo, hi, shards.mean(diagonal.mean()))
 
 
 def _survey_callable(function: Function, op: Linear, size: Int[Array, ""]) -> Survey:
@@ -90,8 +97,8 @@ def _survey_callable(function: Function, op: Linear, size: Int[Array, ""]) -> Su
     # Unshifted, a strong decay would lose its digits. Hutchinson's estimate of the trace
     # stands in for a declared one where it rises above its own noise.
     av = op.over_mass(av)
-    mean = (v[0] * av).sum() / (v * v).sum()
-    noise = norm1(av - mean * v[0]) / op.size**1.5
+    mean = shards.summed((v[0] * av).sum()) / shards.summed((v * v).sum())
+    noise = norm1(av - mean * v[0]) / op.order**1.5
     shift = jnp.where((not function.growth.two_sided) & (jnp.abs(mean) > _ABOVE_NOISE * noise), mean, 0)
     unbounded = jnp.full((), jnp.inf, op.real_dtype)
     return Survey(code, 6, -unbounded, unbounded, shift)
@@ -113,10 +120,10 @@ def _test_linearity(
     factor = -2j if is_complex(dtype) else -2  # a conjugate or a real part shows only under a complex one
     av, multiple, aw, mixed, offset = jax.lax.map(apply, jnp.stack([v, factor * v, w, v + w, 0 * v]))[:, 0]
     total, u = norm1(av) + norm1(aw), unit_roundoff(dtype)
-    scale = power_of_two(reach(exponent_of(magnitude(av).max(initial=0))), dtype)
+    scale = power_of_two(reach(peak_exponent(av, initial=0)), dtype)
     at_size = apply(scale * v)[0] / scale
     # A power of two scales exactly, but a GPU may add in another order each time. Zeros add up to 0 in any order.
-    underflow = 8.0 * n * n * float(jnp.finfo(dtype).tiny)
+    underflow = 8.0 * shards.whole(n) ** 2 * float(jnp.finfo(dtype).tiny)
     homogeneous = norm1(multiple - factor * av) + norm1(at_size - av) <= u**_REORDERED * total + underflow
     homogeneous &= ~(norm1(offset) > 4 * u * total + underflow)
     additive = norm1(mixed - av - aw) <= _COARSE_SUM * total + underflow

@@ -12,8 +12,10 @@ from jax import lax
 from jax.experimental.sparse import JAXSparse
 from jaxtyping import Array, Int, PyTree
 
+from jfunmv._core import shards
 from jfunmv._core.arrays import (
     Block,
+    Product,
     complex_dtype,
     in_precision,
     is_complex,
@@ -47,6 +49,7 @@ from jfunmv._operators.observers import Observation, Observer
 from jfunmv._operators.observing import as_observer
 from jfunmv._operators.shortcuts import Shortcut
 from jfunmv._operators.spaces import Space
+from jfunmv._operators.tracing import traced_parts
 from jfunmv._operators.units import Balanced, balance
 
 _GAUGE_SEEDS = np.arange(4, 8)  # of vectors that no check uses
@@ -104,6 +107,12 @@ class Binding(eqx.Module):
     def cast(self, x: Array) -> Array:
         """Give x the working precision, and leave it real if it is."""
         return in_precision(x, self.dtype)
+
+    @property
+    def split(self) -> shards.Axes:
+        """The axes of a surrounding `jax.shard_map` along which its callables communicate."""
+        manual = jax.sharding.get_abstract_mesh().manual_axes
+        return tuple(axis for axis in manual if any(part.communicates_along(axis) for part in traced_parts(self)))
 
     @property
     def has_mass_matrix(self) -> bool:
@@ -178,11 +187,12 @@ class Binding(eqx.Module):
         core = self._ready(self.core)
         real = real_dtype(self.dtype)
 
-        def hint(declared: Declared | None, dtype: np.dtype) -> Array | None:
-            return None if declared is None else narrow(lax.stop_gradient(thaw(declared, dtype)), dtype)
+        def hint(declared: Declared | None, dtype: np.dtype, over_shards: Product) -> Array | None:
+            return None if declared is None else over_shards(narrow(lax.stop_gradient(thaw(declared, dtype)), dtype))
 
         lo, hi = self.description.spectrum or (None, None)
-        hints = Hints(hint(lo, real), hint(hi, real), hint(self.description.trace, core.dtype))
+        trace = hint(self.description.trace, core.dtype, shards.mean)
+        hints = Hints(hint(lo, real, shards.least), hint(hi, real, shards.greatest), trace)
         return Linear(core, hints, self.description.hermitian)
 
 

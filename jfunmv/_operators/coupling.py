@@ -16,6 +16,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
+from jfunmv._core import shards
 from jfunmv._core.arrays import (
     Block,
     Product,
@@ -133,11 +134,11 @@ class _Iterated(Coupling):
 def split_mass(core: Matrix | Program, given: np.dtype, tol: float) -> tuple[Float[Array, " n"], Coupling]:
     """Return D and G. The matrix came in the `given` dtype, and the solves are for a call with that tolerance."""
     diagonal = _diagonal(lax.stop_gradient(core))
-    unit = power_of_two(-exponent_of(diagonal.max()), core.dtype) if isinstance(core, Matrix) else 1
+    unit = power_of_two(-exponent_of(shards.greatest(diagonal.max())), core.dtype) if isinstance(core, Matrix) else 1
     if isinstance(core, Matrix):
         core = core.map(lambda entries: entries * unit)
     fixed, scaled = lax.stop_gradient(core), diagonal * unit
-    if isinstance(core, Dense) or core.size <= _LARGEST_INVERTED:
+    if not shards.is_split() and (isinstance(core, Dense) or core.size <= _LARGEST_INVERTED):
         coupling: Coupling = _invert(fixed, scaled)
     else:
         coupling = _bracket(fixed, scaled, max(tol / _MOST_Z, unit_roundoff(core.dtype)))
@@ -150,7 +151,7 @@ def _diagonal(core: Matrix | Program) -> Array:
     if isinstance(core, Matrix):
         return core.diagonal().real
     v = probe(core.size, core.dtype)
-    return jnp.full(core.size, (v * core.apply(v)).real.sum() / squared(v).sum())
+    return jnp.full(core.size, shards.summed((v * core.apply(v)).real.sum()) / shards.summed(squared(v).sum()))
 
 
 def _inspect(core: Matrix | Program, diagonal: Array, given: np.dtype) -> Int[Array, ""]:
@@ -159,7 +160,7 @@ def _inspect(core: Matrix | Program, diagonal: Array, given: np.dtype) -> Int[Ar
     image, mirrored = core.apply(v)[0] * scale, core.transposed()(v)[0].conj() * scale
     return first_of(
         (~all_finite(image), Code.NONFINITE_INPUT),
-        (diagonal.min() <= 0, Code.MASS_NOT_POSITIVE),
+        (shards.least(diagonal.min()) <= 0, Code.MASS_NOT_POSITIVE),
         (~agree(image, mirrored, max(unit_roundoff(given), unit_roundoff(core.dtype))), Code.MASS_NOT_HERMITIAN),
     )
 
@@ -189,8 +190,9 @@ def _bracket(core: Matrix | Program, diagonal: Array, error: float) -> _Iterated
 
     def try_once(search: _Search) -> _Search:
         left = _Iterated.of(core, inverse_diagonal, search.lo, hi, error).iterate(start, 0)
-        energy, square = jnp.stack([(left.conj() * core.apply(left)).real, diagonal * squared(left)]).sum(axis=(1, 2))
-        has_converged = square <= error**2 * core.size
+        terms = jnp.stack([(left.conj() * core.apply(left)).real, diagonal * squared(left)])
+        energy, square = shards.summed(terms.sum(axis=(1, 2)))
+        has_converged = square <= error**2 * shards.whole(core.size)
         return _Search(
             jnp.where(has_converged, search.lo, _CAUTION * jnp.minimum(energy / square, search.lo)), has_converged
         )
@@ -207,11 +209,11 @@ def _upper_bound(core: Matrix | Program, diagonal: Array) -> Float[Array, ""]:
     """Gershgorin's, or else from powers."""
     if isinstance(core, Matrix):
         scale = lax.rsqrt(diagonal)[None]
-        return (scale * core.map(jnp.abs).apply(scale)).max()
+        return shards.greatest((scale * core.map(jnp.abs).apply(scale)).max())
 
     def multiply(x: Block, _: None) -> tuple[Block, Array]:
         image = core.apply(x) / diagonal
-        growth = jnp.sqrt(squared(image).sum() / squared(x).sum())
+        growth = jnp.sqrt(shards.summed(squared(image).sum()) / shards.summed(squared(x).sum()))
         return image / growth, growth
 
     return _POWER_MARGIN * lax.scan(multiply, probe(core.size, core.dtype), length=_POWER_STEPS)[1][-1]

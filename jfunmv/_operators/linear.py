@@ -13,6 +13,7 @@ from jax import lax
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Inexact
 
+from jfunmv._core import shards
 from jfunmv._core.arrays import Block, Product, add, by_parts, contract, probe, real_dtype, squared, zeros_like
 from jfunmv._core.loops import by_platform
 from jfunmv._core.stages import record, static
@@ -56,6 +57,11 @@ class Linear(eqx.Module):
     @property
     def size(self) -> int:
         return self.core.size
+
+    @property
+    def order(self) -> int:
+        """Its size, with the parts in other shards."""
+        return shards.whole(self.size)
 
     @property
     def dtype(self) -> np.dtype:
@@ -115,7 +121,7 @@ class Linear(eqx.Module):
         """What the outputs hold of these vectors."""
         if self.observation is None:
             return x
-        gauges = contract("...n,kn->...k", x, self.observation.gauges)
+        gauges = shards.summed(contract("...n,kn->...k", x, self.observation.gauges))
         return jnp.concatenate([self._readings(x), gauges], axis=-1)
 
     def gauge(self, observed: Inexact[Array, "... observed"]) -> Array:
@@ -151,7 +157,7 @@ class Linear(eqx.Module):
 
     def inner(self, x: Block, y: Block) -> Float[Array, ""]:
         """Of single columns."""
-        return self.inner_terms(x, y)[0].sum()
+        return shards.summed(self.inner_terms(x, y)[0].sum())
 
     def norm(self, x: Block) -> Float[Array, ""]:
         return jnp.sqrt(self.inner(x, x))

@@ -13,6 +13,7 @@ from jax.sharding import NamedSharding, PartitionSpec
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
+from jfunmv._core import shards
 from jfunmv._core.arrays import is_traced, one_or_nan, real_dtype
 from jfunmv._core.codes import Code
 from jfunmv._core.errors import gate, raise_if_failed
@@ -142,6 +143,8 @@ class Operator(eqx.Module):
              [1. 1.]]
         """
         binding, _ = self._bind(self._example())
+        if binding.split:
+            raise ValueError("todense needs all of A, and a callable with a collective gives each shard only a part.")
         matrix, code = _todense(_may_fail(binding) and not runs_now(binding), binding)
         if _may_fail(binding) and not is_traced(code):
             raise_if_failed(_explain, code)
@@ -262,7 +265,7 @@ def _apply(method: Callable[..., Any], raises: bool, binding: Binding, x: PyTree
             y *= _verdict(code, raises)
         return binding.unflatten(y), code
 
-    with computing_in(binding.dtype):
+    with computing_in(binding.dtype), shards.split_over(binding.split):
         return with_auto_axes(checked, (specs_like(x), PartitionSpec()), binding, x)
 
 

@@ -41,7 +41,7 @@ def step_key(eqn: core.JaxprEqn, enclosing: Enclosing = ()) -> Hashable:
 
 
 def _traced_rule(eqn: core.JaxprEqn) -> Any:
-    primitive, params, types = eqn.primitive, eqn.params, [atom.aval for atom in eqn.invars]
+    primitive, params, types = eqn.primitive, eqn.params, list(types_of(eqn)[: len(eqn.invars)])
     moving = [i for i, x in enumerate(types) if i >= params["num_consts"] and jnp.issubdtype(x.dtype, jnp.inexact)]
 
     def derivative(inputs: list[Any]) -> Any:

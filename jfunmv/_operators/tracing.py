@@ -5,7 +5,7 @@ structure, so a new closure over new values, Python floats included, compiles no
 """
 
 import dataclasses
-from collections.abc import Callable, Container, Hashable, Iterable, Sequence
+from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -75,13 +75,24 @@ class Traced(eqx.Module):
         return self.code.result_tree.unflatten(self.code.result_types)
 
     def count(self, primitives: Container[core.Primitive]) -> int:
-        """How many of its steps are among those, in loops and calls too."""
+        """How many of its steps are among those."""
+        return sum(step.primitive in primitives for step in self._all_steps())
 
-        def within(step: Any) -> int:
-            inner = (eqn for jaxpr in core.jaxprs_in_params(step.params) for eqn in jaxpr.eqns)
-            return (step.primitive in primitives) + sum(map(within, inner))
+    def communicates_along(self, axis: Hashable) -> bool:
+        """Whether it has a collective over that mesh axis."""
+        steps = (step for step in self._all_steps() if step.primitive.name != "axis_index")
+        return any(axis in jax.tree.leaves([step.params.get("axes"), step.params.get("axis_name")]) for step in steps)
 
-        return sum(within(step) for step, _ in self.code.steps)
+    def _all_steps(self) -> Iterator[Any]:
+        """Those in loops and calls too."""
+        pending: list[Any] = [step for step, _ in self.code.steps]
+        while pending:
+            yield (step := pending.pop())
+            pending += (eqn for jaxpr in core.jaxprs_in_params(step.params) for eqn in jaxpr.eqns)
+
+
+def traced_parts(tree: PyTree) -> list[Traced]:
+    return [part for part in jax.tree.leaves(tree, is_leaf=lambda x: isinstance(x, Traced)) if isinstance(part, Traced)]
 
 
 class _Known(NamedTuple):

@@ -10,10 +10,20 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Complex, Float, Int
 
+from jfunmv._core import shards
 from jfunmv._core.arrays import Block, probe
 from jfunmv._core.fusion import not_repeated
 from jfunmv._core.modes import ordinary_promotion
-from jfunmv._core.scaling import NOTHING, beyond, exponent_of, ldexp, magnitude, max_exponent, power_of_two
+from jfunmv._core.scaling import (
+    NOTHING,
+    beyond,
+    exponent_of,
+    ldexp,
+    magnitude,
+    max_exponent,
+    peak_exponent,
+    power_of_two,
+)
 from jfunmv._operators.linear import Linear
 from jfunmv._operators.matrices import Matrix
 
@@ -64,7 +74,7 @@ def _product_with_tangent(primals: tuple[Linear, Block], tangents: tuple[Linear,
 
 def within_range(x: Block, gains: Sequence[Int[Array, ""] | int] = (0,)) -> tuple[Block, Int[Array, "columns 1"]]:
     """Return x·2^−e and the least e that keeps it well inside the range when it is multiplied by any 2^gain."""
-    size, window = exponent_of(magnitude(x).max(axis=-1, keepdims=True)), max_exponent(x.dtype) * 3 // 4
+    size, window = peak_exponent(x, axis=-1, keepdims=True), max_exponent(x.dtype) * 3 // 4
     above = jnp.maximum(size + functools.reduce(jnp.maximum, gains) - window, 0)
     below = jnp.minimum(size + functools.reduce(jnp.minimum, gains) + window, 0)
     exponent = jnp.where(size == NOTHING, 0, above + below)
@@ -86,7 +96,7 @@ def working_time(t: Array, exponent: Int[Array, ""], factor: Array | None, root:
 
 def balance(op: Linear, mass: Float[Array, " n"] | None) -> Balanced:
     """Balance M⁻¹A, where `op` is A."""
-    window, size = max_exponent(op.dtype) // 2, _size_of(lax.stop_gradient(op))
+    window, size = max_exponent(op.dtype) // 2, shards.greatest(_size_of(lax.stop_gradient(op)))
     exponent = of_core = not_repeated(beyond(size, window) & -2)
     gains = [size - of_core]
     if isinstance(op.core, Matrix):
@@ -95,7 +105,7 @@ def balance(op: Linear, mass: Float[Array, " n"] | None) -> Balanced:
         op = dataclasses.replace(op, core=dataclasses.replace(op.core, stretch=power_of_two(-of_core >> 1, op.dtype)))
         gains += [-of_core >> 1, size - (of_core >> 1)]
     if mass is not None:
-        lightest = beyond(exponent_of(mass.min()), 0)
+        lightest = beyond(exponent_of(shards.least(mass.min())), 0)
         exponent = beyond(size - lightest, window) & -2
         gains.append(size - lightest - exponent)
         relative = ldexp(mass, -lightest)

@@ -17,8 +17,8 @@ from jfunmv._kernels.dense.kernel import Dense
 from jfunmv._kernels.dense.pace import may_deliver, nanoseconds
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.taylor.kernel import Taylor
+from jfunmv._operators.binding import Binding
 from jfunmv._operators.callables import Program
-from jfunmv._operators.matrices import Matrix
 
 # A kernel's place here is its code in `Method`, so a new one goes last.
 KERNELS: dict[str, Kernel] = {kernel.name: kernel for kernel in (Taylor(), Chebyshev(), Dense())}
@@ -49,18 +49,21 @@ _ALWAYS_WORTHWHILE = 2**17  # products times times: their overhead is then a few
 
 
 def methods_for(
-    method: Any, function: Function, has_real_spectrum: bool, is_skew: bool, core: Matrix | Program
+    method: Any, function: Function, has_real_spectrum: bool, is_skew: bool, binding: Binding
 ) -> tuple[str, ...]:
     """The kernels to compile, in the order in which they are tried."""
+    core = binding.core
     if not isinstance(method, str) or method not in ("auto", *KERNELS):
         raise ValueError(f"Unknown method {describe(method)}. {choices(method, ('auto', *KERNELS))}")
     wanted: tuple[str, ...] = _AUTO if method == "auto" else (method,)
     refusals = {name: KERNELS[name].refusal(function, has_real_spectrum) for name in wanted}
+    if binding.split:
+        refusals[Dense.name] = "needs all of A, and a callable with a collective gives each shard only a part."
     takes_segment = not has_real_spectrum and (method == Chebyshev.name or (method == "auto" and is_skew))
     if takes_segment and not _FOR_ANY_SPECTRUM.refusal(function, has_real_spectrum):
         wanted = tuple(name for name in wanted if name != Taylor.name)  # it shortens its steps, and needs no fallback
         refusals[Chebyshev.name] = None
-    if all(refusals.values()):
+    if all(refusals[name] for name in wanted):
         other = "" if GENERAL in wanted else f' Or use method="{GENERAL}".'
         raise ValueError(f'method="{wanted[0]}" {refusals[wanted[0]]}{other}')
     able = [name for name in wanted if not refusals[name]]
@@ -76,7 +79,7 @@ def methods_for_damped_system(settings: Settings, size: int, as_matrix: bool) ->
     """For the exponential of a second-order equation's first-order form, of that order."""
     if not settings.is_auto:
         return settings.methods
-    return (Dense.name,) if as_matrix or size <= _ONLY_DENSE else (Chebyshev.name,)
+    return (Dense.name,) if as_matrix or (size <= _ONLY_DENSE and not settings.split) else (Chebyshev.name,)
 
 
 def is_small(settings: Settings, size: int) -> bool:
@@ -99,7 +102,7 @@ def falls_back_plainly(methods: tuple[str, ...], is_sparse_hermitian: bool, is_t
 
 def forms_step_matrices(settings: Settings, layout: Layout, uses: int) -> bool:
     """Whether so many actions on a column, all at one time, are better done by forming the function's matrices."""
-    if not uses:
+    if not uses or settings.split:
         return False
     if settings.function.sample is None:  # its kernel forms them by a sweep on the identity
         return settings.is_auto and layout.size <= min(uses, _DENSE_AS_FALLBACK) and _matrices_are_cheaper(layout)

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
+from jfunmv._core import shards
 from jfunmv._core.arrays import Times, agree
 from jfunmv._core.scaling import ldexp
 from jfunmv._core.stages import as_one_program
@@ -67,6 +68,8 @@ def prepare_for_many(
 ) -> tuple[Prepared, Any]:
     """A plan for many calls with this operator, these times and vectors of size 2^size; and the products spent."""
     op, t = lax.stop_gradient((balanced.op, balanced.time(t, settings.function.root)))
+    if shards.is_split():  # the calls will report it
+        t = jnp.where(shards.are_alike((t, op.function)), t, 0)
     surveyed, (prepared, products) = survey(settings.function, op, size), prepare(settings, contents, balanced)
     spent: Any = surveyed.products
     if prepared is None:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from jfunmv._core import shards
 from jfunmv._core.arrays import Block, Times, all_finite, is_complex, probe, select
 from jfunmv._core.codes import Code
 from jfunmv._core.scaling import FARTHEST, NOTHING, Scaled, column_exponents, normalised, unscaled_outputs
@@ -14,7 +15,7 @@ from jfunmv._core.stages import only_if, record, stage, static
 from jfunmv._core.tpu import with_complex128
 from jfunmv._kernels.base import Attempt, Call, Codes, Layout, Price, Request, Work
 from jfunmv._kernels.settings import Settings
-from jfunmv._kernels.survey import survey
+from jfunmv._kernels.survey import survey, unless_alike
 from jfunmv._operators.linear import Linear
 from jfunmv._solve import choose
 from jfunmv._solve.outcome import Outcome, Provenance, blank_outcome
@@ -88,7 +89,7 @@ def _screen(
     size = columns.exponent.max(where=finite, initial=NOTHING)
     surveyed = survey(settings.function, op, size) if plan is None or plan.survey is None else plan.survey
     codes = jnp.where(jnp.isfinite(t)[:, None] & settings.for_each_time(finite, len(t)), Code.OK, Code.NONFINITE_INPUT)
-    codes = jnp.maximum(surveyed.code, codes).astype(jnp.int32)
+    codes = jnp.maximum(jnp.maximum(surveyed.code, unless_alike(t)), codes).astype(jnp.int32)
     uses_complex = is_complex(B.dtype) or any(kernel.uses_complex for kernel in choose.kernels_of(settings))
     if uses_complex and settings.precision == jnp.float64:
         codes = with_complex128(codes)
@@ -97,7 +98,7 @@ def _screen(
         is_zero = (columns.exponent == NOTHING) & finite
         columns = columns._replace(mantissa=jnp.where(is_zero[:, None], probe(op.size, B.dtype), columns.mantissa))
 
-    usable, peaks = codes == Code.OK, jnp.abs(op.gauge(op.observe(columns.mantissa))).max(axis=-1)
+    usable, peaks = codes == Code.OK, shards.greatest(jnp.abs(op.gauge(op.observe(columns.mantissa))).max(axis=-1))
     t, blank = jnp.where(usable.any(axis=1), t, 0), blank_outcome(settings, t, op, B, t_order)
     layout = Layout.of(op).as_arrays()
     request = Request(settings, t_order, certify, t, codes, surveyed, layout, columns.exponent, peaks)

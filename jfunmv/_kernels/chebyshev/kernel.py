@@ -119,7 +119,7 @@ class Chebyshev(Kernel[Interval]):
         ahead = forecast(settings, bounds, t, 0)
         peak = ahead.peak[:, None]
         lost = jnp.where(result < jnp.inf, peak + jnp.log(given) - jnp.log(jnp.where(given > 0, result, 1)), jnp.inf)
-        return jnp.any(jnp.minimum(lost, peak) > ahead.drowning(op.size)[:, None])
+        return jnp.any(jnp.minimum(lost, peak) > ahead.drowning(op.order)[:, None])
 
 
 def _first_table(planned: Planned[Interval] | None, t_order: int) -> Array | None:

@@ -14,6 +14,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from jfunmv._core import shards
 from jfunmv._core.arrays import contract, unit_roundoff
 from jfunmv._core.loops import Loop, while_left, with_short_loops
 from jfunmv._core.stages import stage
@@ -69,9 +70,10 @@ def begin(op: Linear, run: Lanczos) -> Lanczos:
     """Find from two products whether the operator is self-adjoint, and its rough size; and take a start vector."""
     probes, start = op.probe(np.arange(_SYMMETRY_PRODUCTS)), op.probe(_SYMMETRY_PRODUCTS)
     images = op.weighted(op.lumped().apply(probes))
-    products, total = contract("in,jn->ij", op.weighted(probes).conj(), images), jnp.abs(images).sum()
+    products = shards.summed(contract("in,jn->ij", op.weighted(probes).conj(), images))
+    total = shards.summed(jnp.abs(images).sum())
     is_symmetric = jnp.abs(products[0, 1] - products[1, 0].conj()) <= _ASYMMETRY * unit_roundoff(op.dtype) * total
-    size = jnp.where(total > 0, total * (1 / images.size), 1)
+    size = jnp.where(total > 0, total * (1 / shards.whole(images.size)), 1)
     projection = run.projection._replace(is_symmetric=is_symmetric, size=size)
     return Lanczos(projection, run.previous, start * (1 / op.norm(start)))
 

@@ -108,7 +108,7 @@ def search(op: Linear, survey: Survey, aim: Aim) -> Assessment:
 
         def measure(_: object) -> tuple[Lanczos, Array]:
             extended = _extend(op, survey, run, before.wanted)
-            return extended, _extents(aim, extended.projection, np.float32(op.size))
+            return extended, _extents(aim, extended.projection, np.float32(op.order))
 
         run, extents = only_if(before.measures, measure, (run, before.assessment.interval.extents))
         return _assess(aim, survey, op.hints, run.projection, extents), run
@@ -125,7 +125,7 @@ def measure(
 ) -> tuple[Lanczos, Interval, Bool[Array, ""]]:
     """Go on to so many steps. Also say whether more could tighten the interval."""
     run = _extend(op, survey, run, steps)
-    extents = lanczos.extents(run.projection, np.float32(op.size), _risk(patient))
+    extents = lanczos.extents(run.projection, np.float32(op.order), _risk(patient))
     return run, _interval(survey, op.hints, run.projection, extents), _may_go_on(survey, run.projection)
 
 

@@ -8,6 +8,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
+from jfunmv._core import shards
 from jfunmv._core.arrays import Block, Outputs, constant, contract_by_group, squared
 from jfunmv._core.scaling import Scaled
 from jfunmv._core.stages import repeat, stage
@@ -47,7 +48,7 @@ class Guard(NamedTuple):
 
 def _squared_norms(op: Linear, x: Block) -> Array:
     squares = squared(x)
-    return jnp.stack([squares] if op.weights is None else [op.inner_terms(x, x), squares]).sum(axis=-1)
+    return shards.summed(jnp.stack([squares] if op.weights is None else [op.inner_terms(x, x), squares]).sum(axis=-1))
 
 
 class _Sweep(NamedTuple):

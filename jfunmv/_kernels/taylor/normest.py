@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jfunmv._core.arrays import Product, norm1
+from jfunmv._core import shards
+from jfunmv._core.arrays import MAX_COUNT, Product, norm1
 from jfunmv._core.loops import spare_steps, when, while_left
 
 _MAX_ROUNDS = 5
@@ -34,7 +35,7 @@ def log_norm_of_power(
     `exact` says that A's entries have one sign, so that one pass of ones gives the norm.
     """
 
-    index = lax.iota(jnp.int32, start.size)
+    index = shards.in_whole(lax.iota(jnp.int32, start.size), start.size)
 
     def measure(search: _Search) -> _Search:
         image, log_norm = normalised_power(apply, search.x, power)
@@ -49,8 +50,9 @@ def log_norm_of_power(
         # The gradient of ‖Aᵏx‖₁ points to the column that promises most.
         gradient, log_scale = normalised_power(transposed, search.x.conj(), power)
         promise = jnp.abs(gradient[0])
-        column = jnp.where(promise == promise.max(), index, start.size).min()  # argmax would gather across devices
-        log_norm = log_scale + jnp.log(promise.max())
+        most = shards.greatest(promise.max())
+        column = shards.least(jnp.where(promise == most, index, MAX_COUNT).min())  # argmax would gather across devices
+        log_norm = log_scale + jnp.log(most)
         stalled = (search.rounds > 0) & ~(log_norm > search.log_norm + _LEAST_GAIN)
         return _Search(
             search.rounds + 1,

@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
+from jfunmv._core import shards
 from jfunmv._core.arrays import Product, is_complex, probe, unit_roundoff
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.taylor.normest import discarded_products, log_norm_of_power
@@ -109,7 +110,7 @@ def bound_norms(settings: Settings, op: Linear, shift: Array) -> tuple[Norms, In
         y = op.over_mass(sizes.apply(x))
         if settings.function.shifts:
             y += (jnp.abs(diagonal - shift) - jnp.abs(diagonal)) * x
-        growth = jnp.maximum(y.max(), tiny)
+        growth = jnp.maximum(shards.greatest(y.max()), tiny)
         return jnp.maximum(y / growth, math.sqrt(tiny)), growth  # an entry that underflowed would drop out of the bound
 
     _, growths = lax.scan(multiply, jnp.ones((1, op.size), real), length=powers[-1])
@@ -135,11 +136,11 @@ def _norm_from_entries(op: Linear, matrix: Matrix, shift: Array) -> tuple[Array,
     ones = jnp.ones((1, op.size), op.real_dtype)
     diagonal = op.over_mass(matrix.diagonal())
     column_sums = matrix.column_sums(op.over_mass(ones))[0]
-    norm = (jnp.maximum(column_sums - jnp.abs(diagonal), 0) + jnp.abs(diagonal - shift)).max()
+    norm = shards.greatest((jnp.maximum(column_sums - jnp.abs(diagonal), 0) + jnp.abs(diagonal - shift)).max())
     if is_complex(op.dtype):
         return norm, jnp.bool(False)
 
     smallest, greatest = matrix.off_diagonal_range()
-    return norm, ((smallest >= 0) & ((diagonal - shift).min() >= 0)) | (
-        (greatest <= 0) & ((diagonal - shift).max() <= 0)
-    )
+    is_nonnegative = (smallest >= 0) & ((diagonal - shift).min() >= 0)
+    is_nonpositive = (greatest <= 0) & ((diagonal - shift).max() <= 0)
+    return norm, shards.in_all(is_nonnegative | is_nonpositive)

@@ -15,6 +15,7 @@ import scipy.special
 from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
+from jfunmv._core import shards
 from jfunmv._core.arrays import Product, add, norm1, select
 from jfunmv._core.fusion import computed_once
 from jfunmv._core.loops import by_platform, one_block, over_range, repeated
@@ -144,8 +145,8 @@ def evaluate(series: Series, apply: Product, x: Array, progress: Progress, *, ke
         term_size = _over_parts(norm1(partial.term), jnp.sum)
         # A maximum may pass over NaN, which the sum shows. Such a column ends at once, and holds no other back.
         weight = jnp.abs(weights).max(axis=0).ravel()
-        last = jnp.where(term_size < jnp.inf, weight * jnp.abs(partial.term).max(axis=-1), jnp.nan)
-        whole = jnp.abs(partial.total + series.omitted * x).max(axis=-1)
+        last = jnp.where(term_size < jnp.inf, weight * shards.greatest(jnp.abs(partial.term).max(axis=-1)), jnp.nan)
+        whole = shards.greatest(jnp.abs(partial.total + series.omitted * x).max(axis=-1))
         negligible = _over_parts(~(before.last + last > tol * whole), jnp.all)  # line 34, for each column alone
         as_planned = ~(term_size > series.last_term * size)
         return _Checked(length, length + 1, last, negligible | (as_planned & (length >= series.degree)), partial)

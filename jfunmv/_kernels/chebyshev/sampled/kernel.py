@@ -6,6 +6,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from jfunmv._core import shards
 from jfunmv._core.arrays import (
     Block,
     Times,
@@ -130,7 +131,8 @@ def _pull_back(
 
 def _stir(parameter: Array) -> Array:
     size = jnp.maximum(jnp.abs(lax.stop_gradient(parameter)), 1)
-    return (probe(parameter.size, size.dtype).reshape(parameter.shape) * size).astype(parameter.dtype)
+    with shards.split_over(()):  # a function's parameters are the same in all shards, and must stay so
+        return (probe(parameter.size, size.dtype).reshape(parameter.shape) * size).astype(parameter.dtype)
 
 
 def _blank_fit(op: Linear, t: Times, t_order: int) -> Fit:

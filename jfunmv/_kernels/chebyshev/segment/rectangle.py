@@ -11,6 +11,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
+from jfunmv._core import shards
 from jfunmv._core.arrays import complex_dtype, contract, matmul, real_dtype, squared, unit_roundoff
 from jfunmv._core.loops import skippable, while_left
 from jfunmv._core.scaling import magnitude
@@ -47,29 +48,33 @@ class _Arnoldi(NamedTuple):
     hessenberg: Inexact[Array, "most+1 most"]
 
 
+def _length(x: Array) -> Array:
+    return jnp.sqrt(shards.summed(squared(x).sum()))
+
+
 def _arnoldi(op: Linear) -> tuple[Array, Int[Array, ""]]:
-    most = min(_ARNOLDI_STEPS, op.size)
+    most = min(_ARNOLDI_STEPS, op.order)
 
     def step(run: _Arnoldi) -> _Arnoldi:
         w = op.apply(lax.dynamic_index_in_dim(run.basis, run.steps, allow_negative_indices=False))[0]
-        unit = _or_one(magnitude(w).max())  # so that no square overflows
+        unit = _or_one(shards.greatest(magnitude(w).max()))  # so that no square overflows
 
         def project(parts: tuple[Array, Array]) -> tuple[Array, Array]:
             w, overlaps = parts
-            more = contract("jn,n->j", run.basis, w.conj()).conj()
+            more = shards.summed(contract("jn,n->j", run.basis, w.conj())).conj()
             return w - contract("j,jn->n", more, run.basis), overlaps + more
 
         w, overlaps = project((w / unit, jnp.zeros(most + 1, w.dtype)))
         largest = jnp.maximum(magnitude(run.hessenberg).max() / unit, magnitude(overlaps).max())
-        w, overlaps = skippable(_UNEVEN * jnp.sqrt(squared(w).sum()) < largest, project, (w, overlaps))
-        left, taken = jnp.sqrt(squared(w).sum()), run.steps + 1
+        w, overlaps = skippable(_UNEVEN * _length(w) < largest, project, (w, overlaps))
+        left, taken = _length(w), run.steps + 1
         goes_on = (taken < most) & (left > _BREAKDOWN * unit_roundoff(op.dtype))
         column = unit * jnp.where(jnp.arange(most + 1) == taken, left, overlaps)
         basis = lax.dynamic_update_index_in_dim(run.basis, w / _or_one(left), taken, 0, allow_negative_indices=False)
         return _Arnoldi(taken, goes_on, basis, run.hessenberg.at[:, run.steps].set(column))
 
     start = op.probe()
-    basis = jnp.pad(start / jnp.sqrt(squared(start).sum()), [(0, most), (0, 0)])
+    basis = jnp.pad(start / _length(start), [(0, most), (0, 0)])
     first = _Arnoldi(jnp.int32(0), jnp.bool(True), basis, jnp.zeros((most + 1, most), op.dtype))
     last = while_left(lambda run: run.goes_on, step, first, [most])
     return last.hessenberg, last.steps

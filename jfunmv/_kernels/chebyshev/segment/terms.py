@@ -7,6 +7,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from jfunmv._core import shards
 from jfunmv._core.arrays import Block, squared, unit_roundoff
 from jfunmv._kernels.chebyshev.segment.geometry import Vectors, most_growth
 
@@ -32,7 +33,7 @@ class Judge(NamedTuple):
         """The rounding error of a step grows with its ρ = |h|·radius in any case, and so much hides in that."""
         tolerable = 32 + 8 * rho
         negligible = jnp.maximum(unit_roundoff(B.dtype), tol / tolerable)
-        return cls(jnp.abs(coefficients), squared(B).sum(axis=1), tolerable, negligible)
+        return cls(jnp.abs(coefficients), shards.summed(squared(B).sum(axis=1)), tolerable, negligible)
 
     @property
     def start(self) -> Tally:
@@ -42,7 +43,7 @@ class Judge(NamedTuple):
         """After the terms from k on. Sizes between the checks are interpolated, and the next ones extrapolated."""
         real = self.first.dtype
         # Both vectors, since one alone may pass through 0.
-        squares = (squared(vectors.current) + squared(vectors.previous)).sum(axis=1)
+        squares = shards.summed((squared(vectors.current) + squared(vectors.previous)).sum(axis=1))
         level = jnp.log(jnp.where(self._matters, squares / self.first, 1)) / 2
         places = np.arange(2 * CHECK_EVERY, dtype=real).reshape(2, CHECK_EVERY, 1) / CHECK_EVERY
         sizes = lax.dynamic_slice_in_dim(self.sizes, k, 2 * CHECK_EVERY, allow_negative_indices=False).reshape(
@@ -54,7 +55,7 @@ class Judge(NamedTuple):
 
     def strain(self, tally: Tally, result: Array) -> Float[Array, " columns"]:
         """The digits that have cancelled, over those that may. It is ∞ where the vectors grew too far."""
-        size = jnp.sqrt(squared(result).sum(axis=(0, 2)) / self.first)
+        size = jnp.sqrt(shards.summed(squared(result).sum(axis=(0, 2))) / self.first)
         strain = jnp.log(tally.total / size) / jnp.log(self.tolerable)
         return jnp.where(self._matters, jnp.where(strain < jnp.inf, strain, jnp.inf), 0)
 
