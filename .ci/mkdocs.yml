@@ -38,6 +38,7 @@ nav:
   - Devices: devices.md
   - Saving: saving.md
   - Coming from elsewhere: migrating.md
+  - Upgrading: changelog.md
   - API reference: api.md
   - Benchmarks: benchmarks.md
   - How it works: algorithm.md

@@ -24,7 +24,7 @@ from jfunmv._dynamics.loads import Load, Rayleigh
 from jfunmv._dynamics.wave import wave
 from jfunmv._operators.operator import Operator, as_operator
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "FunmvError",

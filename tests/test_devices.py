@@ -11,7 +11,7 @@ from jax.sharding import PartitionSpec as P
 
 import jfunmv
 import problems
-from reference import WAYS, assert_close, call, hermitian, normal, slow
+from reference import WAYS, assert_close, call, grid, hermitian, normal, slow
 
 pytestmark = pytest.mark.cpu
 
@@ -115,6 +115,38 @@ def test_a_callable_on_a_sharded_grid(kind):
         computed = jax.jit(solve)(*jax.device_put(arguments, rows))
     assert_close(computed, expected)
     assert computed.sharding.is_equivalent_to(NamedSharding(rows.mesh, P(None, "x")), 3)
+
+
+ON_A_MESH = {
+    "relu in g": lambda op, c, b: jfunmv.evolve(op, lambda t, y: c * jax.nn.relu(y), b, 0.1, 2, scheme="etd1")[-1],
+    "softplus in f": lambda op, c, b: jfunmv.funm_multiply(jax.nn.softplus, op, c * b),
+    "coefficient": lambda op, c, b: jfunmv.exp(0.2, lambda x: jnp.diff(jnp.pad(c * x, 1), 2), b, method="taylor"),
+    "scaled rows": lambda op, c, b: jfunmv.exp(-0.2, lambda x: c * (op @ x), b, method="taylor"),
+    "sum": lambda op, c, b: jfunmv.exp(-0.2, op + op.T, c * b, method="taylor"),
+    "product": lambda op, c, b: jfunmv.exp(-0.05, op @ op.T, c * b, method="taylor"),
+}
+
+
+@pytest.mark.parametrize(
+    ("case", "name"),
+    [
+        *grid(ON_A_MESH, ["stencil"], quick=[("relu in g", "stencil"), ("coefficient", "stencil")]),
+        *grid(["sum", "product"], ["graph", "dense"]),
+    ],
+)
+def test_an_explicit_mesh_gives_the_values_and_gradients_of_one_device(case, name):
+    def loss(c, b, op):
+        y = ON_A_MESH[case](op, c, b)
+        return jnp.sum(y * y), y
+
+    both, rows = jax.jit(jax.grad(loss, (0, 1), has_aux=True)), NamedSharding(mesh_of("explicit"), P("x"))
+    vectors, op = (1 + np.sin(B) / 2, B), jfunmv.as_operator(MATRICES[name])
+    expected = both(*vectors, op)
+    with jax.set_mesh(rows.mesh):
+        computed = both(*jax.device_put(vectors, rows), op.shard(rows))
+    for part, wanted in zip(jax.tree.leaves(computed), jax.tree.leaves(expected), strict=True):
+        assert_close(part, wanted)
+        assert part.sharding.is_equivalent_to(rows, 1)
 
 
 def test_inside_shard_map():

@@ -4,10 +4,12 @@ import re
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import pytest
-import scipy
+import scipy.integrate
 
 import jfunmv
+from reference import assert_close
 
 ROOT = pathlib.Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
@@ -40,3 +42,35 @@ def test_every_public_name_has_an_example_that_holds(name):
 def test_every_status_is_explained():
     listed = re.findall(r"^\| `(\w+)` \|", (ROOT / "docs/failure.md").read_text("utf-8"), re.MULTILINE)
     assert tuple(listed) == jfunmv.Status.words
+
+
+@pytest.mark.exhaustive
+def test_each_call_in_a_table_solves_the_equation_beside_it():
+    """Each equation has the names that its calls use, its start, and the slope of its state."""
+    K, M = np.array([[2.0, -1.0], [-1.0, 3.0]]), np.array([[4.0, 1.0], [1.0, 9.0]])
+    y0, v0, f = np.array([[1.0, 0.5], [0.0, 2.0], [3.0, -1.0]])
+    s, dt, alpha, beta, t = np.array([1.0, 0.0]), 0.8, 0.3, 0.1, 0.8
+    names = vars(jfunmv) | {"t": t, "y0": y0, "v0": v0, "f": f, "s": s, "dt": dt, "alpha": alpha, "beta": beta}
+    plain, with_mass = names | {"A": K}, names | {"A": jfunmv.as_operator(K, mass=M)}
+    with_mass["load"] = eval(
+        re.search(r"`load = (.*?)`", (ROOT / "docs/structures.md").read_text("utf-8"))[1], with_mass
+    )
+
+    def structure(t, x):
+        y, v = x[:2], x[2:]
+        return np.r_[v, np.linalg.solve(M, f * (1 - t / dt) - (alpha * M + beta * K) @ v - K @ y)]
+
+    equations = {
+        "y′ = Ay": (plain, y0, lambda t, y: K @ y),
+        "y′ + Ay = f": (plain, y0, lambda t, y: f - K @ y),
+        "y″ + Ay = f": (plain, np.r_[y0, v0], lambda t, x: np.r_[x[2:], f - K @ x[:2]]),
+        "My″ + (αM + βK)y′ + Ky = f·s(t)": (with_mass, np.r_[y0, v0], structure),
+        "My′ + Ky = f·s(t)": (with_mass, y0, lambda t, y: np.linalg.solve(M, f * (1 - t / dt) - K @ y)),
+    }
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    for equation, (namespace, start, slope) in equations.items():
+        calls = re.findall(rf"^\| {re.escape(equation)}[: ][^|]*\| `(.*)` \|$", text, re.MULTILINE)
+        exact = scipy.integrate.solve_ivp(slope, (0, t), start, "DOP853", rtol=1e-12, atol=1e-12).y[:, -1]
+        assert calls
+        for call in calls:
+            assert_close(np.ravel(eval(call, namespace)), exact, 1e-10)

@@ -13,7 +13,7 @@ import jfunmv
 from jfunmv import as_operator, funm_multiply
 from measure import Counter
 from problems import tridiagonal
-from reference import N, assert_close, frechet, hermitian, normal
+from reference import N, assert_close, frechet, hermitian, normal, slow
 
 LINE, b = tridiagonal(157, -1.0, 2.0), normal(0, 157)  # its condition number is 1e4
 H = hermitian(0)
@@ -225,10 +225,25 @@ def test_second_derivatives_in_both_modes():
     check_grads(jax.jit(action), (np.array([0.2, -1.0]), hermitian(4, 3, complex_=True), normal(1, 3) + 0j), 2)
 
 
+def total_of_step(height, jump, throw=True):
+    """At the height 0 f is smooth, and its derivative in the height has the jump."""
+    return funm_multiply(lambda x: height * (1 + jump * (x > 1)), LINE, b, throw=throw).sum()
+
+
+@pytest.mark.parametrize("derivative", [jax.grad, slow(jax.jacfwd)])
+def test_a_derivative_that_is_not_smooth_fails_as_a_value_does(derivative):
+    slope = jax.jit(derivative(total_of_step))
+    assert_close(slope(0.0, 0.0), b.sum())
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match=r"not_smooth.*its derivative does not"):
+        jax.block_until_ready(slope(0.0, 1.0))
+
+
 @pytest.mark.exhaustive
-def test_a_derivative_that_is_not_smooth_is_nan():
-    slope = jax.grad(lambda height: funm_multiply(lambda x: height * (x > 1), LINE, b).sum())(0.0)
-    assert np.isnan(slope)
+def test_such_a_derivative_raises_eagerly_and_is_nan_in_its_own_lane_if_asked():
+    with pytest.raises((jfunmv.FunmvError, jax.errors.JaxRuntimeError, ValueError), match="not_smooth"):
+        jax.block_until_ready(jax.grad(total_of_step)(0.0, 1.0, True))
+    slopes = jax.vmap(lambda jump: jax.grad(total_of_step)(0.0, jump, False))(np.array([0.0, 1.0]))
+    np.testing.assert_allclose(slopes, [b.sum(), np.nan])
 
 
 @pytest.mark.exhaustive

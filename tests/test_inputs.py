@@ -61,11 +61,13 @@ def test_so_do_times_scalars_lists_and_what_functions_hold():
 
 @every_call
 def test_an_operator_saved_in_one_precision_serves_in_the_other(name):
-    def made(scale):  # the same matrix for any scale, from other numbers
-        x = in_dtype(np.float32)
-        shift = 0.25 * scale
-        op = (operator(x | {"K": scale * x["K"], "mass": x["mass"] / (scale + 1)}) * (1 / scale)) / (scale + 1)
-        return op.shift(shift).shift(-shift)
+    x = in_dtype(np.float32)
+
+    def made(scale):
+        """The sweeps' operator, as a multiple with a shift. Another scale gives a skeleton that has no number of it."""
+        K, spectrum = 2 * x["K"] - np.diag(x["mass"]), (-1.0 * scale, 1.5 * scale)
+        op = jfunmv.as_operator(scale * K, mass=scale * x["mass"], hermitian=True, spectrum=spectrum)
+        return (0.5 * scale * op).shift(0.5 * scale)
 
     for saves_with_x64 in (True, False):
         with jax.enable_x64(saves_with_x64):
@@ -74,10 +76,7 @@ def test_an_operator_saved_in_one_precision_serves_in_the_other(name):
         with jax.enable_x64(not saves_with_x64):
             from_leaves = eqx.tree_deserialise_leaves(io.BytesIO(leaves.getvalue()), made(3))
             for op in (from_leaves, pickle.loads(pickled)):
-                # The mass is half that of the other sweeps, which shows in `solve_mass` alone.
-                x = in_dtype(np.float32)
-                expected = exact(name, x | {"K": x["K"] / 2, "mass": x["mass"] / 2})
-                assert_close(computed(name, x, op), expected, SINGLE)
+                assert_close(computed(name, x, op), exact(name, x), SINGLE)
 
 
 @contextlib.contextmanager

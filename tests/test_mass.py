@@ -17,7 +17,7 @@ import jfunmv
 import modal
 from jfunmv import as_operator
 from problems import tridiagonal
-from reference import METHODS, N, assert_close, dense, hermitian, normal, slow, stacked
+from reference import METHODS, N, assert_close, dense, grid, hermitian, normal, slow, stacked
 
 K, M, b = tridiagonal(N, -1.0, 2.0), tridiagonal(N, 1.0, 4.0) * np.outer(*[np.arange(1.0, N + 1)] * 2), normal(0, N)
 M, LARGE = scipy.sparse.csr_array(M), 300  # beyond the order up to which a mass is inverted
@@ -153,6 +153,21 @@ def test_a_mass_that_cannot_be_used_says_why(n):
     assert np.isnan(
         as_operator(pattern, mass=pattern.with_values(np.where(rows == 2, np.nan, 1))).solve_mass(load)
     ).all()
+
+
+USES = {
+    "product": lambda op: op @ b,
+    "todense": lambda op: op.todense() @ b,
+    "gradient": lambda op: jax.grad(lambda x: b @ (op @ x))(b),
+}
+
+
+@pytest.mark.parametrize(("use", "form"), grid(USES, ["diagonal", "matrix"], quick=[("product", "diagonal")]))
+def test_a_traced_mass_that_cannot_be_used_raises_under_jit(use, form):
+    run = jax.jit(lambda m: USES[use](as_operator(K, mass=m * (np.ones(N) if form == "diagonal" else np.eye(N)))))
+    assert_close(run(2.0), K @ b / 2)
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="mass_not_positive"):
+        jax.block_until_ready(run(-2.0))
 
 
 def test_the_remedy_for_an_ill_conditioned_sparse_mass_works():

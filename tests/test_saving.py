@@ -1,4 +1,4 @@
-"""What release 0.1.0 saved still loads."""
+"""What the releases saved still loads."""
 
 import pathlib
 import pickle
@@ -10,7 +10,9 @@ import numpy as np
 import pytest
 
 import jfunmv
+import saved_combinations
 from jfunmv._operators.callables import Held
+from jfunmv._operators.frozen import thaw_all
 from jfunmv._operators.matrices import Coordinates, Dense
 from jfunmv._operators.packed import Diagonals, Rows
 from reference import assert_close, expm, normal, slow
@@ -50,7 +52,7 @@ def negated(field):
 
 @pytest.fixture(scope="module")
 def documented():
-    page, namespace = (pathlib.Path(__file__).parent.parent / "docs/saving.md").read_text("utf-8"), {}
+    page, namespace = (pathlib.Path(__file__).parent.parent / "docs/changelog.md").read_text("utf-8"), {}
     exec("".join(re.findall(r"^```python\n(.*?)^```$", page, re.DOTALL | re.MULTILINE)), namespace)
     return namespace
 
@@ -59,9 +61,49 @@ def documented():
 def test_the_documented_step_loads_a_model_that_holds_a_plan(method, arrays, documented):
     from_leaves = documented["load_leaves"](FOLDER / f"model_{method}.eqx", model(method, scale=3.0), arrays)
     for loaded in (from_leaves, documented["load_pickle"](FOLDER / f"model_{method}.pickle")):
-        loaded = documented["with_plan"](loaded, jfunmv.make_plan(loaded["op"], "exp", method=method))
-        computed = jfunmv.exp(-2.0, loaded["op"], loaded["weights"], plan=loaded["plan"])
+        plan = jfunmv.make_plan(loaded["op"], "exp", method=method)
+        computed = jfunmv.exp(-2.0, loaded["op"], loaded["weights"], plan=plan)
         assert_close(computed, expm(-2 * matrix_of("diagonals")) @ np.arange(12.0))
+
+
+def load_combinations(path):
+    if path.suffix == ".pickle":
+        return pickle.loads(path.read_bytes())
+    return eqx.tree_deserialise_leaves(path, skeleton_of_combinations())
+
+
+def skeleton_of_combinations():
+    return saved_combinations.operators(scale=3.0)
+
+
+def assert_whole(operators, tolerance):
+    for name, matrix in saved_combinations.MATRICES.items():
+        assert_close(operators[name].todense(), matrix, tolerance)
+    # Declarations do not show in the matrix.
+    loaded, made = (jax.tree.leaves(thaw_all(tree)) for tree in (operators, saved_combinations.operators()))
+    for part, expected in zip(loaded, made, strict=True):
+        assert_close(part, expected, tolerance)
+
+
+def test_combinations_load_as_they_are_with_x64_on_and_from_a_pickle_with_it_off():
+    for suffix in ("eqx", "pickle"):
+        assert_whole(load_combinations(saved_combinations.path_of(True, suffix)), 1e-14)
+    for has_x64 in (True, False):
+        with jax.enable_x64(has_x64):
+            assert_whole(load_combinations(saved_combinations.path_of(False, "pickle")), 1e-6)
+
+
+@pytest.mark.parametrize(("saved_with_x64", "suffix"), [(True, "pickle"), (True, "eqx"), (False, "eqx")])
+def test_the_other_files_name_the_documented_step_and_it_works(saved_with_x64, suffix, documented, tmp_path):
+    old, new = saved_combinations.path_of(saved_with_x64, suffix), tmp_path / f"new.{suffix}"
+    with jax.enable_x64(False):
+        with pytest.raises(ValueError, match=r"inside `with jax.enable_x64\(True\):`, and save it again"):
+            load_combinations(old)
+        if suffix == "pickle":
+            documented["convert_pickle"](old, new)
+        else:
+            documented["convert_leaves"](old, new, skeleton_of_combinations, saved_with_x64)
+        assert_whole(load_combinations(new), 1e-6)
 
 
 def test_a_serialised_export_takes_plain_arrays():

@@ -126,5 +126,6 @@ def _from_released_bits(bits: Any, precision: np.dtype) -> Int[Array, "*shape 2"
 def _may_have_lost_bits() -> ValueError:
     return ValueError(
         "This operator was saved by jfunmv 0.1 or 0.2, and with x64 off JAX may cut its scalars and declarations in "
-        "half. Load it inside `with jax.enable_x64(True):`, and save it again. The new file loads in either mode."
+        "half. Load it inside `with jax.enable_x64(True):`, and save it again. The new file loads in either mode. "
+        "For Equinox, first build the skeleton with x64 as it was when the file was saved."
     )
