@@ -9,7 +9,7 @@ import pytest
 import scipy.integrate
 
 import jfunmv
-from reference import N, assert_close, expm, grid, normal, slow, small_and_slowly_large
+from reference import N, assert_close, expm, grid, normal, slow, small_and_large, small_and_slowly_large
 
 SINGULAR = normal(0, N, 4) @ normal(0, N, 4).T
 Y0, V0, FORCE = normal(1, 3, N)
@@ -34,7 +34,8 @@ def unforced(t, y):
 
 @pytest.mark.parametrize("profile", PROFILES)
 @small_and_slowly_large
-def test_without_a_force_it_is_exact(profile):
+def test_without_a_force_it_is_exact(profile, auto):
+    final.clear_cache()  # It may have been traced for the other size.
     for gamma in (strength * PROFILES[profile] for strength in STRENGTHS):
         exact = expm(1.5 * system(SINGULAR, gamma)) @ np.r_[Y0, V0]
         assert_close(final(SINGULAR, gamma, 0.3, unforced, 5), exact, 1e-13 * (10 + np.max(gamma)))
@@ -80,19 +81,20 @@ def nonlinear(t, y):
 @pytest.mark.parametrize(
     ("profile", "filter"), grid(PROFILES, ["deuflhard", "grimm-hochbruck"], quick=[("scalar", "deuflhard")])
 )
-def test_the_error_falls_with_the_square_of_the_step_however_heavy_the_damping(profile, filter):
-    for gamma in (strength * PROFILES[profile] for strength in STRENGTHS):
-
-        def field(t, x, gamma=gamma):
+def test_the_error_is_of_second_order_with_one_constant_for_all_dampings(profile, filter):
+    def errors(gamma, end):
+        def field(t, x):
             return system(SINGULAR, gamma) @ x + np.r_[np.zeros(N), np.sin(3 * t) - x[:N] ** 3]
 
-        exact = scipy.integrate.solve_ivp(field, (0, 1), np.r_[Y0, V0], "LSODA", rtol=1e-12, atol=1e-14).y[:, -1]
-        coarse, fine = (
-            np.linalg.norm(final(SINGULAR, gamma, 1 / steps, nonlinear, steps, filter) - exact) for steps in (16, 128)
-        )
-        print(profile, filter, np.max(gamma), coarse, fine, coarse / fine)
-        assert fine < 3 / 128**2
-        assert coarse > 8**1.8 * fine or fine < 1e-9
+        exact = scipy.integrate.solve_ivp(field, (0, end), np.r_[Y0, V0], "LSODA", rtol=1e-13, atol=1e-15).y[:, -1]
+        runs = [final(SINGULAR, gamma, end / steps, nonlinear, steps, filter) for steps in (16, 128)]
+        return np.linalg.norm(np.array(runs) - exact, axis=1)
+
+    undamped, *damped = (errors(strength * PROFILES[profile], 1.0) for strength in STRENGTHS)
+    assert (damped < 3 * undamped).all()
+    # Above γh = 1 the error may rest near 1/γ², which is below h². Under it, it falls as without damping.
+    for coarse, fine in (undamped, errors(1e3 * PROFILES[profile], 0.01)):
+        assert 1.9 < np.log(coarse / fine) / np.log(8) < 2.1
 
 
 def restoring(t, y):
@@ -110,8 +112,10 @@ def test_a_long_run_is_stable(profile):
 
 @pytest.mark.exhaustive
 @pytest.mark.parametrize("profile", PROFILES)
-@pytest.mark.parametrize("auto", ["small", "large"], indirect=True)
+@small_and_large
 def test_gradients_in_unlike_lanes(profile, auto):
+    final.clear_cache()
+
     def loss(x):
         return FORCE @ final(x[0] * SINGULAR, x[1] * PROFILES[profile], x[2] / 3, unforced, 3)[:N]
 

@@ -52,9 +52,8 @@ def test_each_call_in_a_table_solves_the_equation_beside_it():
     s, dt, alpha, beta, t = np.array([1.0, 0.0]), 0.8, 0.3, 0.1, 0.8
     names = vars(jfunmv) | {"t": t, "y0": y0, "v0": v0, "f": f, "s": s, "dt": dt, "alpha": alpha, "beta": beta}
     plain, with_mass = names | {"A": K}, names | {"A": jfunmv.as_operator(K, mass=M)}
-    with_mass["load"] = eval(
-        re.search(r"`load = (.*?)`", (ROOT / "docs/structures.md").read_text("utf-8"))[1], with_mass
-    )
+    text = "".join(page.read_text("utf-8") for page in PAGES)
+    with_mass["load"] = eval(re.search(r"`load = (.*?)`", text)[1], with_mass)
 
     def structure(t, x):
         y, v = x[:2], x[2:]
@@ -67,7 +66,6 @@ def test_each_call_in_a_table_solves_the_equation_beside_it():
         "My″ + (αM + βK)y′ + Ky = f·s(t)": (with_mass, np.r_[y0, v0], structure),
         "My′ + Ky = f·s(t)": (with_mass, y0, lambda t, y: np.linalg.solve(M, f * (1 - t / dt) - K @ y)),
     }
-    text = "".join(page.read_text("utf-8") for page in PAGES)
     for equation, (namespace, start, slope) in equations.items():
         calls = re.findall(rf"^\| {re.escape(equation)}[: ][^|]*\| `(.*)` \|$", text, re.MULTILINE)
         exact = scipy.integrate.solve_ivp(slope, (0, t), start, "DOP853", rtol=1e-12, atol=1e-12).y[:, -1]

@@ -230,14 +230,15 @@ CAUSES = {
 }
 
 
+ON_ONE_DEVICE = [status for status in jfunmv.Status.words if status != "shards_differ"]  # see test_collectives.py
 OF_BOUNDS = ("spectrum_too_wide", "spectrum_too_narrow", "norm_underestimated", "plan_mismatch")
 TRIED_ELSEWHERE = ("not_smooth", "not_finite", "dt_not_positive", "mass_not_hermitian", "mass_ill_conditioned")
 
 
 @pytest.mark.parametrize(
     ("status", "auto"),
-    [(slow if status in TRIED_ELSEWHERE else pytest.param)(status, "large") for status in jfunmv.Status.words]
-    + [(status, "small") for status in jfunmv.Status.words if status not in OF_BOUNDS + TRIED_ELSEWHERE],
+    [(slow if status in TRIED_ELSEWHERE else pytest.param)(status, "large") for status in ON_ONE_DEVICE]
+    + [(status, "small") for status in ON_ONE_DEVICE if status not in OF_BOUNDS + TRIED_ELSEWHERE],
     indirect=["auto"],
 )
 def test_each_status_arises(status):

@@ -3,6 +3,7 @@
 import pathlib
 import pickle
 import re
+import traceback
 
 import equinox as eqx
 import jax
@@ -79,6 +80,7 @@ def skeleton_of_combinations():
 def assert_whole(operators, tolerance):
     for name, matrix in saved_combinations.MATRICES.items():
         assert_close(operators[name].todense(), matrix, tolerance)
+        assert f"dtype={operators[name].dtype}" in repr(operators[name])
     # Declarations do not show in the matrix.
     loaded, made = (jax.tree.leaves(thaw_all(tree)) for tree in (operators, saved_combinations.operators()))
     for part, expected in zip(loaded, made, strict=True):
@@ -97,8 +99,9 @@ def test_combinations_load_as_they_are_with_x64_on_and_from_a_pickle_with_it_off
 def test_the_other_files_name_the_documented_step_and_it_works(saved_with_x64, suffix, documented, tmp_path):
     old, new = saved_combinations.path_of(saved_with_x64, suffix), tmp_path / f"new.{suffix}"
     with jax.enable_x64(False):
-        with pytest.raises(ValueError, match=r"inside `with jax.enable_x64\(True\):`, and save it again"):
+        with pytest.raises((ValueError, RuntimeError)) as caught:  # Equinox wraps it in an error of its own
             load_combinations(old)
+        assert "Load it inside `with jax.enable_x64(True):`" in "".join(traceback.format_exception(caught.value))
         if suffix == "pickle":
             documented["convert_pickle"](old, new)
         else:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from typing import Any, ParamSpec, TypeVar
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
 
@@ -32,6 +33,14 @@ def computing_in(dtype: DTypeLike) -> Iterator[None]:
 def has_explicit_doubles() -> bool:
     """Whether x64 is off, and JAX nonetheless keeps a float64 that is asked for by name."""
     return not jax.enable_x64.value and jax.config.values["jax_explicit_x64_dtypes"].name == "ALLOW"
+
+
+def promoted(*voters: Any) -> np.dtype:
+    """JAX's promotion of arrays, Python's types and dtypes. A dtype may come from a file that was saved with x64 on."""
+    if not has_explicit_doubles():
+        voters = tuple(jax.dtypes.canonicalize_dtype(x) if isinstance(x, np.dtype) else x for x in voters)
+    with ordinary_promotion():
+        return jnp.result_type(*voters)
 
 
 def public(function: Callable[P, T]) -> Callable[P, T]:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 
 from jfunmv._core.arrays import is_complex, is_traced
 from jfunmv._core.messages import describe
-from jfunmv._core.modes import ordinary_promotion
+from jfunmv._core.modes import ordinary_promotion, promoted
 from jfunmv._operators.declarations import Description
 from jfunmv._operators.expressions import (
     Addition,
@@ -127,7 +127,7 @@ def _common(action: str, A: Described, B: Described) -> Description:
     if not shaped:
         return Description()
     with ordinary_promotion():
-        return Description(like=shaped[0].like, like_dtype=jnp.result_type(*(known.like_dtype for known in shaped)))
+        return Description(like=shaped[0].like, like_dtype=promoted(*(known.like_dtype for known in shaped)))
 
 
 def _refuse_mass(action: str, *descriptions: Description) -> None:

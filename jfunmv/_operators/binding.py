@@ -25,7 +25,7 @@ from jfunmv._core.arrays import (
 )
 from jfunmv._core.codes import Code, first_of
 from jfunmv._core.fusion import not_folded
-from jfunmv._core.modes import ordinary_promotion
+from jfunmv._core.modes import promoted
 from jfunmv._operators.callables import Held, Program, as_program
 from jfunmv._operators.coupling import Coupling, split_mass
 from jfunmv._operators.declarations import Description
@@ -274,8 +274,7 @@ def _times_i(x: Array) -> Array:
 
 
 def _promoted(*voters: Any) -> np.dtype:
-    with ordinary_promotion():
-        return inexact_dtype(jnp.result_type(*voters))
+    return inexact_dtype(promoted(*voters))
 
 
 def _at_least_single(dtype: np.dtype) -> np.dtype:

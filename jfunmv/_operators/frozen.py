@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
 from jfunmv._core.arrays import is_complex, is_traced, real_dtype
+from jfunmv._core.modes import promoted
 
 # A float64's fraction is 29 bits longer than a float32's, and its exponent's bias is larger.
 _MORE_BIAS = 1023 - 127
@@ -80,7 +81,7 @@ def thaw(declared: Declared, call: np.dtype | None = None) -> Array:
     """For a call of that dtype. With x64 on a Python float is frozen as a float64, and a float32 call holds none."""
     if not isinstance(declared, Frozen):
         return declared
-    precision = jnp.result_type(real_dtype(declared.dtype))
+    precision = promoted(real_dtype(declared.dtype))
     if call is not None and real_dtype(call) == np.float32 and precision == np.float64:
         precision = np.dtype(np.float32)
     parts = [_floats_of(words.array, precision) for words in declared.bits]

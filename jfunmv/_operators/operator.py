@@ -6,7 +6,6 @@ from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 import scipy.sparse.linalg
 from jax.sharding import NamedSharding, PartitionSpec
@@ -18,7 +17,7 @@ from jfunmv._core.arrays import is_traced, one_or_nan, real_dtype
 from jfunmv._core.codes import Code
 from jfunmv._core.errors import gate, raise_if_failed
 from jfunmv._core.messages import describe, static_flag
-from jfunmv._core.modes import computing_in, ordinary_promotion, public
+from jfunmv._core.modes import computing_in, promoted, public
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import by_rows, specs_like, with_auto_axes
 from jfunmv._core.stages import runs_now
@@ -378,6 +377,5 @@ def _describe(A: Any, inspect: bool) -> tuple[Source, Description]:
 def _likeness(like: PyTree) -> dict[str, Any]:
     if not all(isinstance(leaf, jax.ShapeDtypeStruct) for leaf in jax.tree.leaves(like)):
         like = as_leaves("like", like)
-    with ordinary_promotion():
-        dtype = jnp.result_type(*(leaf.dtype for leaf in jax.tree.leaves(like)))
+    dtype = promoted(*(leaf.dtype for leaf in jax.tree.leaves(like)))
     return {"like": Space.of(like), "like_dtype": inexact_dtype(dtype)}

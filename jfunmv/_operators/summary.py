@@ -3,11 +3,10 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from jfunmv._core.arrays import is_traced
-from jfunmv._core.modes import ordinary_promotion
+from jfunmv._core.modes import promoted
 from jfunmv._operators import expressions as parts
 from jfunmv._operators.algebra import Described
 from jfunmv._operators.callables import Held
@@ -22,8 +21,7 @@ def summary(A: Described) -> str:
     fields = [] if A.size is None else [f"shape=({A.size}, {A.size})"]
     if A.size is not None:
         voters = [x for x in (known.like_dtype, dtype_of(known.mass)) if x is not None]
-        with ordinary_promotion():
-            fields.append(f"dtype={jnp.result_type(*parts.voters_of(source), *voters)}")
+        fields.append(f"dtype={promoted(*parts.voters_of(source), *voters)}")
     fields.append(f"layout={_layout(source)}")
     if known.like is not None and not parts.is_matrix(source):
         fields.append(f"like={known.like}")
