@@ -25,7 +25,7 @@ def declare_trace(trace: Any) -> Declared | None:
     if trace is None:
         return None
     value = _scalar("trace", trace)
-    if not is_traced(value) and not np.isfinite(value):
+    if not is_traced(value) and not np.isfinite(complex(value)):
         raise ValueError(f"trace must be finite; got {value}.")
     return freeze_concrete(value)
 

@@ -46,7 +46,7 @@ class Segment(NamedTuple):
         along, across = jnp.where(is_real, extents, extents[::-1])
         length, turned = jnp.maximum(along.sum(), 0), jnp.where(is_real, h, 1j * h)
         # A margin where exp grows would make the series cancel. That end is at 0 for most problems.
-        grows = np.array([-1, 1], along.dtype) * turned.real > jnp.abs(turned.imag)
+        grows = jnp.greater(np.array([-1, 1], along.dtype) * turned.real, jnp.abs(turned.imag))
         grows, is_near_zero = decided_once(jnp.stack([grows, jnp.abs(along) <= _NEAR_ZERO * length]))
         along = jnp.where(grows, jnp.where(is_near_zero, 0, along), along + _MARGIN * length)
         across *= not holds_zero
