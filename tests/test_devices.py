@@ -123,6 +123,7 @@ ON_A_MESH = {
     "coefficient": lambda op, c, b: jfunmv.exp(0.2, lambda x: jnp.diff(jnp.pad(c * x, 1), 2), b, method="taylor"),
     "scaled rows": lambda op, c, b: jfunmv.exp(-0.2, lambda x: c * (op @ x), b, method="taylor"),
     "sum": lambda op, c, b: jfunmv.exp(-0.2, op + op.T, c * b, method="taylor"),
+    "hermitian part": lambda op, c, b: jfunmv.exp(-0.2, op.hermitian_part(), c * b, method="taylor"),
     "product": lambda op, c, b: jfunmv.exp(-0.05, op @ op.T, c * b, method="taylor"),
 }
 
@@ -131,7 +132,7 @@ ON_A_MESH = {
     ("case", "name"),
     [
         *grid(ON_A_MESH, ["stencil"], quick=[("relu in g", "stencil"), ("coefficient", "stencil")]),
-        *grid(["sum", "product"], ["graph", "dense"]),
+        *grid(["sum", "hermitian part", "product"], ["graph", "dense"]),
     ],
 )
 def test_an_explicit_mesh_gives_the_values_and_gradients_of_one_device(case, name):

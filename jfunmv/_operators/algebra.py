@@ -17,6 +17,7 @@ from jfunmv._operators.expressions import (
     Addition,
     Composition,
     Diagonal,
+    HermitianPart,
     Multiple,
     Scalar,
     Source,
@@ -112,6 +113,14 @@ def transposed(A: Described, conjugates: bool) -> Described:
     return Described(Multiple(scalars, *transposed(Described(source.source, source.base), conjugates)), known)
 
 
+def hermitian_part(A: Described) -> Described:
+    """Unless A is Hermitian, the eigenvalues of that part reach beyond a declared spectrum."""
+    source, known = A
+    spectrum, trace = known.spectrum if known.hermitian else None, _derived(jnp.real, known.trace)
+    known = dataclasses.replace(known, declared_hermitian=True, seen_skew=False, spectrum=spectrum, trace=trace)
+    return Described(HermitianPart(source), known)
+
+
 def _addition(*sources: Source) -> Addition:
     return Addition(tuple(term for x in sources for term in (x.terms if isinstance(x, Addition) else [x])))
 
@@ -126,8 +135,7 @@ def _common(action: str, A: Described, B: Described) -> Description:
         raise ValueError(f"{action} callables needs one like; got {shaped[0].like} and {shaped[1].like}.")
     if not shaped:
         return Description()
-    with ordinary_promotion():
-        return Description(like=shaped[0].like, like_dtype=promoted(*(known.like_dtype for known in shaped)))
+    return Description(like=shaped[0].like, like_dtype=promoted(*(known.like_dtype for known in shaped)))
 
 
 def _refuse_mass(action: str, *descriptions: Description) -> None:

@@ -27,7 +27,7 @@ from jfunmv._operators.frozen import Declared, thaw, thaw_all
 from jfunmv._operators.matrices import Matrix
 from jfunmv._operators.packed import Diagonals
 from jfunmv._operators.spaces import Space
-from jfunmv._operators.sums import added
+from jfunmv._operators.sums import added, plus_adjoint
 
 Source: TypeAlias = "Matrix | Held | Expression"
 Part: TypeAlias = "Source | Scalar"
@@ -184,12 +184,29 @@ class Transpose(Expression):
         part = _lowered(self.source, target)
         if isinstance(part, Matrix):
             return part.transpose().map(jnp.conj) if self.conjugates else part.transpose()
+        return functools.partial(_adjoint_product if self.conjugates else _transposed_product, part)
 
-        def transposed(x: Block) -> Block:
-            x = x.astype(jax.eval_shape(part, x).dtype)
-            return jax.vjp(part, x)[1](x)[0]
 
-        return (lambda x: transposed(x.conj()).conj()) if self.conjugates else transposed
+def _transposed_product(product: Product, x: Block) -> Block:
+    x = x.astype(jax.eval_shape(product, x).dtype)
+    return jax.vjp(product, x)[1](x)[0]
+
+
+def _adjoint_product(product: Product, x: Block) -> Block:
+    return _transposed_product(product, x.conj()).conj()
+
+
+class HermitianPart(Expression):
+    source: Source
+
+    @property
+    def parts(self) -> tuple[Source, ...]:
+        return (self.source,)
+
+    def lowered(self, target: _Target) -> Lowered:
+        # The sum of the whole entries might overflow, and XLA would add first if it saw the common factor.
+        half = _mapped(_lowered(self.source, target), lambda x: jax.lax.optimization_barrier(x / 2))
+        return plus_adjoint(half) if isinstance(half, Matrix) else lambda x: half(x) + _adjoint_product(half, x)
 
 
 def walk(source: Part) -> Iterator[Part]:

@@ -133,6 +133,20 @@ class Operator(eqx.Module):
         return Operator(*algebra.transposed(self._described, conjugates=True))
 
     @public
+    def hermitian_part(self) -> "Operator":
+        """Return (A + Aᴴ)/2, declared Hermitian, with the same mass.
+
+        Call it inside a loss to train a symmetric operator, whose entries an optimiser moves one by one. For a dense
+        matrix, or a packed one with a symmetric pattern, a product costs no more than one with A.
+
+        Examples:
+            >>> op = jfunmv.as_operator(jnp.array([[1.0, 4.0], [0.0, 3.0]])).hermitian_part()
+            >>> print(op.hermitian, op @ jnp.array([1.0, 0.0]))
+            True [1. 2.]
+        """
+        return Operator(*algebra.hermitian_part(self._described))
+
+    @public
     def todense(self) -> Array:
         """Return A, or M⁻¹A, as an (n, n) array. A callable needs `like`, and counts entries in `ravel_pytree` order.
 

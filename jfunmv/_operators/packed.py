@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable, Iterable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -149,6 +149,10 @@ class Rows(Packed):
     pattern: RowPattern
     transposed_pattern: RowPattern
     transposed_places: tuple[UInt32[Array, "width length"], ...]  # in the flattened rectangles, then a zero
+    has_symmetric_pattern: bool = eqx.field(static=True)  # so the transpose has its entries in the same places
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update({"has_symmetric_pattern": False} | state)  # 0.1 and 0.2 did not save it
 
     def apply(self, x: Block) -> Block:
         return self.pattern.product(self.entries, x)
@@ -171,7 +175,13 @@ class Rows(Packed):
         )
         back_places = map(jnp.reshape, jnp.split(back, np.cumsum(sizes)[:-1]), [x.shape for x in self.entries])
         entries, slots = self._transposed(self.entries, 0), self._transposed(self.slots, PADDING)
-        return type(self)(entries, slots, self.stored, self.transposed_pattern, self.pattern, tuple(back_places))
+        patterns = self.transposed_pattern, self.pattern
+        return type(self)(entries, slots, self.stored, *patterns, tuple(back_places), self.has_symmetric_pattern)
+
+    def plus_adjoint(self) -> Self:
+        """Return A + Aᴴ, for a `cleared` matrix with a symmetric pattern."""
+        mirrored = self._transposed(self.entries, 0)
+        return self._holding(part + mirror.conj() for part, mirror in zip(self.entries, mirrored, strict=True))
 
     def row_sums(self) -> Array:
         head, *overflow = (total(jnp.abs(row) for row in part) for part in self.entries)

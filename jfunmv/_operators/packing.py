@@ -49,6 +49,7 @@ def pack(matrix: scipy.sparse.csr_array) -> Packed:
         pattern,
         transposed_pattern,
         _gather(transposed.data, transposed_slots, len(flat)),
+        np.array_equal(matrix.indptr, transposed.indptr) and np.array_equal(matrix.indices, transposed.indices),
     )
 
 

@@ -58,6 +58,8 @@ def _layout(source: Any) -> str:
             return f"{_factor(source.outer)} @ {_factor(source.inner)}"
         case parts.Transpose():
             return f"{_factor(source.source)}.{'H' if source.conjugates else 'T'}"
+        case parts.HermitianPart():
+            return f"{_factor(source.source)}.hermitian_part()"
         case parts.Multiple():
             return "·".join([*map(_scalar, reversed(source.scalars)), _factor(source.source)])
         case parts.Diagonal(entries=None):

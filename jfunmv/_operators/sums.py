@@ -9,7 +9,7 @@ from jaxtyping import Array
 
 from jfunmv._core.arrays import Block, Product, by_parts, total
 from jfunmv._operators.matrices import Dense, Matrix
-from jfunmv._operators.packed import Diagonals
+from jfunmv._operators.packed import Diagonals, Rows
 
 
 def added(terms: Sequence[Matrix]) -> Matrix:
@@ -20,6 +20,15 @@ def added(terms: Sequence[Matrix]) -> Matrix:
     banded = [term for term in terms if isinstance(term, Diagonals)]
     apart = [term for term in terms if not isinstance(term, Diagonals)] + ([_merged(banded)] if banded else [])
     return apart[0] if len(apart) == 1 else Sum(tuple(apart))
+
+
+def plus_adjoint(matrix: Matrix) -> Matrix:
+    """Return A + Aᴴ for a `cleared` matrix, in A's own layout if its pattern is known to be symmetric."""
+    if isinstance(matrix, Sum):
+        return added([plus_adjoint(term) for term in matrix.terms])
+    if isinstance(matrix, Rows) and matrix.has_symmetric_pattern:
+        return matrix.plus_adjoint()
+    return added([matrix, matrix.transpose().map(jnp.conj)])
 
 
 def _merged(terms: Sequence[Diagonals]) -> Diagonals:
