@@ -32,7 +32,7 @@ def _forced_wave(t, A, b):
 
 
 def _integrate(t, A, b):
-    keywords = {"filter": "garcia-archilla", "damping": 0.1, "report": True, "throw": False}
+    keywords = {"filter": "garcia-archilla", "report": True, "throw": False}
     return jfunmv.integrate(A @ A.T, lambda t, y: jnp.sin(y + t), b, 0, t / 40, 3, **keywords)
 
 

@@ -2,7 +2,6 @@
 
 import dataclasses
 import itertools
-import operator
 
 import jax
 import numpy as np
@@ -38,11 +37,18 @@ small_and_slowly_large = pytest.mark.parametrize("auto", ["small", slow("large")
 large_and_slowly_small = pytest.mark.parametrize("auto", ["large", slow("small")], indirect=True)
 
 
+@jax.jit
+def product(op, x):
+    """`op @ x`, which gives NaN for a bad mass, so that the status comes from the function under test."""
+    without_mass = jfunmv.Operator(op._source, dataclasses.replace(op._description, mass=None))
+    return op.solve_mass(without_mass @ x, throw=False)
+
+
 def call(option, t, A, B, **keywords):
     """`funmv`, with the `WAYS` as further options."""
     if option not in WAYS:
         return jfunmv.funmv(t, A, B, option, **keywords)
-    op, product = jfunmv.as_operator(A), jax.jit(operator.matmul)
+    op = jfunmv.as_operator(A)
     if option == "algebra":
         other = 3 * op / 3 if op._description.mass is not None else (2 * op).T.T - op
         return jfunmv.funmv(t, other.shift(0), B, "exp", **keywords)

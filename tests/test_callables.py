@@ -125,16 +125,19 @@ def test_conjugates_that_cancel_are_linear():
     assert_close(jfunmv.exp(1.0, lambda x: (A @ x.conj()).conj(), RHO[0]), expm(A) @ RHO[0])
 
 
-@pytest.mark.parametrize(("dtype", "n"), grid([np.float32, np.float64], [8, 200], quick=[(np.float32, 8)]))
-def test_sums_in_no_fixed_order_are_linear(dtype, n):
-    """Each product adds its terms in an order of its own, as a GPU's scatter does."""
+@pytest.mark.parametrize(
+    ("dtype", "method"), grid([np.float32, np.float64], ["dense", "chebyshev"], quick=[(np.float32, "dense")])
+)
+def test_sums_in_no_fixed_order_are_linear(dtype, method):
+    """Each product adds its terms in an order of its own, as a GPU's scatter does. Taylor would need a transpose."""
+    n = 8 if method == "dense" else 200
     A, rng = (hermitian(1, n) / n**0.5).astype(dtype), np.random.default_rng(2)
 
     def shuffled(x):
         return np.cumsum(rng.permuted(A * np.asarray(x), axis=1), axis=1)[:, -1]
 
     op = jfunmv.as_operator(lambda x: jax.pure_callback(shuffled, x, x, vmap_method="sequential"), hermitian=True)
-    call = jax.jit(lambda b: jfunmv.exp(1.0, op, b))
+    call = jax.jit(lambda b: jfunmv.exp(1.0, op, b, method=method))
     for seed in range(5):
         b = normal(seed, n).astype(dtype)
         assert_close(call(b), expm(A.astype(float)) @ b, 100 * np.finfo(dtype).eps)
