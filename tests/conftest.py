@@ -3,11 +3,10 @@ import gc
 import importlib.metadata
 import os
 import pathlib
-import time
 
 import pytest
 
-# Nearly all of the suite's time is compilation, so XLA is told to hurry. test_optimised.py uses its defaults.
+# Nearly all of the suite's time is compilation, so XLA is told to hurry, unless --optimised is given.
 _flags = ["--xla_backend_optimization_level=0", "--xla_cpu_parallel_codegen_split_count=1"]
 if importlib.metadata.version("jaxlib").startswith("0.10."):
     _flags.append("--xla_cpu_use_fusion_emitters=false")
@@ -22,8 +21,6 @@ import waits  # noqa: E402
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 4)
 
-_STARTED = time.monotonic()
-
 
 def pytest_addoption(parser):
     parser.addoption("--backend", choices=["cpu", "gpu"], default="cpu", help="where the tests run")
@@ -32,14 +29,13 @@ def pytest_addoption(parser):
     parser.addoption(
         "--matrices", type=pathlib.Path, help="a folder of Matrix Market files, for the tests on real matrices"
     )
-    parser.addoption("--seconds", type=float, default=float("inf"), help="skip the tests not begun within this time")
-    parser.addoption("--start", type=int, default=0, help="begin with the test of this number, and wrap around")
+    parser.addoption("--optimised", action="store_true", help="compile with XLA's default flags, as users do")
 
 
 def pytest_configure(config):
     # XLA reads its settings when JAX first computes, and the tests' own processes inherit them.
     if config.getoption("--backend") == "cpu":
-        os.environ.setdefault("XLA_FLAGS", " ".join(_flags))
+        os.environ.setdefault("XLA_FLAGS", "" if config.getoption("--optimised") else " ".join(_flags))
         os.environ["JAX_PLATFORMS"] = "cpu"
         jax.config.update("jax_platforms", "cpu")
     else:
@@ -54,7 +50,6 @@ def pytest_configure(config):
         config.add_cleanup(stack.close)
     config.addinivalue_line("markers", "cpu: concerns XLA's code for a CPU, or needs its four host devices")
     config.addinivalue_line("markers", "exhaustive: runs only with --exhaustive")
-    config.addinivalue_line("markers", "lengthy: takes minutes by itself, so .ci/run leaves it out")
 
 
 @pytest.hookimpl(trylast=True)
@@ -62,8 +57,6 @@ def pytest_collection_modifyitems(config, items):
     if not config.getoption("--exhaustive"):
         config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("exhaustive")])
         items[:] = [item for item in items if not item.get_closest_marker("exhaustive")]
-    start = config.getoption("--start") % max(len(items), 1)
-    items[:] = items[start:] + items[:start]
 
 
 def _has_plain_loops(config):
@@ -73,8 +66,6 @@ def _has_plain_loops(config):
 def pytest_runtest_setup(item):
     if item.get_closest_marker("cpu") and not _has_plain_loops(item.config):
         pytest.skip("only for a CPU")
-    if time.monotonic() - _STARTED > item.config.getoption("--seconds"):
-        pytest.skip("out of time")
 
 
 @pytest.fixture(autouse=True)

@@ -43,7 +43,7 @@ CALLS |= {"mass": _with_mass, "wave": _forced_wave, "integrate": _integrate}
 
 
 def results(name):
-    """For each time: the values, the gradient of their sum, the statuses, the kernels and the products."""
+    """For each time: the values, the gradient of their sum, and the statuses."""
 
     def loss(*point):
         result = CALLS[name](*point)
@@ -54,8 +54,8 @@ def results(name):
     for t in TIMES:
         gradient, (values, result) = program(t, H, B)
         gradient = np.concatenate([np.ravel(part) for part in gradient])
-        rows.append((values, gradient, str(result.status), str(result.stats.method), np.max(result.stats.matvecs)))
-    parts = ("values", "gradient", "status", "method", "matvecs")
+        rows.append((values, gradient, str(result.status)))
+    parts = ("values", "gradient", "status")
     return {part: np.array(column) for part, column in zip(parts, zip(*rows, strict=True), strict=True)}
 
 

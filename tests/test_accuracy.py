@@ -231,7 +231,7 @@ def test_exp_of_a_markov_generator():
 def test_auto_does_not_let_growth_swamp_a_small_result(auto):
     result = jfunmv.funmv(1.0, np.diag([1.0, 2, 3, 4, 5, 100]), np.eye(N)[0], "exp")
     assert_close(result.value, np.e * np.eye(N)[0])
-    assert result.stats.method == {"small": "dense", "large": "taylor"}[auto]
+    assert result.stats.method == {"small": "dense", "large": "chebyshev"}[auto]
 
 
 @pytest.mark.parametrize("method", ["taylor", slow("chebyshev")])

@@ -49,9 +49,11 @@ def test_the_gradient_in_b_is_the_same_at_zero_as_anywhere(option, spectrum, sub
     def derivatives(t, A, b, w):
         def action(b):
             op = jfunmv.as_operator(A, hermitian=True, spectrum=spectrum)
-            return stacked(jfunmv.funmv(t, op, b, option).value).sum(axis=0)
+            result = jfunmv.funmv(t, op, b, option, throw=False)
+            return stacked(result.value).sum(axis=0), result.status
 
-        return jax.vjp(action, b)[1](w)[0], jax.jvp(action, (b,), (w,))[1]
+        _, pull_back, status = jax.vjp(action, b, has_aux=True)
+        return pull_back(w)[0], jax.jvp(action, (b,), (w,), has_aux=True)[1], status
 
     for name, A in MATRICES.items():
         rng = np.random.default_rng(len(name))
@@ -61,16 +63,19 @@ def test_the_gradient_in_b_is_the_same_at_zero_as_anywhere(option, spectrum, sub
             for w in (WEIGHTS, WEIGHTS * (np.arange(SIZE) < SIZE - 1)):
                 for b in (np.zeros(SIZE), np.eye(SIZE)[rng.integers(SIZE)], rng.normal(size=SIZE) * 1e-200, WEIGHTS):
                     with subtests.test(matrix=name, t=t):
-                        backward, forward = derivatives(t, A, b, w)
+                        backward, forward, status = derivatives(t, A, b, w)
+                        if status == "not_hermitian" and (A != A.T).any():
+                            assert np.isnan([backward, forward]).all()
+                            continue
                         assert_close(backward, w @ exact, 1e-9)
                         assert_close(forward, exact @ w, 1e-9)
 
 
-def test_chebyshev_alone_refuses_a_derivative_that_would_cancel():
-    op = jfunmv.as_operator(MATRICES["nearly hermitian"], spectrum=(-9, 9))
-    assert not jfunmv.exp(7.0, op, np.zeros(SIZE), method="chebyshev").any()
-    with pytest.raises(RuntimeError, match="spectrum_too_wide"):
-        jax.grad(lambda b: WEIGHTS @ jfunmv.exp(7.0, op, b, method="chebyshev"))(np.zeros(SIZE)).block_until_ready()
+def test_a_derivative_at_zero_on_an_interval_that_is_far_too_wide():
+    A = MATRICES["nearly hermitian"]
+    op = jfunmv.as_operator(A, spectrum=(-9, 9))
+    gradient = jax.jit(jax.grad(lambda b: WEIGHTS @ jfunmv.exp(7.0, op, b, method="chebyshev")))(np.zeros(SIZE))
+    assert_close(gradient, WEIGHTS @ expm(7 * A), 1e-10)
 
 
 def hidden_from(*vectors):
@@ -137,18 +142,18 @@ def test_a_plans_inner_bounds_serve_only_its_own_operator(form):
     for planned, other in other_operators():
         plan, t = jfunmv.make_plan(wrap(planned), "exp"), 60 / abs(planned).sum(axis=1).max()
         own, foreign = (jfunmv.funmv(t, wrap(A), b, "exp", plan=plan) for A in (planned, other))
-        assert (str(own.stats.method), str(foreign.stats.method)) == ("chebyshev", "taylor")
+        assert own.stats.plan_matvecs < foreign.stats.plan_matvecs
         assert_close(foreign.value, expm(t * other) @ b, 1e-11)
 
 
 @pytest.mark.exhaustive
-def test_a_plan_notices_one_changed_entry_among_many():
+def test_a_plan_with_one_changed_entry_among_many():
     diagonal = np.float32(np.r_[np.linspace(0, 1, 199_999), 1.5])
     op = jfunmv.as_operator(scipy.sparse.diags_array(diagonal), hermitian=True)
     plan, lower = jfunmv.make_plan(op, "exp", method="chebyshev"), op.with_values(np.minimum(op.values, 1))
     b = np.ones_like(diagonal)
-    assert jfunmv.funmv(40.0, op, b, "exp", plan=plan).ok
-    assert jfunmv.funmv(40.0, lower, b, "exp", plan=plan, throw=False).status == "plan_mismatch"
+    for A, values in ((op, diagonal), (lower, np.minimum(diagonal, 1))):
+        assert_close(jfunmv.exp(40.0, A, b, plan=plan) / 1e20, np.exp(40 * values.astype(float)) / 1e20, 1e-4)
 
 
 @pytest.mark.exhaustive

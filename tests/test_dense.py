@@ -304,3 +304,15 @@ def test_a_vmap_over_small_matrices_runs_as_batched_products():
     products = re.findall(r"dot_general.*", text)
     assert products
     assert all("batching_dims" in line and "tensor<11x" in line for line in products)
+
+
+def test_an_eigh_that_does_not_converge_is_noticed_and_an_eager_call_does_without_it(monkeypatch):
+    A, ones = hermitian(0, 9), np.ones(9)
+    monkeypatch.setattr(jax.lax.linalg, "eigh", lambda A, **_: (jnp.eye(len(A)), jnp.diagonal(A)))
+
+    def run(A):
+        return jfunmv.funmv(2.0, jfunmv.as_operator(A, hermitian=True), ones, "cos_sin", throw=False)
+
+    assert jax.jit(run)(A).status == "not_converged"
+    assert_close(stacked(run(A).value), dense("cos_sin", 2.0, A) @ ones)
+    jax.clear_caches()

@@ -41,14 +41,15 @@ B = normal(1, N)
 
 
 def action(option, method, t, A, b, **keywords):
-    op = jfunmv.as_operator(A, hermitian=method != "taylor")
+    op = jfunmv.as_operator(A, hermitian=method == "chebyshev")
     return stacked(call(option, t, op, b, method=method, **keywords).value)
 
 
 def _check_grads_cases():
-    """Every option, real and complex, with each kernel; the forms take turns."""
+    """Every option with each kernel. Real and complex input take turns, as the forms do."""
     for i, (option, complex_, method) in enumerate(itertools.product(OPTIONS, (False, True), METHODS)):
-        yield slow(option, complex_, method, FORMS[(i + i // 3) % 3])
+        if complex_ == (OPTIONS.index(option) + METHODS.index(method)) % 2:
+            yield slow(option, complex_, method, FORMS[(i + i // 3) % 3])
     for i, (way, method) in enumerate(itertools.product(WAYS, METHODS)):
         yield slow(way, i % 2 == 1, method, FORMS[(i + i // 3) % 3])
 

@@ -114,7 +114,8 @@ def test_it_plans_and_samples_once_and_evaluates_g_once_per_stage(scheme, monkey
     assert samples.during(run) == 1
     assert products.during(run) == stats.matvecs + stats.plan_matvecs
     assert stats.matvecs == 7 * (stages + 1) * stats.degree
-    assert stats.plan_matvecs <= jfunmv.make_plan(op, "exp", method="chebyshev").matvecs
+    # The interval is tested once, by a sweep that is long enough for a derivative.
+    assert stats.plan_matvecs <= jfunmv.make_plan(op, "exp", method="chebyshev").matvecs + stats.degree + 4
 
 
 @pytest.mark.parametrize("method", ["dense", slow("taylor"), slow("chebyshev")])

@@ -1,3 +1,4 @@
+import dataclasses
 import inspect
 import re
 
@@ -189,8 +190,8 @@ def test_the_error_for_the_cap_gives_a_bound_that_suffices(method, t):
 
 
 def test_the_error_for_a_degree_that_no_cap_allows():
-    with pytest.raises(jfunmv.FunmvError, match=r'use method="taylor".*limited to 1,048,576'):
-        cos_sin(2e6, np.diag(np.linspace(-1, 1, N)), b, method="chebyshev")
+    with pytest.raises(jfunmv.FunmvError, match=r'use method="taylor".*limited to 4,194,304'):
+        cos_sin(5e6, np.diag(np.linspace(-1, 1, N)), b, method="chebyshev")
 
 
 def underestimated():
@@ -201,17 +202,24 @@ def underestimated():
     return matrix
 
 
+def beside_a_column_that_grows(**keywords):
+    columns = np.stack([np.eye(N)[0], b], axis=1)
+    result = funmv(1.0, np.diag([1.0, 2, 3, 4, 5, 100]), columns, "cosh_sinh", method="chebyshev", **keywords)
+    return dataclasses.replace(result, value=stacked(result.value)[..., 0])
+
+
 # Those that take another `option` than "exp" serve the `WAYS` too.
 CAUSES = {
     "ok": lambda option="exp", **k: call(option, 1.0, A, b, **k),
     "overflow": lambda option="exp", **k: call(option, 900.0, A, b, **k),
     "nonfinite_input": lambda option="exp", **k: call(option, np.nan, A, b, **k),
     "max_matvecs": lambda option="exp", **k: call(option, 1e12, A, b, **k),
-    "spectrum_too_wide": lambda option="exp", **k: call(
-        option, 5.0, as_operator(H + 1e-9 * A, spectrum=(-50.0, 50.0)), b, method="chebyshev", **k
+    "spectrum_too_wide": beside_a_column_that_grows,
+    "spectrum_too_narrow": lambda **k: jfunmv.funm_multiply(
+        jnp.sin, as_operator(9 * H, spectrum=(-1, 1)), b, report=True, **k
     ),
-    "spectrum_too_narrow": lambda option="exp", **k: call(
-        option, 50.0, as_operator(np.tri(N), spectrum=(-1.0, 0.0)), b, method="chebyshev", **k
+    "not_hermitian": lambda option="exp", **k: call(
+        option, 50.0, as_operator(A - A.T, hermitian=True), b, method="chebyshev", **k
     ),
     "norm_underestimated": lambda **k: funmv(9.0, lambda x: underestimated() @ x, b, "cos_sinc_sqrt", **k),
     "plan_mismatch": lambda option="exp", **k: call(option, 1.0, 50 * A, b, plan=make_plan(A, "exp"), **k),
@@ -230,8 +238,9 @@ CAUSES = {
 }
 
 
-ON_ONE_DEVICE = [status for status in jfunmv.Status.words if status != "shards_differ"]  # see test_collectives.py
-OF_BOUNDS = ("spectrum_too_wide", "spectrum_too_narrow", "norm_underestimated", "plan_mismatch")
+# test_collectives.py and test_dense.py have the other two.
+ON_ONE_DEVICE = [status for status in jfunmv.Status.words if status not in ("shards_differ", "not_converged")]
+OF_BOUNDS = ("spectrum_too_wide", "spectrum_too_narrow", "not_hermitian", "norm_underestimated", "plan_mismatch")
 TRIED_ELSEWHERE = ("not_smooth", "not_finite", "dt_not_positive", "mass_not_hermitian", "mass_ill_conditioned")
 
 
@@ -258,8 +267,6 @@ def test_each_status_arises_in_the_other_functions(way, subtests):
     statuses = [status for status, cause in CAUSES.items() if "option" in inspect.signature(cause).parameters]
     if way == "normalized_exp":
         statuses.remove("overflow")  # not before its logarithm is 4·10⁷
-    if way == "algebra":  # a sum forgets a spectrum that is declared without symmetry
-        statuses = [status for status in statuses if not status.startswith("spectrum")]
     for status in statuses:
         with subtests.test(status):
             result = CAUSES[status](way, throw=False)
@@ -347,7 +354,6 @@ def test_false_declarations_give_the_right_answer_or_a_named_error(option, metho
     K = H @ H + np.eye(N)
     lo, hi = np.linalg.eigvalsh(K)[[0, -1]]
     spectra = [(lo, 0.9 * hi), (lo + 1, hi), (0, 1e-6), (100, 200), (-300, hi), (0, 500), (-1e4, 1e4), (hi, hi)]
-    causes = ["spectrum_too_narrow", "spectrum_too_wide"] if method == "chebyshev" else []
     for name, matrix in {
         "definite": K,
         "negative": -K,
@@ -359,10 +365,11 @@ def test_false_declarations_give_the_right_answer_or_a_named_error(option, metho
             for t in (0.1, 4.0):
                 with subtests.test(matrix=name, spectrum=str(spectrum), t=t):
                     expected = dense(option, t, matrix) @ b
+                    causes = ["not_hermitian"] if method == "chebyshev" and (matrix != matrix.T).any() else []
                     assert right_or_named(lambda op=op, t=t: call(option, t, op, b, method=method), expected, causes)
 
 
-def test_auto_takes_taylor_when_the_guard_trips():
+def test_an_eager_call_takes_taylor_when_the_guard_trips():
     result = funmv(20.0, as_operator(A - A.T, hermitian=True), b, "cos_sin")
     assert result.stats.method == "taylor"
     assert_close(stacked(result.value), dense("cos_sin", 20.0, A - A.T) @ b)
@@ -385,4 +392,4 @@ def test_a_plan_for_another_matrix_gives_the_right_answer_or_a_named_error(metho
             expected = dense("exp", t, other @ np.eye(N)) @ b
             assert right_or_named(lambda A=other, t=t: funmv(t, A, b, "exp", plan=plan), expected, ["plan_mismatch"])
             named += not funmv(t, other, b, "exp", plan=plan, throw=False).ok
-    assert named == 0 if method == "dense" else named >= 2
+    assert named >= 2 if method == "taylor" else named == 0

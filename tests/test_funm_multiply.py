@@ -13,7 +13,7 @@ import jfunmv
 from jfunmv import as_operator, funm_multiply
 from measure import Counter
 from problems import tridiagonal
-from reference import N, assert_close, frechet, hermitian, normal, slow
+from reference import N, assert_close, expm, frechet, hermitian, normal, slow
 
 LINE, b = tridiagonal(157, -1.0, 2.0), normal(0, 157)  # its condition number is 1e4
 H = hermitian(0)
@@ -137,7 +137,8 @@ def test_wrong_declarations_fail_by_name():
         return funm_multiply(lambda x: jnp.exp(-t * x), op, b, throw=False, report=True)
 
     assert run((0.0, 3.0), 50.0).status == "spectrum_too_narrow"
-    assert run((-9.0, 4.0), 5.0, LINE + scipy.sparse.eye_array(157, k=1) / 100).status == "spectrum_too_wide"
+    lopsided = LINE + scipy.sparse.eye_array(157, k=1) / 100
+    assert_close(run((-9.0, 4.0), 5.0, lopsided).value, expm(-5 * lopsided.toarray()) @ b)
     assert_close(run((-9.0, 4.0), 5.0).value, by_eigh(lambda x: np.exp(-5 * x), LINE, b))
 
 

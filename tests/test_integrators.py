@@ -214,7 +214,9 @@ def test_integrate_plans_once_and_evaluates_g_once_per_step():
     stats = run().stats
     assert forces.during(run) == 19 + 1
     assert products.during(run) == stats.matvecs + stats.plan_matvecs
-    assert stats.plan_matvecs <= jfunmv.make_plan(jfunmv.as_operator(op, like=Y0), 5).matvecs + 4
+    # A dense kernel reads A once more to test its symmetry, and a plan for it holds nothing.
+    planned = jfunmv.make_plan(jfunmv.as_operator(op, like=Y0), 5).matvecs + 4
+    assert stats.plan_matvecs <= (planned + N + 2 if stats.method == "dense" else planned)
 
 
 @small_and_slowly_large

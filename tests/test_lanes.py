@@ -8,10 +8,6 @@ import numpy as np
 import pytest
 
 import jfunmv
-from jfunmv._functions.exponential import EXP
-from jfunmv._kernels.settings import Settings
-from jfunmv._kernels.taylor import rays
-from jfunmv._kernels.taylor.norms import Norms
 from measure import Counter
 from reference import N, as_if_large, assert_close, frechet, hermitian, normal, small_and_large, stacked
 
@@ -91,13 +87,6 @@ def test_a_lane_with_one_long_ray_does_not_march_again_for_anothers_many():
         for lanes in ((one_ray, one_ray), (many_rays, many_rays), (one_ray, many_rays))
     )
     assert mixed <= 1.5 * (long + short)
-
-
-def test_a_failed_lane_does_not_take_its_many_times_one_by_one():
-    settings = Settings(EXP, np.dtype(float), 2.0**-53, ("taylor",), None, 5, 10**7)
-    norms = Norms(jnp.nan, jnp.full(4, jnp.nan), jnp.int32(0))
-    marches, _ = jax.jit(lambda t: rays.over_rays(settings, t, norms, lambda ray, n: n + 1, 0))(np.zeros((1, 50)))
-    assert marches == 1
 
 
 @pytest.mark.exhaustive

@@ -136,7 +136,6 @@ def loss_of_everything(K, M, alpha, beta, signal, vector, t):
 
 
 @pytest.mark.exhaustive
-@pytest.mark.lengthy
 def test_check_grads_to_second_order():
     point = K[:3, :3] / 20, M[:3, :3] / 2, 0.3, 0.05, SIGNAL[:5], f[:3], np.array([0.17, 0.9])
     check_grads(jax.jit(loss_of_everything), point, 2, eps=1e-5)
@@ -236,7 +235,7 @@ def test_integrate_follows_rayleigh_damping_exactly_and_a_force_to_second_order(
 
 
 @pytest.mark.exhaustive
-@pytest.mark.parametrize("method", ["auto", pytest.param("chebyshev", marks=pytest.mark.lengthy)])
+@pytest.mark.parametrize("method", ["auto", "chebyshev"])
 def test_the_gradient_of_integrate_with_rayleigh_damping(method):
     def last(half, alpha, beta, h):
         keywords = {"filter": "hairer-lubich", "damping": Rayleigh(alpha, beta), "method": method}
@@ -254,7 +253,7 @@ def test_faults_in_traced_input_have_a_status():
 
     t, spoilt = np.array([1.0, 1e9]), np.where(np.arange(12) == 3, np.nan, SIGNAL)
     for given, words in [
-        ((t, SIGNAL, DT, 0.1), ["ok", "max_matvecs"]),
+        ((t, SIGNAL, DT, 0.0), ["ok", "max_matvecs"]),
         ((t * [1, np.nan], SIGNAL, DT, 0.1), ["ok", "nonfinite_input"]),
         ((t, spoilt, DT, 0.1), ["nonfinite_input"] * 2),
         ((t, SIGNAL, 0.0, 0.1), ["dt_not_positive"] * 2),
@@ -291,3 +290,9 @@ LOAD, SKEW = Load(f, SIGNAL, DT), np.tri(N)
 def test_bad_arguments_are_refused(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+@pytest.mark.exhaustive
+def test_a_damped_structure_settles_to_its_static_deflection_at_any_time():
+    y, _ = wave(1e9, K, 0, 0, force=Load(f, SIGNAL, DT), damping=0.1, method="chebyshev")
+    assert_close(y, np.linalg.solve(K, f) * SIGNAL[-1], 1e-10)

@@ -11,7 +11,7 @@ import jfunmv
 import paper
 import problems
 from jfunmv._core.arrays import probe
-from jfunmv._kernels.checkpoints import reverse_loop
+from jfunmv._kernels.march.checkpoints import reverse_loop
 from jfunmv._kernels.taylor import normest, theta
 from measure import Counter
 from reference import METHODS, N, as_if_large, assert_close, dense, hermitian, mostly_slow, normal, slow, stacked
@@ -101,7 +101,7 @@ def test_a_plan_serves_any_time_and_bounds_the_cost(option, method):
         assert np.all(result.stats.matvecs <= plan.cost(t, columns=2))
         assert np.all(plan.cost(t, columns=2) <= 1.6 * result.stats.matvecs + 16 * np.size(t))
     assert plan.cost(1j * np.linspace(0, 9, 50))[0] <= 3 * plan.cost(9j)
-    assert plan.cost(1e30, columns=7) == 2**31 - 1
+    assert plan.cost(1e30, columns=7) == (N if method == "dense" else 2**31 - 1)
     assert_close(stacked(jfunmv.funmv(2.0, A / 2, B, option, plan=plan).value), dense(option, 2.0, A / 2) @ B)
 
 

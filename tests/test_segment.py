@@ -17,8 +17,8 @@ import jfunmv
 import nonnormal
 import transport
 from jfunmv._functions.exponential import phis_up_to
-from jfunmv._kernels.chebyshev.segment.geometry import Segment
-from jfunmv._kernels.chebyshev.segment.weights import Weights
+from jfunmv._kernels.segment.geometry import Segment
+from jfunmv._kernels.segment.weights import Weights
 from reference import assert_close, expm, frechet, grid, mostly_slow, normal, slow
 
 N = 20

@@ -226,10 +226,7 @@ def test_the_guard_sees_a_light_mass(method):
     mass, squares = np.array([1e24, 1e20, 1]), np.array([1.0, 2.0, 9.0])
     op = jfunmv.as_operator(np.diag(squares * mass), mass=mass, spectrum=(0, 8))
     result = jfunmv.funmv(22.0, op, np.ones(3), "cos_sinc_sqrt", method=method, throw=False)
-    if method != "chebyshev":
-        assert_close(result.value[0], np.cos(22 * np.sqrt(squares)))
-    else:
-        assert result.status == "spectrum_too_narrow"
+    assert_close(result.value[0], np.cos(22 * np.sqrt(squares)))
 
 
 @pytest.mark.exhaustive

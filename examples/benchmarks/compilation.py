@@ -15,7 +15,7 @@ from tqdm import tqdm
 
 import jfunmv
 from dynamics import TIME
-from measure import Table, duration, mappings, once, ratio
+from measure import Table, duration, mappings, once, race, ratio
 from problems import laplacian
 from stepping import by_diffrax
 
@@ -35,6 +35,11 @@ def _call_eagerly(op: jfunmv.Operator, y0: np.ndarray) -> tuple[float, int]:
     return once(lambda: jfunmv.cos_sinc_sqrt(TIME, op, y0))[1], mappings() - before
 
 
+def _decay_by_tsit5(op: jfunmv.Operator, y0: jax.Array) -> jax.Array:
+    term, controller = diffrax.ODETerm(lambda t, y, op: -(op @ y)), diffrax.PIDController(rtol=1e-8, atol=1e-8)
+    return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, TIME, None, y0, op, stepsize_controller=controller).ys[-1]
+
+
 def _with_gradient(solve: Callable[..., jax.Array]) -> Callable[..., Any]:
     return eqx.filter_value_and_grad(lambda op, y0: jnp.sum(solve(op, y0) ** 2))
 
@@ -44,8 +49,9 @@ def beside_diffrax(folder: pathlib.Path | None) -> Table:
         "Compilation",
         "Tracing, lowering and compiling under `jax.jit`, with default keywords, for y″ + Ay = 0 on a five-point "
         f"stencil of about 99 × 99. The peer is diffrax's Tsit5. A time is the least of {_ROUNDS} rounds, in which "
-        "all jobs take turns on a grid of a new size. Mappings are the median that a program keeps, on Linux.",
-        ["job", "first call", "mappings", "beside", "its time", "ratio"],
+        "all jobs take turns on a grid of a new size. Mappings are the median that a program keeps, on Linux. The "
+        "decay is y′ + Ay = 0. The three parameters are a factor of A and the two of Rayleigh damping.",
+        ["job", "first call", "mappings", "beside", "its time", "ratio", "ratio of mappings"],
     )
 
     def wave(op: jfunmv.Operator, y0: jax.Array, forced: bool = False) -> jax.Array:
@@ -56,6 +62,18 @@ def beside_diffrax(folder: pathlib.Path | None) -> Table:
         A, times = jfunmv.as_operator(op, mass=mass), jnp.linspace(0, TIME, 600)
         return jfunmv.wave(times, A, y0, 0, force=load, damping=damping, observe=jnp.arange(8))[0]
 
+    def decay(op: jfunmv.Operator, y0: jax.Array) -> jax.Array:
+        return jfunmv.exp(-TIME, op, y0)
+
+    def misfit(parameters: jax.Array, op: jfunmv.Operator, y0: jax.Array) -> jax.Array:
+        load, damping = jfunmv.Load(y0, y0[:600], 0.1), jfunmv.Rayleigh(*parameters[1:])
+        A, times = parameters[0] * op, jnp.linspace(0, TIME, 600)
+        return jnp.sum(jfunmv.wave(times, A, 0, 0, force=load, damping=damping, observe=jnp.arange(8))[0] ** 2)
+
+    fitting = {
+        "the gradient of a loaded, damped `wave` in 3 parameters": lambda op, y0: jax.grad(misfit)(y0[:3], op, y0),
+        "its Hessian": lambda op, y0: jax.hessian(misfit)(y0[:3], op, y0),
+    }
     variants = {
         "`wave` with a Load, damping and sensors": loaded,
         "the same with a sparse mass matrix": lambda op, y0: loaded(op, y0, mass=op),
@@ -67,6 +85,11 @@ def beside_diffrax(folder: pathlib.Path | None) -> Table:
     jitted = {
         "Tsit5": tsit5,
         "its gradient": _with_gradient(tsit5),
+        "Tsit5 on the decay": _decay_by_tsit5,
+        "its gradient on the decay": _with_gradient(_decay_by_tsit5),
+        "a decay by `exp`": decay,
+        "its value and gradient": _with_gradient(decay),
+        **fitting,
         "`wave`": wave,
         "its value and gradient in A": _with_gradient(wave),
         "`wave(force=)`": functools.partial(wave, forced=True),
@@ -84,11 +107,16 @@ def beside_diffrax(folder: pathlib.Path | None) -> Table:
     peers = {
         "`wave`": "Tsit5",
         "its value and gradient in A": "its gradient",
+        "a decay by `exp`": "Tsit5 on the decay",
+        "its value and gradient": "its gradient on the decay",
+        **dict.fromkeys(fitting, "its gradient"),
         "`wave(force=)`": "`wave`",
         **dict.fromkeys(variants, "`wave`"),
         eager: "Tsit5",
     }
     for job, peer in peers.items():
-        figures = duration(seconds[peer]), ratio(seconds[job] / seconds[peer])
-        table.add(job, duration(seconds[job]), round(kept[job]), peer, *figures)
+        figures = duration(seconds[peer]), ratio(seconds[job] / seconds[peer]), ratio(kept[job] / max(kept[peer], 1))
+        table.add(job, duration(seconds[job]), round(kept[job]), peer.replace("its", "Tsit5's"), *figures)
+    (again,) = race(lambda: jfunmv.cos_sinc_sqrt(1e-3, op, y0))
+    table.add("that call again, at a short time", duration(again), *[""] * 5)
     return table

@@ -58,12 +58,18 @@ def _by_arnoldi(
     return functools.partial(run, cycles), cycles * cycle
 
 
+def _may_be_markov(A: Any) -> bool:
+    return not np.iscomplexobj(A) and (A - scipy.sparse.diags_array(A.diagonal())).min() >= 0
+
+
 def _jobs(folder: pathlib.Path | None) -> list[tuple[Problem, str]]:
     chain = transport.ising_chain()
     jobs = [(chain, "auto"), (Problem("the same as `-1j * H` at t = 5", -1j * chain.A, 5.0, chain.b), "auto")]
     if (A := read(folder, "orani678")) is not None:
         jobs.append((Problem("`1j * orani678`", 1j * A, 100.0, np.ones(A.shape[0], complex)), "auto"))
-    return jobs + [(problem, "chebyshev") for problem in transport.not_hermitian()]
+    return jobs + [
+        (problem, "chebyshev" if _may_be_markov(problem.A) else "auto") for problem in transport.not_hermitian()
+    ]
 
 
 def _add_row(table: Table, problem: Problem, method: str, has_quspin: bool) -> None:

@@ -38,7 +38,7 @@ class Job:
         return dataclasses.replace(self, name=name, ours=with_gradient(self.ours), theirs=with_gradient(self.theirs))
 
 
-def layer(n: int, longest: float, samples: int = 64) -> Job:
+def layer(n: int, longest: float, dtype: type = np.float32, samples: int = 64) -> Job:
     """Sample i solves y″ + (WWᵀ + 0.1·I)y = 0 from (Y[i], V[i]) to t[i]."""
     rng = np.random.default_rng(0)
     W, t = rng.normal(size=(n, n)) / np.sqrt(n), rng.uniform(0, longest, samples)
@@ -55,8 +55,10 @@ def layer(n: int, longest: float, samples: int = 64) -> Job:
         angles = t[:, None] * jnp.sqrt(squares)
         return (((Y @ modes) * jnp.cos(angles) + (V @ modes) * jnp.sin(angles) / jnp.sqrt(squares)) @ modes.T)[:, 0]
 
-    arguments = tuple(map(np.float32, (W, t, *rng.normal(size=(2, samples, n)))))
-    return Job("", "`eigh`", ours, by_modes, arguments, 2e-2).step(f"a layer's step, n = {n}, t ≤ {longest:g}")
+    arguments = tuple(x.astype(dtype) for x in (W, t, *rng.normal(size=(2, samples, n))))
+    return Job("", "`eigh`", ours, by_modes, arguments, 2e-2).step(
+        f"a layer's step, n = {n}, t ≤ {longest:g}, {np.dtype(dtype)}"
+    )
 
 
 def _by_expm(A: jax.Array, t: float, b: jax.Array) -> jax.Array:
@@ -165,6 +167,7 @@ def jobs() -> list[Job]:
         layer(64, 200),
         known_as(layer(256, 10), "gradient of a dense oscillator layer, 256 × 256", "`eigh` by hand"),
         layer(256, 200),
+        *(layer(n, 10, np.float64) for n in (16, 64, 256)),
         many_matrices(),
         known_as(many_matrices().step(), "gradient of `exp` on 256 matrices, 8 × 8", "JAX's `expm`", True),
         known_as(one_exponential(4, 1.0), "`exp` of one 4 × 4 matrix", "JAX's `expm`"),
@@ -196,8 +199,8 @@ def beside_hand_written(folder: pathlib.Path | None) -> Table:
     table = Table(
         "Inside a training loop",
         "Default keywords, with symmetric matrices declared Hermitian, and peers compiled as well. A step is value "
-        "and gradient. The layer is y″ + (WWᵀ + 0.1·I)y = 0 in float32, under a vmap over 64 samples with a time "
-        "each; the rest is in float64. Ratios are jfunmv's time over the peer's. The first call includes "
+        "and gradient. The layer is y″ + (WWᵀ + 0.1·I)y = 0, under a vmap over 64 samples with a time "
+        "each; other jobs are in float64. Ratios are jfunmv's time over the peer's. The first call includes "
         "compilation. Memory is XLA's temporary buffer.",
         ["job", "peer", "jfunmv", "peer's time", "ratio", "first call", "memory"],
     )

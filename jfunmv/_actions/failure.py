@@ -16,16 +16,25 @@ from jfunmv._core.programs import kept_jit
 from jfunmv._kernels.base import Kernel
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._operators.mass import MASS_MESSAGES
-from jfunmv._solve.choose import GENERAL, kernel_named
+from jfunmv._solve.choose import SEGMENT
 
 _MESSAGES = {
     Code.SPECTRUM_TOO_WIDE: (
-        "The function is far larger on the assumed spectrum than on A's own, so the Chebyshev expansion cancels. "
-        'Tighten spectrum=, check that A is really Hermitian, or use method="taylor".'
+        "The function is far larger on A's spectrum than on the part that B excites, so the Chebyshev expansion "
+        'cancels. Use method="taylor".'
     ),
     Code.SPECTRUM_TOO_NARROW: (
-        "The Chebyshev recurrence diverged: A has eigenvalues outside the assumed spectrum, or is far from Hermitian. "
-        'Correct or remove spectrum= and hermitian=True, or use method="auto" or "taylor".'
+        "A has eigenvalues outside the declared spectrum, where f may not be sampled. Widen or remove spectrum=. "
+        "For a derivative, a declared spectrum must be more than a point."
+    ),
+    Code.NOT_HERMITIAN: (
+        "A was taken to be Hermitian, or to have real eigenvalues as declared, and it does not. A step of an optimiser "
+        "on a symmetric operator does that. If A is meant to be Hermitian, use op.hermitian_part() in its place. If "
+        "not, build it with as_operator(A, hermitian=False), and without spectrum=."
+    ),
+    Code.NOT_CONVERGED: (
+        "The device's eigenvalue solver did not converge. Build A with as_operator(A, hermitian=False), or use "
+        'method="chebyshev".'
     ),
     Code.NORM_UNDERESTIMATED: (
         "A Taylor series did not converge, because the norms of A's powers were underestimated. Try p_max=1."
@@ -64,9 +73,9 @@ _FOR_SAMPLED = {
         "The function is far larger on the assumed spectrum than on A's own, so the Chebyshev expansion cancels. "
         "Tighten spectrum=, and check that A is really Hermitian."
     ),
-    Code.SPECTRUM_TOO_NARROW: (
-        "A has eigenvalues outside the assumed spectrum, or is far from Hermitian. Widen or remove spectrum=, and "
-        "check hermitian=True. For a derivative, a declared spectrum must be more than a point."
+    Code.NOT_HERMITIAN: (
+        "A was taken to be Hermitian, or to have real eigenvalues as declared, and it does not. A step of an optimiser "
+        "on a symmetric operator does that. This function needs a real spectrum: use op.hermitian_part() in its place."
     ),
 }
 _FOR_ANY_SPECTRUM = {
@@ -77,33 +86,42 @@ _FOR_ANY_SPECTRUM = {
 }
 
 
+_FOR_DENSE = (
+    " A dense kernel is held to it only for the rounding error, which grows as the bound does:"
+    " if this call is in float32, float64 is the better remedy."
+)
+
+
 @dataclasses.dataclass(frozen=True)
 class _Explain:
     cap: int
     is_sampled: bool
-    has_real_spectrum: bool
+    series: Kernel | None
 
     def __call__(self, code: Code, bounds: np.ndarray, methods: np.ndarray) -> str:
-        special = _FOR_SAMPLED if self.is_sampled else {} if self.has_real_spectrum else _FOR_ANY_SPECTRUM
-        kernel = kernel_named(Method.words[methods[bounds.argmax()]], self.has_real_spectrum)
-        message = (_MESSAGES | special).get(code) or _over_the_cap(int(bounds.max()), kernel, self.cap, self.is_sampled)
+        special = _FOR_SAMPLED if self.is_sampled else _FOR_ANY_SPECTRUM if self.series == SEGMENT else {}
+        is_dense = Method.words[methods[bounds.argmax()]] == "dense"
+        message = (_MESSAGES | special).get(code) or self._over_the_cap(
+            int(bounds.max()), None if is_dense else self.series
+        )
         return f"{message} With throw=False this gives NaN and a status."
 
-
-def _over_the_cap(bound: int, kernel: Kernel, cap: int, is_sampled: bool) -> str:
-    if is_sampled and bound > kernel.most_products:
-        remedy = f"take several shorter times in turn, since one call is limited to {kernel.most_products:,}"
-    elif bound > HIGHEST_CAP:
-        remedy = f"take several shorter times in turn, since you can raise max_matvecs only to {HIGHEST_CAP:,}"
-    elif bound > kernel.most_products:
-        remedy = f'use method="{GENERAL}", since "{kernel.name}" is limited to {kernel.most_products:,}'
-    else:
-        remedy = f"raise max_matvecs to {bound:,}"
-    return (
-        f"The bound on the products per column is {'over ' * (bound == MAX_COUNT)}{bound:,}, and max_matvecs is "
-        f"{cap:,}. The bound grows with |t|·‖A‖, or |t|·√‖A‖: check the units of t and A, or {remedy}."
-        + kernel.about_the_cap
-    )
+    def _over_the_cap(self, bound: int, series: Kernel | None) -> str:
+        most = HIGHEST_CAP if series is None else series.most_products
+        if self.is_sampled and bound > most:
+            remedy = f"take several shorter times in turn, since one call is limited to {most:,}"
+        elif bound > HIGHEST_CAP:
+            remedy = f"take several shorter times in turn, since you can raise max_matvecs only to {HIGHEST_CAP:,}"
+        elif bound > most:
+            remedy = f'use method="taylor", since "chebyshev" is limited to {most:,}'
+        else:
+            remedy = f"raise max_matvecs to {bound:,}"
+        return (
+            f"The bound on the products per column is {'over ' * (bound == MAX_COUNT)}{bound:,}, and max_matvecs is "
+            f"{self.cap:,}. The bound grows with |t|·‖A‖, or |t|·√‖A‖: check the units of t and A, or {remedy}."
+            + _FOR_DENSE
+            * (series is None)
+        )
 
 
 def scaled(value: PyTree, factor: Array) -> PyTree:
@@ -132,7 +150,7 @@ def _report(result: Result) -> tuple[Array, Array, Array]:
 
 def deliver(result: Result, settings: Settings, throw: bool) -> Result:
     """Raise if asked to and finite input failed: now if the status is known, else when the program runs."""
-    explain = _Explain(settings.max_matvecs, settings.function.sample is None, settings.real_spectrum)
+    explain = _Explain(settings.max_matvecs, settings.function.sample is None, settings.series)
     if throw and is_traced(result.status):
         result = _gated(result, explain)
     elif throw:

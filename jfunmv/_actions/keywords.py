@@ -6,7 +6,7 @@ from typing import Any, Literal, TypedDict
 
 import numpy as np
 
-from jfunmv._actions.plan import Plan, with_kernel_alone
+from jfunmv._actions.plan import Plan
 from jfunmv._core.arrays import real_dtype, unit_roundoff
 from jfunmv._core.messages import choices, describe, require_static, static_count, static_flag
 from jfunmv._functions.base import Function
@@ -15,8 +15,7 @@ from jfunmv._functions.sampled import record_for
 from jfunmv._functions.trigonometric import PAPERS_OPTIONS
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.matrices import Matrix
-from jfunmv._solve.choose import KERNELS, SAMPLED, depends_on_size, falls_back_plainly, methods_for
+from jfunmv._solve.choose import CHEBYSHEV, NEEDS_REAL_SPECTRUM, kernels_for
 
 OPTIONS = (*PAPERS_OPTIONS, EXP)
 _NAMED_TOLERANCES = {"half": 2.0**-10, "single": 2.0**-24, "double": 2.0**-53}
@@ -80,40 +79,40 @@ def settle(
     precision, plan = real_dtype(binding.dtype), keywords.get("plan")
     if plan is not None:
         _require_fitting(plan, function, precision, keywords)
-        settings = dataclasses.replace(plan._settings, max_matvecs=cap)
-        if (settings.turned, settings.split) != (binding.turns, binding.split):  # its bounds are of another operator
-            own = {"tol": settings.tol, "m_max": settings.m_max, "p_max": settings.p_max}
-            method = "auto" if settings.is_auto else settings.methods[0]
-            return settle(function, binding, {**keywords, **own, "method": method, "plan": None}, known)
-        if plan._layout.size == binding.core.size or not depends_on_size(settings):
-            return dataclasses.replace(settings, from_plan=True), plan, throw
-        methods = methods_for("auto", function, settings.real_spectrum, False, binding)
-        return dataclasses.replace(settings, methods=methods), None, throw
-
+        settings = dataclasses.replace(plan._settings, max_matvecs=cap, symmetry=_symmetry(binding), from_plan=True)
+        kernels = kernels_for("auto" if settings.method == "auto" else "taylor", function, binding)
+        is_alike = (settings.turned, settings.split) == (binding.turns, binding.split)
+        if plan._frozen is not None and is_alike and kernels["series"] is not None:
+            return dataclasses.replace(settings, may_be_dense=kernels["may_be_dense"]), plan, throw
+        # It has no bounds, or they are of another operator, or this one is too small to need any.
+        keywords = {name: getattr(settings, name) for name in PlanKeywords.__annotations__}
     tol = _tolerance(keywords.get("tol"), precision)
     m_max = keywords.get("m_max")
     m_max = None if m_max is None else static_count("m_max", m_max, 1)
     if m_max is not None and m_max > _HIGHEST_M_MAX:
         raise ValueError(f"m_max must be at most {_HIGHEST_M_MAX}; got {m_max}. None takes what rounding allows.")
-    method, real_spectrum = keywords.get("method", "auto"), binding.has_real_spectrum
-    methods = methods_for(method, function, real_spectrum, binding.description.seen_skew, binding)
-    p_max = static_count("p_max", keywords.get("p_max", _DEFAULT_P_MAX), 1)
-    is_tuned = (m_max, p_max, cap) != (None, _DEFAULT_P_MAX, _DEFAULT_CAP)
-    is_sparse = isinstance(binding.core, Matrix) and binding.core.is_sparse and not binding.has_mass_matrix
-    plain = falls_back_plainly(methods, is_sparse and (binding.description.hermitian or binding.turns), is_tuned)
-    settings = Settings(function, precision, tol, methods, m_max, p_max, cap, split=binding.split)
-    return (
-        dataclasses.replace(
-            settings, plain=plain, is_auto=method == "auto", real_spectrum=real_spectrum, turned=binding.turns
-        ),
-        None,
-        throw,
-    )
+    method, p_max = keywords.get("method", "auto"), static_count("p_max", keywords.get("p_max", _DEFAULT_P_MAX), 1)
+    settings = Settings(function, precision, tol, m_max, p_max, cap, method, symmetry=_symmetry(binding))
+    of_operator: dict[str, Any] = {
+        "real_spectrum": binding.has_real_spectrum,
+        "turned": binding.turns,
+        "split": binding.split,
+    }
+    return dataclasses.replace(settings, **of_operator, **kernels_for(method, function, binding)), None, throw
+
+
+def _symmetry(binding: Binding) -> Literal["declared", "seen", "unknown"]:
+    known = binding.description
+    return "declared" if known.declared_hermitian else "seen" if known.hermitian or binding.turns else "unknown"
 
 
 def can_sample(binding: Binding, keywords: Mapping[str, Any]) -> bool:
     """Whether `settle_sampled` takes this operator and this method."""
-    return binding.has_real_spectrum and not binding.has_factor and keywords.get("method") in (None, "auto", SAMPLED)
+    return (
+        binding.has_real_spectrum
+        and not binding.has_factor
+        and keywords.get("method") in (None, "auto", CHEBYSHEV.name)
+    )
 
 
 def settle_sampled(
@@ -131,13 +130,18 @@ def settle_sampled(
     """
     otherwise = f" Or {otherwise}." if otherwise else ""
     if not binding.has_real_spectrum or binding.has_factor:
-        raise ValueError(f"{subject} {KERNELS[SAMPLED].refusal(plain, False)}{otherwise}")
+        raise ValueError(f"{subject} {NEEDS_REAL_SPECTRUM}{otherwise}")
     settings, plan, throw = settle(plain, binding, keywords, known)
-    if keywords.get("method") not in (None, "auto", SAMPLED):
-        raise ValueError(f'{subject} needs method="auto" or "{SAMPLED}"; got {keywords["method"]!r}.{otherwise}')
-    if plan is not None:
-        plan = with_kernel_alone(plan, SAMPLED)
-    changes: dict[str, Any] = {"function": record_for(outputs), "methods": (SAMPLED,), "from_plan": plan is not None}
+    if keywords.get("method") not in (None, "auto", CHEBYSHEV.name):
+        raise ValueError(f'{subject} needs method="auto" or "chebyshev"; got {keywords["method"]!r}.{otherwise}')
+    plan = plan if settings.series == CHEBYSHEV else None
+    changes: dict[str, Any] = {
+        "function": record_for(outputs),
+        "series": CHEBYSHEV,
+        "may_be_dense": False,
+        "real_spectrum": True,
+        "from_plan": plan is not None,
+    }
     return dataclasses.replace(settings, **changes), plan, throw
 
 

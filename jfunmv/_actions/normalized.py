@@ -13,21 +13,18 @@ from jfunmv._actions.call import perform
 from jfunmv._actions.keywords import Keywords, settle
 from jfunmv._actions.plan import Plan
 from jfunmv._actions.result import Result, reported
-from jfunmv._actions.run import at_each_time, bare_report, enter, in_sequence, launch, output_specs
-from jfunmv._autodiff.primitives import evaluate
+from jfunmv._actions.run import at_each_time, enter, in_sequence, launch, outcome_of, output_specs
 from jfunmv._core import shards
 from jfunmv._core.arrays import squared
 from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.scaling import LOG_2
 from jfunmv._core.sharding import spec_of
-from jfunmv._core.stages import stage
 from jfunmv._functions.exponential import EXP
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.inputs import as_times
 from jfunmv._operators.operator import as_operator
-from jfunmv._solve.outcome import Outcome
 
 
 @public
@@ -53,7 +50,7 @@ def normalized_exp(t: ArrayLike, A: Any, B: PyTree, *, report: bool = False, **k
     binding, B = as_operator(A)._bind(B, t)
     settings, plan, throw = settle(EXP, binding, keywords, Keywords)
     settings = dataclasses.replace(settings, floating=True)
-    result = perform(_normalized_exp, settings, throw, t, binding, B, plan, body=_action)
+    result = perform(_normalized_exp, settings, throw, t, binding, B, plan)
     return reported(result, report)
 
 
@@ -64,12 +61,9 @@ def _normalized_exp(settings: Settings, t: Array, binding: Binding, B: PyTree, p
 
 
 def _action(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan | None) -> Result:
-    task, spent = enter(settings, t, binding, B, plan)
-    return _leave(settings, t, binding, evaluate(settings, *task), spent)
+    balanced, known, report = enter(settings, binding, plan)
+    outcome = outcome_of(settings, binding.cast(t), balanced, binding.flatten(B), known)
 
-
-@stage(static_argnums=0)
-def _leave(settings: Settings, t: Array, binding: Binding, outcome: Outcome, spent: Array) -> Result:
     def finish(exponents: Int[Array, " columns"], result: Result) -> Result:
         (mantissa,) = result.value
         is_zero = shards.in_all(jnp.all(mantissa == 0, axis=1))
@@ -77,8 +71,8 @@ def _leave(settings: Settings, t: Array, binding: Binding, outcome: Outcome, spe
         norm = jnp.sqrt(jnp.where(is_zero, 1, shards.summed(squared(mantissa).sum(axis=1))))
         log_norm = jnp.where(is_zero, -jnp.inf, jnp.log(norm) + exponents.astype(norm.dtype) * LOG_2)
         value = binding.unflatten(mantissa / norm[:, None]), log_norm if binding.space.has_columns else log_norm[0]
-        return in_sequence(bare_report(0, spent), result, value)
+        return in_sequence(report, result, value)
 
-    result, exponents = at_each_time(settings, lambda _, result: result, t, outcome), outcome.provenance.exponents
+    result, exponents = at_each_time(settings, lambda _, result: result, t, outcome), outcome.exponents
     assert exponents is not None
     return jax.vmap(finish)(exponents, result) if t.ndim else finish(exponents[0], result)

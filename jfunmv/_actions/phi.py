@@ -2,26 +2,25 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, PyTree
 
 from jfunmv._actions.call import perform
 from jfunmv._actions.keywords import ActionKeywords, settle
-from jfunmv._actions.plan import Plan, contents_of
+from jfunmv._actions.plan import Plan
 from jfunmv._actions.result import Result, reported
-from jfunmv._actions.run import Task, at_each_time, bare_report, fitted, in_sequence, launch, output_specs
-from jfunmv._autodiff.primitives import evaluate
+from jfunmv._actions.run import act, enter, fitted, in_sequence, launch, output_specs
 from jfunmv._autodiff.transposition import Vectors
 from jfunmv._core.arrays import total
 from jfunmv._core.messages import describe
 from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
+from jfunmv._core.records import record, static
 from jfunmv._core.scaling import ldexp
 from jfunmv._core.sharding import spec_of
-from jfunmv._core.stages import record, stage, static
 from jfunmv._functions.exponential import EXP, HIGHEST_PHI, phis_up_to
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.algebra import is_scalar
@@ -29,8 +28,6 @@ from jfunmv._operators.binding import Binding
 from jfunmv._operators.inputs import as_leaves, as_times
 from jfunmv._operators.operator import as_operator
 from jfunmv._operators.units import within_range
-from jfunmv._solve.outcome import Outcome
-from jfunmv._solve.plan import prepare
 
 
 @record
@@ -87,7 +84,7 @@ def sum_of_phis(t: Array, binding: Binding, like: PyTree, terms: Terms, keywords
     binding = binding.observing(keywords.get("observe"))
     settings, plan, throw = settle(EXP, binding, keywords)
     settings = dataclasses.replace(settings, function=phis_up_to(max(terms.vectors)))
-    return perform(_phi, settings, throw, t, binding, Vectors(like), Vectors(terms), plan, body=_solution)
+    return perform(_phi, settings, throw, t, binding, Vectors(like), Vectors(terms), plan)
 
 
 @kept_jit(mappings=100, static_argnums=0)
@@ -96,41 +93,21 @@ def _phi(settings: Settings, t: Array, binding: Binding, like: PyTree, terms: Te
     return launch(settings, _solution, specs, spec_of(t), t, binding, like, terms, plan)
 
 
-class _Pending(NamedTuple):
-    exponents: dict[int, Int[Array, "columns 1"] | None]  # of each term
-    spent: Int[Array, ""]
-
-
 def _solution(settings: Settings, t: Array, binding: Binding, _: PyTree, terms: Terms, plan: Plan | None) -> Result:
-    task, pending = _enter(settings, t, binding, terms, plan)
-    return _leave(settings, t, binding, evaluate(settings, *task), pending)
+    balanced, known, report = enter(settings, binding, plan)
+    vectors = {k: binding.flatten_like(terms.names[k], vector, terms.model) for k, vector in terms.vectors.items()}
+    # tᵏ may bring a term back from beyond the range.
+    blocks, exponents = zip(*(within_range(block) if k else (block, None) for k, block in vectors.items()), strict=True)
 
-
-@stage(static_argnums=0)
-def _enter(settings: Settings, t: Array, binding: Binding, terms: Terms, plan: Plan | None) -> tuple[Task, _Pending]:
-    balanced, blocks = binding.balanced(settings.tol), []
-    exponents: dict[int, Array | None] = {}
-    prepared, spent = prepare(settings, contents_of(plan), balanced)
-    for k, vector in terms.vectors.items():
-        block = binding.flatten_like(terms.names[k], vector, terms.model)
-        # tᵏ may bring a term back from beyond the range.
-        block, exponents[k] = within_range(block) if k else (block, None)
-        blocks.append(block)
-    task = Task.of(settings, terms.sign * binding.cast(t), balanced, jnp.concatenate(blocks), prepared)
-    return task, _Pending(exponents, jnp.int32(spent))
-
-
-@stage(static_argnums=0)
-def _leave(settings: Settings, t: Array, binding: Binding, outcome: Outcome, pending: _Pending) -> Result:
-    def finish(t: Array, result: Result) -> Result:
+    def finish(signed: Array, result: Result) -> Result:
         def term(place: int, k: int) -> Array:
-            block, exponent = jnp.split(result.value[k], len(pending.exponents))[place], pending.exponents[k]
+            block = jnp.split(result.value[k], len(blocks))[place]
             for _ in range(k):  # tᵏ by itself might overflow
-                block = t * block
-            return block if exponent is None else ldexp(block, exponent)
+                block = terms.sign * signed * block
+            return ldexp(block, exponents[place]) if k else block
 
-        y = total(term(place, k) for place, k in enumerate(pending.exponents))
-        result = fitted(in_sequence(bare_report(0, pending.spent), result, (y,)), binding.result_dtype)
+        y = total(term(place, k) for place, k in enumerate(vectors))
+        result = fitted(in_sequence(report, result, (y,)), binding.result_dtype)
         return dataclasses.replace(result, value=binding.unflatten(result.value[0]))
 
-    return at_each_time(settings, finish, binding.cast(t), outcome)
+    return act(settings, terms.sign * binding.cast(t), balanced, jnp.concatenate(blocks), known, finish)

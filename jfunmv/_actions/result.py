@@ -11,7 +11,7 @@ from jaxtyping import Array, Bool, Int, PyTree
 from jfunmv._core.arrays import is_traced
 from jfunmv._core.codes import Code
 from jfunmv._core.messages import choices, describe, static_flag
-from jfunmv._solve.choose import KERNELS
+from jfunmv._kernels.base import METHODS
 
 
 class _Word(eqx.Module):
@@ -67,7 +67,7 @@ class Method(_Word):
         True
     """
 
-    words = tuple(KERNELS)
+    words = METHODS
 
 
 class Stats(eqx.Module):
@@ -80,7 +80,8 @@ class Stats(eqx.Module):
             leaves out the few that Chebyshev's estimates discard.
         method: The kernel that ran.
         degree: Taylor's m or that of the dense kernel, both in A², or the degree of the Chebyshev expansion.
-        scaling: The number of steps, which is 1 for Chebyshev on a real spectrum.
+            It is 0 where eigenvectors serve.
+        scaling: The number of steps, which is mostly 1 for Chebyshev on a real spectrum.
 
     Examples:
         >>> A = jnp.diag(jnp.arange(1.0, 101.0))

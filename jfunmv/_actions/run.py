@@ -3,11 +3,12 @@
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
@@ -15,66 +16,63 @@ from jfunmv._actions.failure import scaled
 from jfunmv._actions.plan import Plan, contents_of
 from jfunmv._actions.result import Method, Result, Stats, Status
 from jfunmv._autodiff.primitives import evaluate
-from jfunmv._core.arrays import MAX_COUNT, Block, Times, one_or_nan, peak_size
+from jfunmv._core.arrays import MAX_COUNT, Block, all_finite, one_or_nan, real_dtype, total
 from jfunmv._core.codes import Code
-from jfunmv._core.scaling import magnitude
 from jfunmv._core.sharding import specs_like, with_auto_axes
-from jfunmv._core.stages import stage
+from jfunmv._kernels.base import Known
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.linear import Linear
 from jfunmv._operators.units import Balanced
-from jfunmv._solve.outcome import Outcome
-from jfunmv._solve.plan import Prepared, prepare
+from jfunmv._solve.plan import prepare
+from jfunmv._solve.solve import Outcome
+
+Finish = Callable[[Array, Result], Result]
 
 
-class Task(NamedTuple):
-    """What `evaluate` takes."""
+def act(
+    settings: Settings,
+    t: Array,
+    balanced: Balanced,
+    B: Block,
+    known: Known | None,
+    finish: Finish = lambda _, result: result,
+) -> Result:
+    """Return finish(t, result) at each time, for the outputs on B. `fitted` must look for overflow in them."""
+    return at_each_time(settings, finish, t, outcome_of(settings, t, balanced, B, known))
 
-    t: Times  # in working units
-    op: Linear
-    B: Block
-    plan: Prepared | None
 
-    @classmethod
-    def of(cls, settings: Settings, t: Array, balanced: Balanced, B: Block, plan: Prepared | None) -> "Task":
-        return cls(balanced.time(t.ravel(), settings.function.root), balanced.op, B, plan)
+def outcome_of(settings: Settings, t: Array, balanced: Balanced, B: Block, known: Known | None) -> Outcome:
+    return evaluate(settings, balanced.time(t.ravel(), settings.function.root), balanced.op, B, known)
 
 
-@stage(static_argnums=0)
-def enter(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan | None) -> tuple[Task, Array]:
-    """The task of a plain action on B, and the products that were spent to prepare it."""
+def enter(settings: Settings, binding: Binding, plan: Plan | None) -> tuple[Balanced, Known | None, Result]:
+    """Return the operator and the plan as the kernels take them, and the report so far."""
     balanced = binding.balanced(settings.tol)
-    prepared, spent = prepare(settings, contents_of(plan), balanced)
-    return Task.of(settings, binding.cast(t), balanced, binding.flatten(B), prepared), jnp.int32(spent)
+    known, spent = prepare(settings, contents_of(plan), balanced)
+    return balanced, known, bare_report(0, spent)
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def act(settings: Settings, t: Array, balanced: Balanced, B: Block, plan: Prepared | None) -> Result:
-    outcome = evaluate(settings, *Task.of(settings, t, balanced, B, plan))
-    return at_each_time(settings, lambda _, result: result, t, outcome)
-
-
-def at_each_time(settings: Settings, finish: Callable[[Array, Result], Result], t: Array, outcome: Outcome) -> Result:
+def at_each_time(settings: Settings, finish: Finish, t: Array, outcome: Outcome) -> Result:
     """Map finish(t, result) over t. The value of that result has a block for each output, with NaN where it failed.
 
     A sampled function may have very many, so its blocks stay in one array.
     """
     work, columns = outcome.work, outcome.codes.shape[1]
-    words = jnp.array([Method.words.index(name) for name in settings.methods], jnp.int32)
     stats = Stats(
         saturating_sum(work.shared, _times(work.products, columns)),
         saturating_sum(work.planning, _times(work.wasted, columns)),
-        Method(words[outcome.provenance.place]),
+        Method(work.method),
         work.degree,
-        work.scaling,
+        work.steps,
     )
 
     def at(t: Array, outputs: Array, codes: Array) -> Result:
         code = codes.max(initial=Code.OK)
         if settings.from_plan:
-            blames_bounds = (code >= Code.SPECTRUM_TOO_WIDE) & (code < Code.PLAN_MISMATCH)
-            code = jnp.where(blames_bounds, jnp.int32(Code.PLAN_MISMATCH), code)
+            is_wrong = (code == Code.NORM_UNDERESTIMATED) | (
+                (code == Code.SPECTRUM_TOO_WIDE) & (not settings.real_spectrum)
+            )
+            code = jnp.where(is_wrong, jnp.int32(Code.PLAN_MISMATCH), code)
         blocks = (outputs[0],) if settings.function.sample is None else tuple(outputs[0])
         values = scaled(blocks, one_or_nan(codes[:, None] == Code.OK))
         return finish(t, Result(values, Status(code), stats, work.bound))
@@ -83,9 +81,12 @@ def at_each_time(settings: Settings, finish: Callable[[Array, Result], Result], 
 
 
 def fitted(result: Result, dtype: np.dtype) -> Result:
-    """Report columns that have overflowed since the kernel, or that will when they are cast to the dtype."""
-    sizes = (peak_size(magnitude(x)) for x in result.value)
-    fits = functools.reduce(jnp.maximum, sizes)[..., None] <= float(jnp.finfo(dtype).max)
+    """Report columns that have overflowed, or that will when they are cast to the dtype."""
+    spoilt = total(
+        0 * (x.astype(dtype) if real_dtype(x.dtype) != real_dtype(dtype) else x)
+        for x in lax.stop_gradient(result.value)
+    )
+    fits = all_finite(spoilt)[..., None]
     code = jnp.where(result.ok & ~fits.all(), jnp.int32(Code.OVERFLOW), result.status._code)
     return dataclasses.replace(result, value=scaled(result.value, one_or_nan(fits)), status=Status(code))
 

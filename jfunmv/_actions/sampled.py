@@ -10,9 +10,9 @@ from jaxtyping import Array, PyTree
 
 from jfunmv._actions.call import perform
 from jfunmv._actions.keywords import SampledKeywords, reject_unknown, settle_sampled
-from jfunmv._actions.plan import Plan, contents_of
+from jfunmv._actions.plan import Plan
 from jfunmv._actions.result import Result, reported
-from jfunmv._actions.run import act, bare_report, fitted, in_sequence, launch, output_specs
+from jfunmv._actions.run import act, enter, fitted, in_sequence, launch, output_specs
 from jfunmv._autodiff.transposition import Vectors
 from jfunmv._core.arrays import real_dtype
 from jfunmv._core.messages import describe, static_count
@@ -23,8 +23,7 @@ from jfunmv._functions.sampled import UsersFunction
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.operator import Operator, as_operator
-from jfunmv._solve.choose import MOST_SAMPLED
-from jfunmv._solve.plan import prepare
+from jfunmv._solve.choose import MOST_MIN_DEGREE
 
 
 @public
@@ -47,7 +46,8 @@ def funm_multiply(
             lead the output, and share one sweep. It is never asked for a value outside a declared `spectrum`.
         A: As for `funmv`. It must be Hermitian, or have a declared `spectrum`.
         B: As for `funmv`.
-        min_degree: f is sampled at so many points or more. A feature that lies between them all is missed.
+        min_degree: f is fitted at so many points or more, and is checked at about 2n. Raise it for a feature that
+            may lie between them all.
         report: Whether to return a `Result`.
         **keywords: `tol`, `observe`, `plan`, `max_matvecs` and `throw`, as for `funmv`. A plan for any option serves.
 
@@ -61,8 +61,8 @@ def funm_multiply(
         raise TypeError(f"f must be a function; got {describe(f)}. The order of arguments is (f, A, B).")
     reject_unknown(keywords, SampledKeywords)
     min_degree = static_count("min_degree", min_degree, 1)
-    if min_degree > MOST_SAMPLED:
-        raise ValueError(f"min_degree must be at most {MOST_SAMPLED:,}; got {min_degree:,}.")
+    if min_degree > MOST_MIN_DEGREE:
+        raise ValueError(f"min_degree must be at most {MOST_MIN_DEGREE:,}; got {min_degree:,}.")
     binding, B, function = _bind(f, as_operator(A), B)
     plan = keywords.get("plan")
     planned_for = plan._settings.function if isinstance(plan, Plan) else EXP
@@ -89,12 +89,11 @@ def _bind(f: Callable[[Array], Array], op: Operator, B: PyTree) -> tuple[Binding
 @kept_jit(mappings=100, static_argnums=0)
 def _funm_multiply(settings: Settings, f: UsersFunction, binding: Binding, B: PyTree, plan: Plan | None) -> Result:
     def action(settings: Settings, f: UsersFunction, binding: Binding, B: PyTree, plan: Plan | None) -> Result:
-        balanced = binding.balanced(settings.tol)
-        prepared, spent = prepare(settings, contents_of(plan), balanced)
+        balanced, known, report = enter(settings, binding, plan)
         t = jnp.ones((), settings.precision)
-        result = act(settings, t, balanced.carrying(f), binding.flatten(B), prepared)
+        result = act(settings, t, balanced.carrying(f), binding.flatten(B), known)
         result = fitted(result, binding.result_dtype)
         value = jax.tree.map(lambda x: x.reshape((*f.shape, *x.shape[1:])), jax.vmap(binding.unflatten)(*result.value))
-        return in_sequence(bare_report(0, spent), result, value)
+        return in_sequence(report, result, value)
 
     return launch(settings, action, output_specs(binding, B, (None,) * len(f.shape)), (), f, binding, B, plan)

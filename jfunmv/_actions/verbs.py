@@ -9,18 +9,15 @@ from jfunmv._actions.call import perform
 from jfunmv._actions.keywords import ActionKeywords, PlanKeywords, function_of, reject_unknown, settle
 from jfunmv._actions.plan import Plan, plan_for
 from jfunmv._actions.result import Result, reported
-from jfunmv._actions.run import at_each_time, bare_report, enter, fitted, in_sequence, launch, output_specs
-from jfunmv._autodiff.primitives import evaluate
+from jfunmv._actions.run import act, enter, fitted, in_sequence, launch, output_specs
 from jfunmv._autodiff.transposition import Vectors
 from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import spec_of
-from jfunmv._core.stages import stage
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.inputs import as_times
 from jfunmv._operators.operator import as_operator
-from jfunmv._solve.outcome import Outcome
 
 
 @public
@@ -58,7 +55,7 @@ def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack
     binding, B = as_operator(A)._bind(B, t)
     binding = binding.observing(keywords.get("observe"))
     settings, plan, throw = settle(function, binding, keywords)
-    return perform(_funmv, settings, throw, t, binding, Vectors(B), plan, body=_action)
+    return perform(_funmv, settings, throw, t, binding, Vectors(B), plan)
 
 
 @kept_jit(mappings=100, static_argnums=0)
@@ -69,19 +66,13 @@ def _funmv(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan
 
 
 def _action(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Plan | None) -> Result:
-    task, spent = enter(settings, t, binding, B, plan)
-    return _leave(settings, t, binding, evaluate(settings, *task), spent)
+    balanced, known, report = enter(settings, binding, plan)
 
-
-@stage(static_argnums=0)
-def _leave(settings: Settings, t: Array, binding: Binding, outcome: Outcome, spent: Array) -> Result:
     def finish(_: Array, result: Result) -> Result:
-        if binding.result_dtype != binding.dtype or binding.observer is not None:
-            result = fitted(result, binding.result_dtype)
-        values = _as_returned([binding.unflatten(block) for block in result.value])
-        return in_sequence(bare_report(0, spent), result, values)
+        result = fitted(result, binding.result_dtype)
+        return in_sequence(report, result, _as_returned([binding.unflatten(block) for block in result.value]))
 
-    return at_each_time(settings, finish, t, outcome)
+    return act(settings, binding.cast(t), balanced, binding.flatten(B), known, finish)
 
 
 def _as_returned(outputs: list[PyTree]) -> PyTree:
@@ -206,9 +197,6 @@ def exp(t: ArrayLike, A: Any, B: PyTree, *, report: bool = False, **keywords: Un
 
     A is (n, n), B is (n,) or (n, k), and the output is shaped as B. A 1-D t adds a leading axis. `funmv` lists the
     keywords, and the other forms of A and B. With `report=True` the return value is a `Result`.
-
-    If a large A is not Hermitian, `method="chebyshev"` is often several times faster than the default, but small
-    probabilities may then come out negative.
 
     Examples:
         >>> y = jfunmv.exp(jnp.pi / 3, [[0.0, -1.0], [1.0, 0.0]], [1.0, 0.0])

@@ -5,15 +5,17 @@ In each case the primitive is bound again: a loop inlined here could no longer b
 """
 
 import dataclasses
-import itertools
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax.extend.core import Primitive
 from jaxtyping import Array
 
-from jfunmv._autodiff.operands import Operands, Spec, present
+from jfunmv._autodiff.operands import Operands, Spec, present, shapes_of_value
+from jfunmv._solve.derivatives import Kept
+from jfunmv._solve.solve import Outcome
 
 Axis = int | None
 
@@ -29,7 +31,7 @@ class _Folding(NamedTuple):
     """Where the mapped axis goes in each kind of array. The value's other results are shared by a sweep."""
 
     t: _Into | None
-    B: _Into | None  # its tangents and its cotangent too
+    B: _Into | None  # its tangents, its cotangent and the residual vectors too
     outputs: _Into  # their cotangent too
     codes: _Into
     delivered: _Into | None
@@ -49,8 +51,9 @@ def batch(
         return results, [None] * len(results)
     size, groups = axis_data.size, spec.settings.groups
     place = Operands.split(spec, range(len(flat)))
-    exponents = _place_of_exponents(spec, place)
-    like_B = present([place.variables[-1], *(parts[-1] for parts in place.directions)])
+    kept = spec.constants.unflatten(place.constants)
+    exponents, vectors = (kept.exponents, kept.residuals.vectors) if isinstance(kept, Kept) else (None, None)
+    like_B = present([place.variables[-1], *(parts[-1] for parts in place.directions), *jax.tree.leaves(vectors)])
 
     # Each lane needs a cotangent of the operator to itself.
     if not size or mapped - {place.t, place.cotangent, exponents, *like_B} or any((spec.wanted or ())[:-1]):
@@ -72,19 +75,26 @@ def batch(
         _fold(_to_front(x, axes[i], size), into, groups) if (into := targets.get(i)) else x for i, x in enumerate(flat)
     ]
     results = primitive.bind(*operands, spec=spec)
-    first = [folding.outputs, folding.codes, folding.delivered] if spec.wanted is None else [folding.B]
-    sources = list(zip(results, itertools.chain(first, itertools.repeat(None)), strict=False))
-    if spec.settings.floating and not (spec.directions or spec.wanted):  # the value ends with its exponents
-        sources[-1] = results[-1], folding.codes
+    if spec.directions or spec.wanted:
+        origins = [folding.outputs if spec.wanted is None else folding.B]
+    else:
+        origins = _in_the_outcome(shapes_of_value(spec, operands), folding)
+    sources = list(zip(results, origins, strict=True))
     return (
         [_unfold(x, into, groups, size) if into else x for x, into in sources],
         [x.ndim + into.axis if into else None for x, into in sources],
     )
 
 
-def _place_of_exponents(spec: Spec, place: Operands) -> int | None:
-    """Of those that a derivative of floating outputs takes from the value."""
-    return getattr(spec.plan_or_bounds.unflatten(place.plan_or_bounds), "exponents", None)
+def _in_the_outcome(outcome: Outcome, folding: _Folding) -> list[_Into | None]:
+    """Return where the mapped axis lies in each of the value's results."""
+
+    def each(into: _Into | None, part: Any) -> list[_Into | None]:
+        return [into] * len(jax.tree.leaves(part))
+
+    shared, vectors = outcome.residuals or (None, None)
+    own = [folding.outputs, folding.codes, folding.delivered, *each(folding.codes, outcome.exponents)]
+    return own + each(None, (outcome.work, shared)) + each(folding.B, vectors)
 
 
 def _to_front(x: Array, axis: Axis, size: int) -> Array:

@@ -8,16 +8,14 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple, Self
 
 import jax
+import jax.numpy as jnp
 from jaxtyping import Array
 
-from jfunmv._core.arrays import Block, Times
-from jfunmv._core.stages import as_one_program
+from jfunmv._kernels.base import Kernel
 from jfunmv._kernels.settings import Settings
-from jfunmv._operators.linear import Linear
+from jfunmv._solve.choose import kernel_for
 from jfunmv._solve.derivatives import Direction, checked, pull_back, push_forward
-from jfunmv._solve.outcome import Outcome, blank_outcome
-from jfunmv._solve.plan import Prepared
-from jfunmv._solve.solve import solve
+from jfunmv._solve.solve import Outcome, blank_outcome, solve
 
 Mask = tuple[bool, ...]
 # One entry per variable, with None for a part that is zero.
@@ -30,9 +28,10 @@ class Spec:
 
     settings: Settings
     operator: Any  # the structure of the Linear
-    plan_or_bounds: Any  # the structure of the plan, or of the value's provenance
+    constants: Any  # the structure of what is `Known` to a value, or `Kept` for a derivative
     t_order: int = 0
-    certify: bool = False
+    # Once the value has a derivative it returns residuals, and no later vmap may change the kernel that they are for.
+    kernel: Kernel | None = None
     # Each vmap that could not be folded away, outermost first: which of the point's arrays have its
     # axis. Directions, cotangents and results have them all. They lead, in this order.
     lanes: tuple[Mask, ...] = ()
@@ -52,22 +51,22 @@ class Operands(NamedTuple):
 
     t: Any
     variables: list[Any]
-    plan_or_bounds: list[Any]
+    constants: list[Any]
     directions: list[Parts]
     cotangent: Any  # None in forward mode
 
     @classmethod
     def split(cls, spec: Spec, flat: Sequence[Any]) -> Self:
         rest = iter(flat)
-        t, variables, plan_or_bounds = (
-            list(itertools.islice(rest, n)) for n in (1, spec.variables, spec.plan_or_bounds.num_leaves)
+        t, variables, constants = (
+            list(itertools.islice(rest, n)) for n in (1, spec.variables, spec.constants.num_leaves)
         )
         directions = [spread(mask, rest) for mask in spec.directions]
-        return cls(t[0], variables, plan_or_bounds, directions, next(rest, None))
+        return cls(t[0], variables, constants, directions, next(rest, None))
 
     @property
     def point(self) -> list[Any]:
-        return [self.t, *self.variables, *self.plan_or_bounds]
+        return [self.t, *self.variables, *self.constants]
 
 
 def spread(mask: Mask, present: Any) -> Parts:
@@ -85,7 +84,7 @@ def present(parts: Parts) -> list[Any]:
 
 def _unflatten(spec: Spec, operands: Operands) -> tuple[Array, Any, Array, Any]:
     *operator, B = operands.variables
-    return operands.t, spec.operator.unflatten(operator), B, spec.plan_or_bounds.unflatten(operands.plan_or_bounds)
+    return operands.t, spec.operator.unflatten(operator), B, spec.constants.unflatten(operands.constants)
 
 
 @contextlib.contextmanager
@@ -111,17 +110,24 @@ def _over_lanes(function: Callable[..., Any]) -> Callable[..., Any]:
 
 @_over_lanes
 def value(*flat: Array, spec: Spec) -> Outcome:
-    return solve(spec.settings, *_unflatten(spec, Operands.split(spec, flat)), spec.t_order, spec.certify)
+    t, op, B, known = _unflatten(spec, Operands.split(spec, flat))
+    kernel = spec.kernel or kernel_for(spec.settings, op, t, B, for_derivatives=False)
+    return solve(kernel, spec.settings, t, op, B, known, spec.t_order, certify=spec.kernel is not None)
 
 
-def value_in_stages(settings: Settings, t: Times, op: Linear, B: Block, plan: Prepared | None) -> Outcome:
-    with _fixed_configuration(settings), as_one_program():
-        return solve(settings, t, op, B, plan, 0, False)
+def kernel_of(spec: Spec, flat: Sequence[Any]) -> Kernel:
+    """Return the kernel for a value that has derivatives, and operands of these shapes."""
+    shapes = [
+        jax.ShapeDtypeStruct(jnp.shape(x)[sum(mask[i] for mask in spec.lanes) :], jnp.result_type(x))
+        for i, x in enumerate(flat)
+    ]
+    t, op, B, _ = _unflatten(spec, Operands.split(spec, shapes))
+    return spec.kernel or kernel_for(spec.settings, op, t, B, for_derivatives=True)
 
 
 @_over_lanes
 def blank_value(*flat: Array, spec: Spec) -> Outcome:
-    """Has the shapes of `value`, and is quick to trace."""
+    """Has the shapes of a `value` without residuals, and is quick to trace."""
     t, op, B, _ = _unflatten(spec, Operands.split(spec, flat))
     return blank_outcome(spec.settings, t, op, B, spec.t_order)
 
@@ -130,11 +136,18 @@ def blank_value(*flat: Array, spec: Spec) -> Outcome:
 def derivative(*flat: Array, spec: Spec) -> list[Array]:
     operands = Operands.split(spec, flat)
     directions = [Direction(tuple(parts[:-1]), parts[-1]) for parts in operands.directions]
-    t, op, B, provenance = _unflatten(spec, operands)
-    settings, cotangent = spec.settings, operands.cotangent
+    t, op, B, kept = _unflatten(spec, operands)
+    kernel, settings, cotangent = spec.kernel, spec.settings, operands.cotangent
+    assert kernel is not None
     if spec.wanted is None:
-        results = [push_forward(settings, t, op, B, provenance, directions, spec.t_order)]
+        results = [push_forward(kernel, settings, t, op, B, kept, directions, spec.t_order)]
     else:
-        parameters, B_bar = pull_back(settings, t, op, B, provenance, directions, cotangent, spec.wanted[:-1])
+        parameters, B_bar = pull_back(kernel, settings, t, op, B, kept, directions, cotangent, spec.wanted[:-1])
         results = [*parameters, B_bar] if spec.wanted[-1] else parameters
     return checked(t, (B, directions, cotangent), results) if settings.checks_derivatives else results
+
+
+def shapes_of_value(spec: Spec, flat: Sequence[Any]) -> Outcome:
+    shapes = (jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in flat)
+    with jax.disable_jit(False), spec.settings.in_force():
+        return (blank_value if spec.kernel is None else value).eval_shape(*shapes, spec=spec)  # type: ignore[attr-defined]

@@ -17,7 +17,7 @@ forward derivatives of the kernel's adjoint. The rules follow from the formula.
     tangent of t        F with r + 1 derivatives, read one place further on
     transposition       the linear slot becomes the free one, and the cotangent fills the other
 
-Planning is not differentiated: `value_p` returns the bounds that it used, and `derivative_p`
+Planning is not differentiated: `value_p` returns its residuals, and `derivative_p`
 takes them as constants. Nothing is conjugated, since F is holomorphic and JAX transposes.
 """
 
@@ -38,36 +38,26 @@ from jfunmv._autodiff.operands import Operands, Parts, Spec, mask_of, present, s
 from jfunmv._core.arrays import Block, Times
 from jfunmv._core.modes import ordinary_promotion
 from jfunmv._core.programs import charge
-from jfunmv._core.stages import can_run_in_stages
-from jfunmv._kernels.base import blank_outputs
+from jfunmv._kernels.base import Known, Residuals, zero_outputs
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.linear import Linear
 from jfunmv._operators.tracing import traced_parts
-from jfunmv._solve.outcome import Outcome
-from jfunmv._solve.plan import Prepared
+from jfunmv._solve.derivatives import Kept
+from jfunmv._solve.solve import Outcome
 
-_MAPPINGS_PER_KERNEL = 500
+_MAPPINGS_PER_CALL = 800
 
 value_p, derivative_p = Primitive("jfunmv_value"), Primitive("jfunmv_derivative")
 
 
-def evaluate(settings: Settings, t: Times, op: Linear, B: Block, plan: Prepared | None) -> Outcome:
+def evaluate(settings: Settings, t: Times, op: Linear, B: Block, known: Known | None) -> Outcome:
     """`solve`, with rules for differentiation and batching."""
-    if can_run_in_stages((t, op, B, plan)):
-        return compiled.value_in_stages(settings, t, op, B, plan)
-    (arrays, structure), (plan_or_bounds, plan_structure) = jax.tree.flatten(op), jax.tree.flatten(plan)
-    return _bind_value(Spec(settings, structure, plan_structure), [t, *arrays, B, *plan_or_bounds])
-
-
-def _shapes_of_value(spec: Spec, flat: Sequence[Any]) -> Outcome:
-    return jax.eval_shape(
-        functools.partial(compiled.blank_value, spec=spec),
-        *(jax.ShapeDtypeStruct(jnp.shape(x), jnp.result_type(x)) for x in flat),
-    )
+    (arrays, structure), (constants, of_constants) = jax.tree.flatten(op), jax.tree.flatten(known)
+    return _bind_value(Spec(settings, structure, of_constants), [t, *arrays, B, *constants])
 
 
 def _bind_value(spec: Spec, flat: Sequence[Any]) -> Outcome:
-    return jax.tree.unflatten(jax.tree.structure(_shapes_of_value(spec, flat)), value_p.bind(*flat, spec=spec))
+    return jax.tree.unflatten(jax.tree.structure(compiled.shapes_of_value(spec, flat)), value_p.bind(*flat, spec=spec))
 
 
 def _bind_derivative(spec: Spec, at: Operands) -> list[Array]:
@@ -106,27 +96,28 @@ def _moves(spec: Spec, at: Operands, tangents: Operands) -> tuple[Array | None, 
 def _value_jvp(flat: Sequence[Any], flat_tangents: Sequence[Any], *, spec: Spec) -> tuple[list[Any], list[Any]]:
     at = Operands.split(spec, flat)
     dt, direction = _moves(spec, at, Operands.split(spec, flat_tangents))
-    moved = any(mask_of(direction))
-    outcome = _bind_value(spec.but(t_order=spec.t_order + (dt is not None), certify=spec.certify or moved), flat)
+    moved, has_residuals = any(mask_of(direction)), spec.kernel is not None
+    spec = spec.but(kernel=compiled.kernel_of(spec, flat)) if moved else spec
+    outcome = _bind_value(spec.but(t_order=spec.t_order + (dt is not None)), flat)
     terms = []
     if dt is not None:
         terms.append(outcome.outputs[..., 1:, :, :, :] * dt)
         outcome = outcome._replace(outputs=outcome.outputs[..., :-1, :, :, :])
     if moved:
-        plan = spec.plan_or_bounds.unflatten(at.plan_or_bounds)
-        # Tables are the plan's last arrays. Taken from there, they stay constants of a scan around this call.
-        tables = None if plan is None else plan.tables
-        bounds, structure = jax.tree.flatten(outcome.provenance._replace(tables=tables))
-        own, planned = len(jax.tree.leaves(outcome.provenance)), len(at.point) - len(jax.tree.leaves(tables))
-        lanes = tuple((True, *mask[1 : 1 + spec.variables], *[True] * own, *mask[planned:]) for mask in spec.lanes)
+        known = spec.constants.unflatten(at.constants)
+        # A table is the last of what is known. Taken from there, it stays a constant of a scan around this call.
+        table = None if known is None else known.table
+        kept, structure = jax.tree.flatten(Kept(outcome.exponents, outcome.residuals or Residuals(None), table))
+        own, before_table = len(kept) - len(jax.tree.leaves(table)), len(at.point) - len(jax.tree.leaves(table))
+        lanes = tuple((True, *mask[1 : 1 + spec.variables], *[True] * own, *mask[before_table:]) for mask in spec.lanes)
         # A time that failed must not set the length of the derivative's loops.
         t = _in_every_lane(spec, at, 0, at.t)
         t = jnp.where(outcome.delivered, t, jnp.zeros_like(t))  # type: ignore[arg-type]
         terms += _bind_derivative(
-            spec.but(plan_or_bounds=structure, lanes=lanes, certify=False),
-            Operands(t, at.variables, bounds, [direction], None),
+            spec.but(constants=structure, lanes=lanes),
+            Operands(t, at.variables, kept, [direction], None),
         )
-    results = jax.tree.leaves(outcome)
+    results = jax.tree.leaves(outcome if has_residuals else outcome._replace(residuals=None))
     tangents = [_zero(x) for x in results]
     return results, [functools.reduce(operator.add, terms), *tangents[1:]] if terms else tangents
 
@@ -184,7 +175,7 @@ def _effects(spec: Spec, flat: Sequence[Any]) -> frozenset[Any]:
 
 
 def _value_avals(*avals: Any, spec: Spec) -> tuple[list[Any], frozenset[Any]]:
-    shapes = jax.tree.leaves(_shapes_of_value(spec, avals))
+    shapes = jax.tree.leaves(compiled.shapes_of_value(spec, avals))
     return [jax.core.ShapedArray(x.shape, x.dtype) for x in shapes], _effects(spec, avals)
 
 
@@ -196,7 +187,7 @@ def _derivative_avals(*avals: Any, spec: Spec) -> tuple[list[Any], frozenset[Any
         for i, x in enumerate([at.t, *at.variables])
     )
     if spec.wanted is None:
-        blank = functools.partial(blank_outputs, spec.settings, t_order=spec.t_order)
+        blank = functools.partial(zero_outputs, spec.settings, t_order=spec.t_order)
         results = [jax.eval_shape(blank, t, spec.operator.unflatten(variables[:-1]), variables[-1])]
     else:
         results = [x for x, wanted in zip(variables, spec.wanted, strict=True) if wanted]
@@ -213,7 +204,7 @@ def _define(
 
     def lower(context: mlir.LoweringRuleContext, *flat: Any, spec: Spec) -> Any:
         # This is where every transformation of a call becomes a program.
-        charge(_MAPPINGS_PER_KERNEL * len(spec.settings.methods))
+        charge(_MAPPINGS_PER_CALL)
         with spec.settings.in_force():
             return mlir.lower_fun(flat_function, multiple_results=True)(context, *flat, spec=spec)
 

@@ -1,1 +1,1 @@
-"""What every layer shares: small array tools, scaling, stages and codes."""
+"""What every layer shares: small array tools, scaling, loops and codes."""

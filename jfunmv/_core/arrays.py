@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Callable, Iterable
-from typing import Any, TypeVar, cast
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -25,6 +25,7 @@ Product = Callable[[Array], Array]
 
 MAX_COUNT = 2**31 - 1
 TIMES_AT_ONCE = 4096  # in pricing, which takes about a hundred numbers for each
+_SMALL = 64
 _ROUNDING = 64  # in units of u: how far two ways to compute one product may differ
 
 
@@ -148,16 +149,17 @@ def powers(x: Array, exponents: np.ndarray) -> Array:
     return result
 
 
+def with_derivatives(function: Callable[[Array], Array], x: Array, direction: Array, order: int) -> list[Array]:
+    """Return the function at x, and its first `order` derivatives along the direction."""
+    if not order:
+        return [function(x)]
+    lower, higher = jax.jvp(lambda x: with_derivatives(function, x, direction, order - 1), (x,), (direction,))
+    return [*lower, higher[-1]]
+
+
 def with_t_derivatives(function: Callable[[Array], Array], t: Times, t_order: int) -> Array:
     """Stack, on axis 1, a function of each time and its first `t_order` derivatives."""
-
-    def slope(f: Callable[[Array], Array]) -> Callable[[Array], Array]:
-        return lambda t: jax.jvp(f, (t,), (jnp.ones_like(t),))[1]
-
-    derivatives = [function]
-    for _ in range(t_order):
-        derivatives.append(slope(derivatives[-1]))
-    return jnp.stack([derivative(t) for derivative in derivatives], axis=1)
+    return jnp.stack(with_derivatives(function, t, jnp.ones_like(t), t_order), axis=1)
 
 
 def probe(size: int, dtype: DTypeLike, seed: ArrayLike = 0) -> Inexact[Array, "seeds n"]:
@@ -173,12 +175,7 @@ def probe(size: int, dtype: DTypeLike, seed: ArrayLike = 0) -> Inexact[Array, "s
     return jnp.where(uniform < 0, uniform - 0.5, uniform + 0.5).astype(dtype)
 
 
-def constant(value: ArrayLike, dtype: DTypeLike, shape: tuple[int, ...] = ()) -> Array:
-    """A small array to start a loop with. It is NumPy's, so that an eager call dispatches nothing for it."""
-    return cast(Array, np.full(shape, value, dtype))
-
-
-def select(condition: Bool[Array, ""], chosen: T, other: T) -> T:
+def select(condition: Bool[Array, ""] | bool, chosen: T, other: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), chosen, other)
 
 
@@ -193,6 +190,11 @@ def total(terms: Iterable[Array]) -> Array:
 
 def zeros_like(tree: T) -> T:
     return jax.tree.map(jnp.zeros_like, tree)
+
+
+def zeros_shaped_as(shapes: T) -> T:
+    """Small ones are NumPy's, since XLA would compile code to fill each."""
+    return jax.tree.map(lambda x: (np if x.size <= _SMALL else jnp).zeros(x.shape, x.dtype), shapes)
 
 
 def largest(t: Times) -> Float[Array, ""]:

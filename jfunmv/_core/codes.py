@@ -18,6 +18,8 @@ class Code(enum.IntEnum):
     SPECTRUM_TOO_NARROW = enum.auto()
     NORM_UNDERESTIMATED = enum.auto()
     PLAN_MISMATCH = enum.auto()
+    NOT_CONVERGED = enum.auto()
+    NOT_HERMITIAN = enum.auto()
     NOT_SMOOTH = enum.auto()
     NOT_FINITE = enum.auto()
     DT_NOT_POSITIVE = enum.auto()
@@ -32,7 +34,7 @@ class Code(enum.IntEnum):
 FIRST_ERROR = Code.MAX_MATVECS
 
 
-def first_of(*cases: tuple[Array, Code]) -> Int[Array, "..."]:
+def first_of(*cases: tuple[Array | bool, Code]) -> Int[Array, "..."]:
     codes = jnp.int32(Code.OK)
     for condition, code in reversed(cases):
         codes = jnp.where(condition, jnp.int32(code), codes)

@@ -36,9 +36,14 @@ class FunmvError(RuntimeError):
         return str(self).partition(":")[0]
 
 
+def gravest(codes: Array) -> Code:
+    """For concrete codes."""
+    return Code(on_host(codes).max(initial=Code.OK))
+
+
 def raise_if_failed(explain: Explain, codes: Array, *details: Array) -> None:
     """For concrete codes."""
-    if on_host(codes).max(initial=Code.OK) >= FIRST_ERROR:
+    if gravest(codes) >= FIRST_ERROR:
         _raise(explain, *map(on_host, (codes, *details)))
 
 

@@ -11,16 +11,19 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
-from jfunmv._core.arrays import select
+from jfunmv._core.arrays import select, zeros_shaped_as
 from jfunmv._core.lanes import if_any_lane, in_any_lane
 
 T = TypeVar("T")
+R = TypeVar("R")
 Count = Int[Array, ""]
 Loop = Callable[[Callable[[Count, Any], Any], Any], Any]  # takes a body and a carry, as `lax.fori_loop` does
 
+_PAIRS_IN_BLOCKS = 32, 4
 _FUSED_STEPS = 8  # on small arrays a step takes far less time than its launch
 
 
@@ -34,6 +37,13 @@ def when(condition: Bool[Array, ""], update: Callable[[T], T], value: T) -> T:
     Under vmap a `cond` runs both branches, while a loop that no lane enters costs nothing.
     """
     return lax.while_loop(lambda s: s[0], lambda s: (jnp.zeros_like(s[0]), update(s[1])), (condition, value))[1]
+
+
+def do_while(body: Callable[[T], tuple[Any, T, R]], state: T) -> tuple[T, R]:
+    """Run the body until it says to stop. It returns whether to go on, the next state and a result."""
+    body = jax.jit(body)  # so that it is traced only once
+    first = jnp.bool(True), state, zeros_shaped_as(jax.eval_shape(body, state)[2])
+    return lax.while_loop(lambda loop: loop[0], lambda loop: body(loop[1]), first)[1:]
 
 
 def in_slabs(function: Callable[[Array], T], x: Array, slab: int) -> T:
@@ -67,6 +77,22 @@ def over_range(
         )
 
     return by_platform(lambda: lax.fori_loop(lower, upper, body, carry), on_accelerator)
+
+
+def in_pairs(count: Array | int, step: Callable[[Array, T], T], carry: T, usual: int | None = None) -> T:
+    """Run steps 1, …, count of a recurrence. The count is even, and often the `usual` one.
+
+    Two steps per iteration spare XLA a copy of the state, and share one pass over any sums.
+    """
+    step = jax.jit(step)
+
+    def pair(i: Array, carry: T) -> T:
+        return step(2 * i + 2, step(2 * i + 1, carry))
+
+    if isinstance(count, int):
+        return lax.fori_loop(np.int32(0), np.int32(count // 2), pair, carry)
+    blocks = [length for length in _PAIRS_IN_BLOCKS if usual is None or 2 * length < usual]
+    return over_range(jnp.int32(0), count >> 1, pair, carry, blocks, usual and usual // 2)
 
 
 def one_block(most: Count, body: Callable[[Count, T], T], carry: T, lengths: Sequence[int]) -> tuple[Count, T]:

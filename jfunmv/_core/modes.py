@@ -30,6 +30,13 @@ def computing_in(dtype: DTypeLike) -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def as_one_program() -> Iterator[None]:
+    """Keep JAX's debugging out. Step by step the loops would take minutes, and ∞ or NaN on the way is no fault."""
+    with jax.disable_jit(False), jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
 def has_explicit_doubles() -> bool:
     """Whether x64 is off, and JAX nonetheless keeps a float64 that is asked for by name."""
     return not jax.enable_x64.value and jax.config.values["jax_explicit_x64_dtypes"].name == "ALLOW"

@@ -10,6 +10,8 @@ from typing import Any, TypeVar, cast
 
 import jax
 
+from jfunmv._core.arrays import is_traced
+
 Wrapped = TypeVar("Wrapped", bound=Callable[..., Any])
 
 BUDGET = 32_000
@@ -46,6 +48,14 @@ def kept_jit(mappings: int, **options: Any) -> Callable[[Wrapped], Wrapped]:
         return cast(Wrapped, call)
 
     return decorate
+
+
+def runs_now(arguments: Any) -> bool:
+    """Return whether an operation on these runs now, and is not staged into a program."""
+    return not is_traced(arguments) and not is_traced(_tiny_program(False))
+
+
+_tiny_program = jax.jit(jax.lax.bitwise_not, inline=True)
 
 
 def _make_room(limit: float) -> None:

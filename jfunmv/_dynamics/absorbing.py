@@ -18,19 +18,20 @@ from jfunmv._core.arrays import Block, one_or_nan
 from jfunmv._core.scaling import NOTHING, exponent_of, magnitude, peak_exponent, power_of_two
 from jfunmv._dynamics.flow import ByActions
 from jfunmv._functions.exponential import EXP
+from jfunmv._kernels.base import Known
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import survey
 from jfunmv._operators.operator import as_operator
 from jfunmv._operators.units import Balanced
-from jfunmv._solve.choose import methods_for_damped_system
-from jfunmv._solve.plan import Prepared, prepare_for_many
+from jfunmv._solve.choose import for_damped_system
+from jfunmv._solve.plan import prepare_for_many
 
 
 class DampedSystem(NamedTuple):
     settings: Settings
     h: Inexact[Array, ""]
     balanced: Balanced
-    plan: Prepared
+    known: Known
     frequency: Float[Array, ""]  # ω
 
     @classmethod
@@ -49,19 +50,18 @@ class DampedSystem(NamedTuple):
             return jnp.stack([frequency * u, -gain * A.apply(y) - gamma * u])
 
         binding, _ = as_operator(rate)._bind(jnp.zeros((2, *gamma.shape), gamma.dtype))
-        methods = methods_for_damped_system(settings, binding.core.size, as_matrix)
         settings = dataclasses.replace(
-            settings, function=EXP, methods=methods, real_spectrum=False, plain=False, from_plan=False
+            settings, function=EXP, **for_damped_system(settings, binding.core.size, as_matrix)
         )
         balanced, report = binding.balanced(settings.tol), bare_report(0, A.products + surveyed.products + 1)
         report = dataclasses.replace(report, status=Status(surveyed.code))
         h = h * one_or_nan(report.ok)
-        plan, spent = prepare_for_many(settings, None, balanced, h[None], size)
-        return cls(settings, h, balanced, plan, frequency), in_sequence(report, bare_report(0, spent))
+        known, spent = prepare_for_many(settings, None, balanced, h[None], size)
+        return cls(settings, h, balanced, known, frequency), in_sequence(report, bare_report(0, spent))
 
     def moved(self, y: Block, v: Block) -> Result:
         states = jnp.concatenate([x.reshape(-1, self.balanced.op.size // 2) for x in (y, v / self.frequency)], axis=1)
-        result = act(self.settings, self.h, self.balanced, states, self.plan)
+        result = act(self.settings, self.h, self.balanced, states, self.known)
         y, u = (half.reshape(y.shape) for half in jnp.split(result.value[0], 2, axis=1))
         return dataclasses.replace(result, value=(y, self.frequency * u))
 

@@ -12,9 +12,9 @@ from jaxtyping import Array, PyTree
 
 from jfunmv._actions.call import perform
 from jfunmv._actions.keywords import settle_sampled
-from jfunmv._actions.plan import Plan, contents_of
+from jfunmv._actions.plan import Plan
 from jfunmv._actions.result import Result
-from jfunmv._actions.run import act, bare_report, fitted, in_sequence, launch, output_specs
+from jfunmv._actions.run import act, enter, fitted, in_sequence, launch, output_specs
 from jfunmv._autodiff.transposition import Vectors
 from jfunmv._core.arrays import Block, is_complex
 from jfunmv._core.programs import kept_jit
@@ -27,7 +27,6 @@ from jfunmv._functions.trigonometric import COS_SINC_SQRT
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.inputs import as_array
-from jfunmv._solve.plan import prepare
 
 _STATE_NAMES = "y0", "v0"
 
@@ -81,11 +80,11 @@ def _driven(
 
 
 def _solution(settings: Settings, t: Array, binding: Binding, problem: _Problem, plan: Plan | None) -> Result:
-    balanced, t, equation = binding.balanced(settings.tol), binding.cast(t), equation_of(problem.damping, binding)
-    prepared, spent = prepare(settings, contents_of(plan), balanced)
+    balanced, known, report = enter(settings, binding, plan)
+    t, equation = binding.cast(t), equation_of(problem.damping, binding)
 
     def term(vector: Block, drive: Drive) -> Result:
-        return act(settings, t, balanced.carrying(Response(equation, drive)), vector, prepared)
+        return act(settings, t, balanced.carrying(Response(equation, drive)), vector, known)
 
     def add_term(before: Result, given: tuple[Block, Drive]) -> tuple[Result, None]:
         result = term(*given)
@@ -100,7 +99,7 @@ def _solution(settings: Settings, t: Array, binding: Binding, problem: _Problem,
         result, _ = lax.scan(add_term, nothing, jax.tree.map(lambda *parts: jnp.stack(parts), *terms))
 
     def finish(result: Result) -> Result:
-        result = fitted(in_sequence(bare_report(0, spent), result, tuple(*result.value)), binding.result_dtype)
+        result = fitted(in_sequence(report, result, tuple(*result.value)), binding.result_dtype)
         y, *v = map(binding.unflatten, result.value)
         return dataclasses.replace(result, value=(y, *v) if v else y)
 

@@ -25,12 +25,11 @@ from jfunmv._core.codes import Code, first_of
 from jfunmv._core.messages import choices, describe
 from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
+from jfunmv._core.records import record, static
 from jfunmv._core.scaling import peak_exponent
-from jfunmv._core.stages import record, static
 from jfunmv._dynamics.schemes import SCHEMES, Scheme
 from jfunmv._dynamics.stepping import Callbacks, Clock, require_functions, with_saved
 from jfunmv._functions.exponential import EXP, phis_up_to
-from jfunmv._kernels.base import Layout
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.operator import as_operator
@@ -179,7 +178,7 @@ def _linear_part(
         status = Status(result.status._code.max())
         return Result(jnp.stack(result.value), status, *jax.tree.map(lambda x: x[0], (result.stats, result._bound)))
 
-    if not forms_step_matrices(settings, Layout.of(balanced.op), clock.steps * len(weights) * len(y)):
+    if not forms_step_matrices(settings, balanced.op, clock.steps * len(weights) * len(y)):
         return _ByActions(functions, weights), planning
     forming = functions(jnp.eye(balanced.op.size, dtype=y.dtype))
     return _ByMatrices.of(forming.value, weights), in_sequence(planning, forming)

@@ -15,23 +15,23 @@ from jfunmv._actions.run import act, bare_report, fitted, in_sequence
 from jfunmv._core.arrays import Block, add, all_finite, matmul, one_or_nan
 from jfunmv._core.codes import Code
 from jfunmv._core.scaling import ldexp, magnitude
+from jfunmv._kernels.base import Known
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.units import Balanced
-from jfunmv._solve.plan import Prepared
 
 
 class ByActions(NamedTuple):
-    """Each use is an action, on a plan that holds what they share. Its progress is the report so far."""
+    """Each use is an action, which takes what they all share as known. Its progress is the report so far."""
 
     settings: Settings
     h: Inexact[Array, ""]
     balanced: Balanced
-    plan: Prepared
+    known: Known
     result_dtype: np.dtype
 
     def act(self, x: Block) -> Result:
         """The last of its blocks is the filter's."""
-        result = act(self.settings, self.h, self.balanced, x, self.plan)
+        result = act(self.settings, self.h, self.balanced, x, self.known)
         return dataclasses.replace(result, value=tuple(*result.value)) if self.is_damped else result
 
     @property

@@ -28,8 +28,8 @@ from jfunmv._core.codes import Code
 from jfunmv._core.messages import choices, describe
 from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
+from jfunmv._core.records import record, static
 from jfunmv._core.scaling import peak_exponent
-from jfunmv._core.stages import record, static
 from jfunmv._dynamics.absorbing import ByDampedSystem, DampedSystem
 from jfunmv._dynamics.flow import ByActions, ByMatrices
 from jfunmv._dynamics.kicks import DampedKick, Kick
@@ -38,7 +38,6 @@ from jfunmv._dynamics.states import companion
 from jfunmv._dynamics.stepping import Callbacks, Clock, require_functions, with_saved
 from jfunmv._functions.responses import Propagator
 from jfunmv._functions.trigonometric import COS_SINC_SQRT
-from jfunmv._kernels.base import Layout
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.algebra import is_scalar
 from jfunmv._operators.binding import Binding
@@ -222,7 +221,7 @@ def _linear_part(
 ) -> tuple[Any, Any]:
     """Do once what is the same in all steps of such columns, of size 2^size. Return the flow and its progress."""
     balanced = binding.balanced(settings.tol)
-    as_matrices = forms_step_matrices(settings, Layout.of(balanced.op), clock.steps * len(y))
+    as_matrices = forms_step_matrices(settings, balanced.op, clock.steps * len(y))
 
     def actions(balanced: Balanced) -> tuple[ByActions, Result]:
         prepared, spent = prepare_for_many(settings, contents_of(plan), balanced, clock.h[None], size)

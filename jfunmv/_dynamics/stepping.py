@@ -15,8 +15,8 @@ from jfunmv._actions.result import Result
 from jfunmv._core.arrays import is_complex, one_or_nan
 from jfunmv._core.codes import FIRST_ERROR
 from jfunmv._core.messages import called, describe, static_count
+from jfunmv._core.records import record, static
 from jfunmv._core.sharding import specs_like
-from jfunmv._core.stages import record, static
 from jfunmv._dynamics.scan import checkpointed_scan
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.inputs import as_array, as_leaves

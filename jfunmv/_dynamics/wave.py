@@ -10,16 +10,14 @@ from jaxtyping import Array, PyTree
 
 from jfunmv._actions.call import perform
 from jfunmv._actions.keywords import ActionKeywords, settle
-from jfunmv._actions.plan import Plan, contents_of
+from jfunmv._actions.plan import Plan
 from jfunmv._actions.result import Result, reported
-from jfunmv._actions.run import Task, at_each_time, bare_report, fitted, in_sequence, launch, output_specs
-from jfunmv._autodiff.primitives import evaluate
+from jfunmv._actions.run import act, bare_report, enter, fitted, in_sequence, launch, output_specs
 from jfunmv._autodiff.transposition import Vectors
 from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.scaling import ldexp
 from jfunmv._core.sharding import spec_of
-from jfunmv._core.stages import stage
 from jfunmv._dynamics.driven import driven
 from jfunmv._dynamics.loads import Rayleigh, as_loads, as_rayleigh
 from jfunmv._dynamics.states import bind_state, constant_force, is_known_zero
@@ -28,10 +26,8 @@ from jfunmv._kernels.settings import Settings
 from jfunmv._operators.algebra import is_scalar
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.inputs import as_leaves, as_times
-from jfunmv._operators.units import Balanced, within_range
+from jfunmv._operators.units import within_range
 from jfunmv._solve.choose import is_small
-from jfunmv._solve.outcome import Outcome
-from jfunmv._solve.plan import prepare
 
 
 class _Columns(NamedTuple):
@@ -90,7 +86,7 @@ def wave(
         settings = dataclasses.replace(settings, function=FORCED_WAVE)
     if is_scalar(v0) and is_known_zero(v0):  # a start from rest saves a column
         v0 = None
-    result = perform(_wave, settings, throw, t, binding, *map(Vectors, (like, y0, v0, force)), plan, body=_solution)
+    result = perform(_wave, settings, throw, t, binding, *map(Vectors, (like, y0, v0, force)), plan)
     return reported(result, report)
 
 
@@ -100,25 +96,10 @@ def _wave(settings: Settings, t: Array, binding: Binding, like: PyTree, *others:
     return launch(settings, _solution, (specs, specs), spec_of(t), t, binding, like, *others)
 
 
-class _Pending(NamedTuple):
-    """What the outputs need beside the kernel's."""
-
-    exponents: _Columns
-    report: Result
-    balanced: Balanced | None  # if Ay₀ was no column
-
-
-def _solution(settings: Settings, t: Array, binding: Binding, like: PyTree, *others: PyTree) -> Result:
-    task, pending = _enter(settings, t, binding, *others)
-    return _leave(settings, t, binding, evaluate(settings, *task), pending)
-
-
-@stage(static_argnums=0)
-def _enter(
-    settings: Settings, t: Array, binding: Binding, y0: PyTree, v0: PyTree, force: PyTree, plan: Plan | None
-) -> tuple[Task, _Pending]:
-    balanced, y = binding.balanced(settings.tol), binding.flatten_like("y0", y0)
-    prepared, spent = prepare(settings, contents_of(plan), balanced)
+def _solution(
+    settings: Settings, t: Array, binding: Binding, _: PyTree, y0: PyTree, v0: PyTree, force: PyTree, plan: Plan | None
+) -> Result:
+    (balanced, known, report), y = enter(settings, binding, plan), binding.flatten_like("y0", y0)
     rates = {name: binding.flatten_like(name, x) for name, x in (("v0", v0), ("force", force)) if x is not None}
     driving, sizes = within_range(jnp.stack(list(rates.values()))) if rates else ((), ())
     columns, exponents = (
@@ -126,22 +107,16 @@ def _enter(
         _Columns(None, **dict(zip(rates, sizes, strict=True))),
     )
     # A·sinc(t√A)y₀ takes a product for each time. Unless A is small, Ay₀ is better sent through the kernel.
-    multiplies_later = is_small(settings, balanced.op.size) and binding.observer is None
+    multiplies_later = is_small(settings, balanced.op) and binding.observer is None
     if not multiplies_later:
         ay, exponent = balanced.product(y)
         columns, exponents = columns._replace(ay=ay), exponents._replace(ay=exponent)
-    task = Task.of(settings, binding.cast(t), balanced, jnp.concatenate(jax.tree.leaves(columns)), prepared)
-    return task, _Pending(exponents, bare_report(len(y), spent), balanced if multiplies_later else None)
-
-
-@stage(static_argnums=0)
-def _leave(settings: Settings, t: Array, binding: Binding, outcome: Outcome, pending: _Pending) -> Result:
-    exponents, report, balanced = pending
+    report = in_sequence(report, bare_report(len(y)))
     present, layout = jax.tree.flatten(exponents._replace(y=0))
 
     def finish(t: Array, result: Result) -> Result:
         cos, sinc, *versinc = (jax.tree.unflatten(layout, jnp.split(output, len(present))) for output in result.value)
-        pull, exponent = (sinc.ay, exponents.ay) if balanced is None else balanced.product(sinc.y)
+        pull, exponent = balanced.product(sinc.y) if multiplies_later else (sinc.ay, exponents.ay)
         position, velocity = cos.y, -ldexp(t, exponent) * pull
         if cos.v0 is not None:
             position += ldexp(t * sinc.v0, exponents.v0)
@@ -152,4 +127,4 @@ def _leave(settings: Settings, t: Array, binding: Binding, outcome: Outcome, pen
         result = fitted(in_sequence(report, result, (position, velocity)), binding.result_dtype)
         return dataclasses.replace(result, value=tuple(map(binding.unflatten, result.value)))
 
-    return at_each_time(settings, finish, binding.cast(t), outcome)
+    return act(settings, binding.cast(t), balanced, jnp.concatenate(jax.tree.leaves(columns)), known, finish)

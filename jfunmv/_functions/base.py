@@ -14,7 +14,7 @@ from jfunmv._core.arrays import Times, is_complex, with_t_derivatives
 from jfunmv._core.scaling import doublings, minus_doublings
 
 Samples = Inexact[Array, "times outputs nodes"]
-Sampler = Callable[[Times, Float[Array, " nodes"], Int[Array, "times 1"]], Samples]
+Sampler = Callable[[Times, Float[Array, " nodes"], Int[Array, "times #nodes"]], Samples]
 _CHECKED_TERMS = 8
 
 
@@ -144,6 +144,21 @@ class Function:
         assert sample is not None
         return with_t_derivatives(lambda t: sample(t, x, exponent), t, t_order)
 
+    def oscillates(self, t: Array) -> bool:
+        """Return whether it is made of cosines and sines at every time of t's dtype."""
+        return self.growth.sign < 0 and not is_complex(t.dtype)
+
+    def log_size(self, t: Array, below: Array, above: Array) -> Array:
+        """Return the logarithm of its largest exponential, for eigenvalues from −below to above."""
+        real, imaginary = self.growth.rates(t)
+        if self.root:
+            below, above = (jnp.sqrt(jnp.maximum(end, 0)) for end in (below, above))
+            return jnp.maximum(jnp.abs(real) * above, jnp.abs(imaginary) * below)
+        if self.growth.two_sided:
+            return jnp.abs(real) * jnp.maximum(jnp.maximum(above, below), 0)
+        end = jnp.where(real > 0, above, below)
+        return jnp.abs(real) * (jnp.maximum(end, 0) if self.growth.levels_off else end)
+
     def flip(self, t: Array) -> Array:
         """±1 for each time. If the outputs are even or odd, −t can share the work of t."""
         backwards = (t.real < 0) | ((t.real == 0) & (t.imag < 0))
@@ -152,6 +167,14 @@ class Function:
     @property
     def shifts(self) -> bool:
         return self.undo_shift is not None
+
+    @property
+    def is_exp(self) -> bool:
+        return self.outputs == (Output((0, 1)),) and self.growth.sign > 0
+
+    @property
+    def is_exp_or_phi(self) -> bool:
+        return self.growth.sign > 0 and self.outputs == tuple(Output((0, 1), k) for k in range(len(self.outputs)))
 
     @property
     def has_parity(self) -> bool:

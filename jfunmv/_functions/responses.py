@@ -18,9 +18,6 @@ from jfunmv._functions.exponential import phis
 from jfunmv._functions.oscillator import responses
 from jfunmv._functions.sampled import Sampled
 
-_LEAST_BOUND = 16
-_POINTS = 136
-
 
 class Signal(NamedTuple):
     values: Inexact[Array, " samples"]
@@ -75,23 +72,25 @@ class Equation(NamedTuple):
             [h * h * h * ramp, h * h * step],
         )
 
-    def degree_bound(self, t: Times, width: Array, digits: float) -> Float[Array, " times"]:
-        """An oscillation takes a term for each radian, and a decay by e^−z takes √(digits·z)."""
-        rate = width if self.damping is None else jnp.abs(self.damping[1]) * width
-        turns = (jnp.abs(t.imag) * rate + (self.order - 1) * jnp.abs(t) * jnp.sqrt(width)) / 2
-        return turns + 1.05 * jnp.cbrt(digits**2 * turns) + jnp.sqrt(digits * jnp.abs(t) * rate) + _LEAST_BOUND
+    def roots(self, x: Array) -> list[Array]:
+        """Return the w for which exp(tw) is a free solution, at complex x."""
+        if self.damping is None:
+            return [-x]
+        p = (self.damping[0] + self.damping[1] * x) / 2
+        half = jnp.sqrt(p * p - x)
+        large = -p - jnp.where((p.conj() * half).real < 0, -half, half)
+        return [large, x / jnp.where(large == 0, 1, large)]
 
 
 class _OfEquation(Sampled):
     equation: Equation
-    points: ClassVar[int] = _POINTS
     is_entire: ClassVar[bool] = True
 
     @abc.abstractmethod
     def sample(self, t: Times, x: Array) -> Samples: ...
 
-    def degree_bound(self, t: Times, width: Array, digits: float) -> Array:
-        return self.equation.degree_bound(t, width, digits)
+    def rates(self, x: Array) -> Array:
+        return jnp.stack(self.equation.roots(x))
 
     @property
     def code(self) -> Int[Array, ""]:
@@ -112,6 +111,9 @@ class Response(_OfEquation):
     def code(self) -> Int[Array, ""]:
         signal = self.drive.signal
         return super().code if signal is None else jnp.where(signal.dt <= 0, Code.DT_NOT_POSITIVE, super().code)
+
+    def rates(self, x: Array) -> Array:
+        return jnp.stack(self.equation.roots(x) + [jnp.zeros_like(x)] * (self.drive.signal is not None))
 
     def sample(self, t: Times, x: Array) -> Samples:
         start, signal = self.drive
@@ -136,6 +138,9 @@ class Propagator(_OfEquation):
     """The four entries of an oscillator's flow, by rows, and then sinc(t√x)."""
 
     outputs: ClassVar[int] = 5
+
+    def rates(self, x: Array) -> Array:
+        return jnp.stack([*self.equation.roots(x), jnp.sqrt(-x), -jnp.sqrt(-x)])
 
     def sample(self, t: Times, x: Array) -> Samples:
         flow = self.equation.step(t[:, None], x).flow

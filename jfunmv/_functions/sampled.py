@@ -9,9 +9,9 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Complex, Float, Int
 
-from jfunmv._core.arrays import Times, real_dtype
+from jfunmv._core.arrays import Times, is_complex, real_dtype
 from jfunmv._core.codes import Code
 from jfunmv._core.messages import describe
 from jfunmv._functions.base import Function, Growth, Output, Samples
@@ -19,8 +19,7 @@ from jfunmv._operators.tracing import Traced, trace
 
 
 class Sampled(eqx.Module):
-    points: ClassVar[int]  # the length of x in `sample`: 128 nodes, and then points for checks
-    is_entire: ClassVar[bool]  # it is smooth everywhere, and has a `degree_bound`
+    is_entire: ClassVar[bool]  # it is smooth everywhere, and has `rates`
 
     @property
     @abc.abstractmethod
@@ -30,9 +29,19 @@ class Sampled(eqx.Module):
     def sample(self, t: Times, x: Float[Array, " points"]) -> Samples:
         """JAX must be able to differentiate it in both modes. A time that has failed comes as 0."""
 
-    def degree_bound(self, t: Times, width: Float[Array, ""], digits: float) -> Float[Array, " times"]:
-        """About the most that an error of e^−digits takes, on any interval of that width."""
+    def rates(self, x: Complex[Array, "*shape"]) -> Complex[Array, "rates *shape"]:
+        """Return the w for which an entire function at x is made of exp(tw), and of polynomials in t."""
         raise NotImplementedError
+
+    @property
+    def is_complex(self) -> bool:
+        """Whether its samples are, even at a real time."""
+        return any(is_complex(leaf.dtype) for leaf in jax.tree.leaves(self))
+
+    @property
+    def has_slopes(self) -> bool:
+        """Whether JAX can differentiate it in x, in forward mode."""
+        return True
 
     @property
     def code(self) -> Int[Array, ""]:
@@ -49,7 +58,8 @@ class UsersFunction(Sampled):
     """It has no time, so its one time is 1."""
 
     traced: Traced
-    points: ClassVar[int] = 196
+    precision: np.dtype = eqx.field(static=True)
+    points: ClassVar[int] = 196  # the length of x at which f is traced: 128 nodes, and then points for checks
     is_entire: ClassVar[bool] = False
 
     @classmethod
@@ -72,7 +82,7 @@ class UsersFunction(Sampled):
             )
         if jnp.issubdtype(result.dtype, jnp.inexact) and real_dtype(result.dtype).itemsize < precision.itemsize:
             raise TypeError(f"f must keep its argument's precision: it maps {precision} to {result.dtype}.")
-        return cls(traced)
+        return cls(traced, precision)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -83,6 +93,20 @@ class UsersFunction(Sampled):
     def outputs(self) -> int:
         return math.prod(self.shape)
 
+    @property
+    def is_complex(self) -> bool:
+        return is_complex(self.traced.result.dtype)
+
+    @property
+    def has_slopes(self) -> bool:
+        x = jax.ShapeDtypeStruct((self.points,), self.precision)
+        try:
+            code = jax.make_jaxpr(lambda f, x: jax.jvp(f, (x,), (x,)))(self.traced, x)
+        except (NotImplementedError, TypeError, ValueError):  # as for a callback
+            return False
+        return "custom_lin" not in str(code)  # a custom VJP fails only when it is run
+
     def sample(self, t: Times, x: Array) -> Samples:
-        values = self.traced(x).reshape(self.outputs, len(x))
+        # Spare points repeat the given ones, since f or its derivative may be infinite elsewhere.
+        values = self.traced(jnp.resize(x, (self.points,))).reshape(self.outputs, self.points)[:, : len(x)]
         return jnp.where(t[:, None, None] == 0, jnp.zeros((), x.dtype), values)

@@ -5,18 +5,20 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from jfunmv._core.arrays import is_complex, squared
+from jfunmv._core.arrays import is_complex, real_dtype, squared
+from jfunmv._core.fusion import not_repeated
 from jfunmv._core.scaling import minus_doublings, power_of_two
 from jfunmv._functions.base import Flow, Function, Growth, Output, System
 
 COS, SIN, SINC = Output((0,)), Output((1,)), Output((0,), cardinal=1)
 VERSINC = Output((0,), cardinal=2)  # (1 − cos x)/x²
 _SINE_INTEGRAL = Output((1,), cardinal=1)  # (1 − cos x)/x
-_SINC_TERMS = 11  # enough for |w| < 1 in double precision
+_TERMS = {4: 7, 8: 12}  # by the bytes of a number: enough for |w| < 1, and for two derivatives
 
 
 def _with_sine(name: str, sign: int) -> Function:
@@ -79,32 +81,57 @@ def _rotation(sign: int, angle: Array) -> Array:
 
 
 def _sample_with_sine(sign: int, t: Array, x: Array, exponent: Array) -> Array:
-    return jnp.stack(_cos_and_sin(sign, t[:, None] * x, exponent), axis=1)
+    w = t[:, None] * x
+    if sign < 0 and not is_complex(w.dtype):
+        return jnp.stack(_circular(w), axis=1)
+    is_small, (cos, sin) = squared(w) < 1, _cos_and_sin(sign, w, exponent)
+    small = jnp.where(is_small, w, 0)
+    near = [_series(sign * small * small, 0, exponent), small * _series(sign * small * small, 1, exponent)]
+    return jnp.stack([jnp.where(is_small, *pair) for pair in zip(near, (cos, sin), strict=True)], axis=1)
 
 
 def _sample_with_quotients(sign: Any, root: bool, outputs: int, t: Array, x: Array, exponent: Array) -> Array:
-    if root and is_complex(t.dtype):
-        x = jnp.where(x < 0, 1j, 1).astype(t.dtype) * jnp.sqrt(jnp.abs(x))
-    elif root:  # below 0 the functions turn hyperbolic, or the reverse
-        sign, x = jnp.where(x < 0, -sign, sign).astype(x.dtype), jnp.sqrt(jnp.abs(x))
-    w = t[:, None] * x
+    """Near 0 the power series take over. They keep the digits of derivatives in x, even where √x has none."""
+    t = t[:, None]
+    size = t * (t * x) if root else t * x
+    is_small = squared(size) < 1
+    small = jnp.where(is_small, size, 0)
+    near = [_series(sign * (small if root else small * small), k, exponent) for k in range(outputs)]
+    if root:
+        is_negative, x = x < 0, jnp.sqrt(jnp.abs(jnp.where(x == 0, 1, x)))
+        if is_complex(t.dtype):
+            x = jnp.where(is_negative, 1j, 1).astype(t.dtype) * x
+        else:  # below 0 the functions turn hyperbolic, or the reverse
+            sign = jnp.where(is_negative, -sign, sign).astype(x.dtype)
+    w = jnp.where(is_small, 1, t * x)
     cos, sin = _cos_and_sin(sign, w, exponent)
-    samples = [cos, _sinc(sign, w, sin, exponent)]
-    if outputs > len(samples):
-        halved = _sinc(sign, w / 2, _cos_and_sin(sign, w / 2, exponent >> 1)[1], exponent >> 1)
-        samples.append(halved * halved / 2)
-    return jnp.stack(samples, axis=1)
+    far = [cos, sin / w]
+    if outputs > len(far):
+        far.append(2 * (_cos_and_sin(sign, w / 2, exponent >> 1)[1] / w) ** 2)
+    return jnp.stack([jnp.where(is_small, *pair) for pair in zip(near, far, strict=True)], axis=1)
 
 
 def _cos_and_sin(sign: Any, w: Array, exponent: Array) -> tuple[Array, Array]:
     """Over 2^exponent. Beside a real w the sign may differ from entry to entry."""
     if not is_complex(w.dtype):
-        (cosh, sinh), unit = _cosh_and_sinh(w, exponent), power_of_two(-exponent, w.dtype)
-        return jnp.where(sign > 0, cosh, unit * jnp.cos(w)), jnp.where(sign > 0, sinh, unit * jnp.sin(w))
+        (cosh, sinh), (cos, sin), unit = _cosh_and_sinh(w, exponent), _circular(w), power_of_two(-exponent, w.dtype)
+        return jnp.where(sign > 0, cosh, unit * cos), jnp.where(sign > 0, sinh, unit * sin)
     rate, angle = (w.real, w.imag) if sign > 0 else (-w.imag, w.real)
-    (cosh, sinh), cos, sin = _cosh_and_sinh(rate, exponent), jnp.cos(angle), jnp.sin(angle)
+    (cosh, sinh), (cos, sin) = _cosh_and_sinh(rate, exponent), _circular(angle)
     odd = lax.complex(sinh * cos, cosh * sin) if sign > 0 else lax.complex(cosh * sin, -sinh * cos)
     return lax.complex(cosh * cos, sinh * sin), odd
+
+
+@jax.custom_jvp
+def _circular(angle: Array) -> tuple[Array, Array]:
+    """Return the cosine and the sine, which every derivative shares. They take most of a sample's time."""
+    return not_repeated(jnp.cos(angle)), not_repeated(jnp.sin(angle))
+
+
+@_circular.defjvp
+def _circular_with_tangent(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple]:
+    (cos, sin), (turn,) = _circular(*primals), tangents
+    return (cos, sin), (-sin * turn, cos * turn)
 
 
 def _cosh_and_sinh(rate: Array, exponent: Array) -> tuple[Array, Array]:
@@ -112,13 +139,12 @@ def _cosh_and_sinh(rate: Array, exponent: Array) -> tuple[Array, Array]:
     return up + down, up - down
 
 
-def _sinc(sign: Any, w: Array, sin: Array, exponent: Array) -> Array:
-    near_zero = squared(w) < 1
-    head = jnp.zeros_like(w)
-    square = jnp.where(near_zero, sign * w * w, 0)
-    for j in reversed(range(_SINC_TERMS)):
-        head = head * square + 1 / math.factorial(2 * j + 1)
-    return jnp.where(near_zero, head * power_of_two(-exponent, w.dtype), sin / jnp.where(near_zero, 1, w))
+def _series(square: Array, k: int, exponent: Array) -> Array:
+    """Return Σ squareʲ/(2j + k)!, over 2^exponent."""
+    total = jnp.zeros_like(square)
+    for j in reversed(range(_TERMS[real_dtype(square.dtype).itemsize])):
+        total = total * square + 1 / math.factorial(2 * j + k)
+    return total * power_of_two(-exponent, square.dtype)
 
 
 COS_SIN = _with_sine("cos_sin", -1)

@@ -3,7 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 from jax import lax
@@ -11,7 +11,6 @@ from jaxtyping import Array
 
 from jfunmv._core import shards
 from jfunmv._core.modes import computing_in
-from jfunmv._core.scaling import ldexp
 from jfunmv._functions.base import Function
 
 HIGHEST_CAP = 2**30 - 1  # counts are int32
@@ -22,13 +21,14 @@ class Settings:
     function: Function
     precision: np.dtype
     tol: float
-    methods: tuple[str, ...]  # the kernels to try, in turn
     m_max: int | None
     p_max: int
     max_matvecs: int
+    method: str = "auto"  # as the user gave it
+    series: Any = None  # the kernel that takes products with A, or None if only a dense one may run
+    may_be_dense: bool = False
+    symmetry: Literal["declared", "seen", "unknown", "refuted"] = "unknown"
     from_plan: bool = False  # the user gave a plan, which is to blame if a bound fails
-    plain: bool = False  # Taylor is rarely needed, so it should be quick to compile rather than to run
-    is_auto: bool = False
     real_spectrum: bool = False  # the operator is known to have one
     turned: bool = False  # it is i times a skew-Hermitian matrix, which is how a plan must find it again
     # Outputs are divided by a power of two for each time and column, which is a constant to their derivatives.
@@ -46,10 +46,6 @@ class Settings:
         """Whatever traces a part of the call does so inside this."""
         with computing_in(self.precision), shards.split_over(self.split):
             yield
-
-    def fit(self, peaks: Array, exponents: Array) -> Array:
-        """Whether outputs with those peaks of their mantissas can be returned."""
-        return (peaks if self.floating else ldexp(peaks, exponents)) < np.inf
 
     def by_group(self, x: Array) -> Array:
         """Split a leading axis of times, or of columns."""

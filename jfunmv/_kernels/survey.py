@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jfunmv._core import shards
-from jfunmv._core.arrays import Product, agree, is_complex, norm1, peak_size, probe, unit_roundoff
+from jfunmv._core.arrays import Product, agree, all_finite, is_complex, norm1, probe, unit_roundoff
 from jfunmv._core.codes import Code, first_of
 from jfunmv._core.scaling import NOTHING, max_exponent, peak_exponent, power_of_two
 from jfunmv._functions.base import Function
@@ -29,8 +29,8 @@ _ABOVE_NOISE = 8  # standard deviations
 class Survey(NamedTuple):
     code: Int[Array, ""]
     products: Any
-    lo: Float[Array, ""]  # Gershgorin's bounds on the eigenvalues if A is Hermitian, or ∓∞
-    hi: Float[Array, ""]
+    discs: Float[Array, " 2"]  # how far Gershgorin's discs reach below 0 and above it; ∞ for a callable
+    size: Float[Array, ""]  # about ‖A‖, or more
     shift: Inexact[Array, ""]  # the paper's μ
 
 
@@ -45,7 +45,7 @@ def survey(function: Function, op: Linear, size: Int[Array, ""]) -> Survey:
         code = jnp.where(jnp.isnan(op.inverse_mass).any(), Code.NONFINITE_INPUT, code)
     if op.coupling is not None:
         code = jnp.where(op.coupling.code == Code.OK, code, op.coupling.code)
-        seen = seen._replace(lo=(seen.lo / op.coupling.ends).min(), hi=(seen.hi / op.coupling.ends).max())
+        seen = seen._replace(discs=(seen.discs[:, None] / op.coupling.ends).max(axis=1))
     for hint in jax.tree.leaves(op.hints):
         code = jnp.where(jnp.isfinite(hint), code, Code.NONFINITE_INPUT)
     if op.function is not None:
@@ -80,11 +80,12 @@ def _survey_matrix(op: Linear, matrix: Matrix) -> Survey:
     diagonal = op.over_mass(matrix.diagonal())
     row_sums = op.over_mass(matrix.row_sums())
     radii = row_sums - jnp.abs(diagonal)
-    ends = jnp.stack([shards.least((diagonal.real - radii).min()), shards.greatest((diagonal.real + radii).max())])
+    discs = shards.greatest((radii + np.array([[-1], [1]], op.real_dtype) * diagonal.real).max(axis=1))
+    size = jnp.maximum(jnp.abs(discs[0]), jnp.abs(discs[1]))
     # A Laplacian's bound is 0 up to rounding, and the square root is sensitive to its sign.
-    lo, hi = jnp.where(jnp.abs(ends) <= 8 * unit_roundoff(op.dtype) * jnp.abs(ends).max(), 0, ends)
-    code = jnp.where(peak_size(row_sums) < jnp.inf, Code.OK, Code.NONFINITE_INPUT)
-    return Survey(code, 0, lo, hi, shards.mean(diagonal.mean()))
+    discs = jnp.where(jnp.abs(discs) <= 8 * unit_roundoff(op.dtype) * size, 0, discs)
+    code = jnp.where(all_finite(row_sums), Code.OK, Code.NONFINITE_INPUT)
+    return Survey(code, 0, discs, size, shards.mean(diagonal.mean()))
 
 
 def _survey_callable(function: Function, op: Linear, size: Int[Array, ""]) -> Survey:
@@ -100,8 +101,7 @@ def _survey_callable(function: Function, op: Linear, size: Int[Array, ""]) -> Su
     mean = shards.summed((v[0] * av).sum()) / shards.summed((v * v).sum())
     noise = norm1(av - mean * v[0]) / op.order**1.5
     shift = jnp.where((not function.growth.two_sided) & (jnp.abs(mean) > _ABOVE_NOISE * noise), mean, 0)
-    unbounded = jnp.full((), jnp.inf, op.real_dtype)
-    return Survey(code, 6, -unbounded, unbounded, shift)
+    return Survey(code, 6, jnp.full(2, jnp.inf, op.real_dtype), norm1(av) / op.order, shift)
 
 
 def _survey_observer(observer: Observer, n: int, size: Int[Array, ""]) -> Int[Array, ""]:

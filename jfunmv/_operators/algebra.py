@@ -95,6 +95,9 @@ def plus(A: Described, B: Described) -> Described:
         spectrum = None if lo is None and hi is None else (lo, hi)
         known = dataclasses.replace(known, seen_hermitian=True, spectrum=spectrum)
     known = dataclasses.replace(known, trace=_derived(jnp.add, a.trace, b.trace), seen_skew=a.seen_skew and b.seen_skew)
+    known = dataclasses.replace(
+        known, seen_mixed_signs=any(x.seen_mixed_signs or x.seen_skew for x in (a, b)) and not known.seen_skew
+    )
     return Described(_addition(A.source, B.source), known)
 
 

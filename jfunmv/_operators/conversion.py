@@ -15,13 +15,13 @@ from jfunmv._operators.inputs import as_inexact, inexact_dtype, plain_sparse, re
 from jfunmv._operators.matrices import Coordinates, Dense, Matrix
 from jfunmv._operators.packing import pack
 
-Symmetry = Literal["hermitian", "skew"] | None
+Structure = Literal["hermitian", "skew", "mixed signs"] | None
 
 _HERMITIAN_SLACK = 16  # in units of u times the largest entry
 
 
-def as_matrix(A: Any, *, inspect: bool) -> tuple[Matrix, Symmetry]:
-    """Return the matrix, and the symmetry that `inspect` found, up to rounding."""
+def as_matrix(A: Any, *, inspect: bool) -> tuple[Matrix, Structure]:
+    """Return the matrix, and the structure that `inspect` found, up to rounding."""
     if scipy.sparse.issparse(A):
         _require_square(A.shape)
         _require_countable(A.nnz)
@@ -33,7 +33,7 @@ def as_matrix(A: Any, *, inspect: bool) -> tuple[Matrix, Symmetry]:
     entries = as_inexact("A", A)
     _require_square(entries.shape)
     visible = inspect and not is_traced(entries) and entries.is_fully_addressable
-    return Dense(entries), _symmetry_of(np.asarray(entries)) if visible else None
+    return Dense(entries), _structure_of(np.asarray(entries)) if visible else None
 
 
 def _require_square(shape: tuple[int, ...]) -> None:
@@ -49,15 +49,15 @@ def _require_countable(stored: int) -> None:
         )
 
 
-def _from_scipy(A: Any, inspect: bool) -> tuple[Matrix, Symmetry]:
+def _from_scipy(A: Any, inspect: bool) -> tuple[Matrix, Structure]:
     matrix = scipy.sparse.csr_array(plain_sparse(A), copy=True)
     matrix.sum_duplicates()
     matrix = matrix.astype(jax.dtypes.canonicalize_dtype(inexact_dtype(matrix.dtype)), copy=False)
     with jax.core.eval_context():
-        return pack(matrix), _symmetry_of(matrix) if inspect else None
+        return pack(matrix), _structure_of(matrix) if inspect else None
 
 
-def _from_jax_sparse(A: Any, inspect: bool) -> tuple[Matrix, Symmetry]:
+def _from_jax_sparse(A: Any, inspect: bool) -> tuple[Matrix, Structure]:
     if not isinstance(A, jax_sparse.BCOO | jax_sparse.BCSR):
         raise TypeError(f"A must be a BCOO or a BCSR among JAX's sparse types; got {describe(A)}.")
     n = A.shape[0]
@@ -96,8 +96,19 @@ def _as_triplets(A: jax_sparse.BCOO | jax_sparse.BCSR) -> jax_sparse.BCOO:
     return jax_sparse.BCOO((data, indices), shape=A.shape).update_layout(n_batch=0, n_dense=0)
 
 
-def _symmetry_of(matrix: Any) -> Symmetry:
-    return "hermitian" if _equals_adjoint(matrix, 1) else "skew" if _equals_adjoint(matrix, -1) else None
+def _structure_of(matrix: Any) -> Structure:
+    if _equals_adjoint(matrix, 1):
+        return "hermitian"
+    return "skew" if _equals_adjoint(matrix, -1) else "mixed signs" if _has_mixed_signs(matrix) else None
+
+
+def _has_mixed_signs(matrix: Any) -> bool:
+    """Return whether the entries off the diagonal of a real matrix have both signs."""
+    entries, diagonal = matrix.data if scipy.sparse.issparse(matrix) else matrix, matrix.diagonal()
+    return not np.iscomplexobj(entries) and all(
+        np.count_nonzero(compare(entries, 0)) > np.count_nonzero(compare(diagonal, 0))
+        for compare in (np.less, np.greater)
+    )
 
 
 def _equals_adjoint(matrix: Any, sign: int) -> bool:

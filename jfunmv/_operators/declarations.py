@@ -59,9 +59,13 @@ class Description(eqx.Module):
     like: Space | None = eqx.field(static=True, default=None)
     like_dtype: np.dtype | None = eqx.field(static=True, default=None)
     seen_skew: bool = eqx.field(static=True, default=False)  # Aᴴ = −A
+    # Off the diagonal, so that A generates no Markov chain. It is a hint for speed, and stays when the values change.
+    seen_mixed_signs: bool = eqx.field(static=True, default=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"seen_skew": False} | state)  # 0.1.0 did not save it
+        self.__dict__.update(
+            {"seen_skew": False, "seen_mixed_signs": False} | state
+        )  # earlier releases did not save them
 
     @property
     def hermitian(self) -> bool:

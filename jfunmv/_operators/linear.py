@@ -16,15 +16,13 @@ from jaxtyping import Array, Float, Inexact
 from jfunmv._core import shards
 from jfunmv._core.arrays import Block, Product, add, by_parts, contract, probe, real_dtype, squared, zeros_like
 from jfunmv._core.loops import by_platform
-from jfunmv._core.stages import record, static
+from jfunmv._core.records import record, static
 from jfunmv._operators.callables import Program
 from jfunmv._operators.coupling import Coupling
 from jfunmv._operators.matrices import Matrix
 from jfunmv._operators.observers import Observation
-from jfunmv._operators.packed import Diagonals
 from jfunmv._operators.shortcuts import Shortcut, product_by
 
-_MIDSIZE = range(2**12, 2**18)
 _FEW_COLUMNS = 4  # written out, a sum over so many fuses into one pass; a reduction does not
 
 
@@ -81,11 +79,6 @@ class Linear(eqx.Module):
         """In a product. None for a callable, whose products may be of any cost."""
         of_solve = 0 if self.coupling is None else self.coupling.numbers_read
         return self.core.numbers_read + of_solve if isinstance(self.core, Matrix) and of_solve is not None else None
-
-    @property
-    def is_midsize_stencil(self) -> bool:
-        """Whether a product is one pass, cheap to compile, over vectors that outgrow only the nearest cache."""
-        return isinstance(self.matrix, Diagonals) and self.size in _MIDSIZE and self.shortcut is None
 
     def lumped(self) -> "Linear":
         """With only the diagonal of M. It is as symmetric and about as large, and takes no solves."""
@@ -173,6 +166,13 @@ class Varied:
     @property
     def parameters(self) -> list[Array]:
         return [leaf for leaf, wanted in zip(jax.tree.leaves(self.operator), self.wanted, strict=True) if wanted]
+
+    @property
+    def in_function(self) -> list[bool]:
+        """Whether each parameter belongs to the function that the operator carries."""
+        marks = jax.tree.map(lambda _: False, self.operator)
+        marks = dataclasses.replace(marks, function=jax.tree.map(lambda _: True, marks.function))
+        return [mark for mark, wanted in zip(jax.tree.leaves(marks), self.wanted, strict=True) if wanted]
 
     def build(self, parameters: list[Array]) -> Linear:
         (leaves, tree), given = jax.tree.flatten(self.operator), iter(parameters)

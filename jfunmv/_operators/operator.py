@@ -18,9 +18,8 @@ from jfunmv._core.codes import Code
 from jfunmv._core.errors import gate, raise_if_failed
 from jfunmv._core.messages import describe, static_flag
 from jfunmv._core.modes import computing_in, promoted, public
-from jfunmv._core.programs import kept_jit
+from jfunmv._core.programs import kept_jit, runs_now
 from jfunmv._core.sharding import by_rows, specs_like, with_auto_axes
-from jfunmv._core.stages import runs_now
 from jfunmv._operators import algebra
 from jfunmv._operators.binding import Binding, bind
 from jfunmv._operators.callables import Held, is_lineax, is_tagged_hermitian
@@ -384,8 +383,10 @@ def _describe(A: Any, inspect: bool) -> tuple[Source, Description]:
         return Held.of(A), Description()
     if A is None or type(A) in (str, dict):
         raise TypeError(f"A must be a square matrix or a linear callable; got {describe(A)}.")
-    matrix, symmetry = as_matrix(A, inspect=inspect)
-    return matrix, Description(seen_hermitian=symmetry == "hermitian", seen_skew=symmetry == "skew")
+    matrix, seen = as_matrix(A, inspect=inspect)
+    return matrix, Description(
+        seen_hermitian=seen == "hermitian", seen_skew=seen == "skew", seen_mixed_signs=seen == "mixed signs"
+    )
 
 
 def _likeness(like: PyTree) -> dict[str, Any]:

@@ -22,6 +22,9 @@ def revived(structure: Any) -> Any:
     if issubclass(kind, eqx.Module):
         # The marker is an empty pytree, which unflattens to the live one.
         static = tuple(jax.tree.map(lambda x: x, part) if _is_marker(part) else part for part in static)
+        # One entry comes before the static fields. Those that a later release has added take their defaults.
+        fields = [field for field in dataclasses.fields(kind) if field.metadata.get("static")]
+        static += tuple(field.default for field in fields[len(static) - 1 :])
     children = map(revived, structure.children())
     return structure.from_node_data_and_children(jax.tree_util.default_registry, (kind, static), children)
 

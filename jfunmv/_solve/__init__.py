@@ -1,1 +1,1 @@
-"""Choose the kernels, try them in turn, and differentiate with the one that delivered."""
+"""Choose a kernel, run it, and differentiate it."""

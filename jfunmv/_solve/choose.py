@@ -1,182 +1,204 @@
-"""Every kernel, and all that "auto" decides. No module outside a kernel's folder names one but this."""
+"""All that "auto" decides. No module outside a kernel's folder names one but this.
 
-from collections.abc import Sequence
+`kernels_for` picks the kernel that takes products with A, from what is known of A. `kernel_for` then says whether a
+dense kernel takes its place, once the shapes that a vmap gives are known.
+"""
+
+import math
 from typing import Any
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
-from jfunmv._core.arrays import Times, is_complex
+from jfunmv._core.arrays import Block, Times, is_complex, largest, norm1
+from jfunmv._core.codes import Code
 from jfunmv._core.messages import choices, describe
 from jfunmv._functions.base import Function
-from jfunmv._kernels.base import Kernel, Layout, Price
+from jfunmv._kernels.base import METHODS, Call, Kernel
+from jfunmv._kernels.chebyshev.fit import MOST_NODES
 from jfunmv._kernels.chebyshev.kernel import Chebyshev
-from jfunmv._kernels.chebyshev.sampled.kernel import SampledChebyshev
-from jfunmv._kernels.chebyshev.segment.kernel import SegmentChebyshev
-from jfunmv._kernels.dense.kernel import Dense
-from jfunmv._kernels.dense.pace import may_deliver, nanoseconds
+from jfunmv._kernels.eigen.kernel import Eigen
+from jfunmv._kernels.eigen.modes import balanced_stiffness, is_hermitian
+from jfunmv._kernels.either import Either
+from jfunmv._kernels.segment.kernel import SegmentChebyshev
 from jfunmv._kernels.settings import Settings
+from jfunmv._kernels.squaring.kernel import Squaring
+from jfunmv._kernels.survey import Survey
 from jfunmv._kernels.taylor.kernel import Taylor
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.callables import Program
+from jfunmv._operators.linear import Linear
+from jfunmv._operators.matrices import Matrix
 
-# A kernel's place here is its code in `Method`, so a new one goes last.
-KERNELS: dict[str, Kernel] = {kernel.name: kernel for kernel in (Taylor(), Chebyshev(), Dense())}
-_AUTO = (Chebyshev.name, Taylor.name, Dense.name)  # the order in which they are tried
-GENERAL = Taylor.name  # takes any operator, of any size
-_FOR_SAMPLES = SampledChebyshev()  # the one kernel for a function that has only samples
-# Chebyshev's form where no real spectrum is known. "auto" takes it only for a real skew-symmetric matrix: any other
-# may be a Markov chain's, whose probabilities Taylor keeps nonnegative.
-_FOR_ANY_SPECTRUM = SegmentChebyshev()
-SAMPLED, MOST_SAMPLED = _FOR_SAMPLES.name, _FOR_SAMPLES.most_products
+TAYLOR, CHEBYSHEV, SEGMENT, SQUARING = Taylor(), Chebyshev(), SegmentChebyshev(), Squaring()
+EIGEN = Eigen(for_other_derivatives=SQUARING)
+MOST_MIN_DEGREE = MOST_NODES
 
-# Orders of A. Up to the first, the dense kernel is never far from the fastest, and is the only one. Up to the
-# second, it is quick enough to be the only fallback.
-_ONLY_DENSE, _DENSE_AS_FALLBACK = 64, 256
-# Beyond these it is left out, as it is for callables. Even unused, its scratch memory would slow a short sparse call.
-_LARGEST_SPARSE, _LARGEST_DENSE = 512, 1024
+NEEDS_REAL_SPECTRUM = (
+    "needs a real spectrum for this function, and A is not known to have one. If it has, declare it with "
+    "as_operator(A, hermitian=True) or spectrum=(lo, hi)."
+)
 
-# What a product takes, as timed on a CPU: a call, and each stored number and column.
-_CALL_NANOSECONDS, _ENTRY_NANOSECONDS = 500, 0.25
-# A dense matrix is read once for all the columns, and then multiplied at the full speed.
-_READING_NANOSECONDS, _MULTIPLYING_NANOSECONDS = 0.08, 0.04
-_COMPLEX_FACTOR = 4
-_PRODUCTS_PER_Z = 2  # between the two other kernels; only its logarithm matters
-_PRODUCTS_IN_A_STEP = 16  # of `integrate`, for each of the step's four matrices
-# The next kernel takes at least so many products for one of the first's, each with sums and norms of its own.
-_FEWEST_PRODUCTS_FOR_ONE, _TIME_FOR_ONE = 3, 24
-_ALWAYS_WORTHWHILE = 2**17  # products times times: their overhead is then a few milliseconds at most
+# Orders of A. Up to the first a dense kernel is never far from the fastest. Beyond the others it is left out, as it is
+# for callables: even unused, its scratch memory would slow a short sparse call.
+_ONLY_DENSE, _LARGEST_SPARSE, _LARGEST_DENSE = 64, 512, 1024
+_SMALL = 256  # up to this order a dense matrix costs little to form or to apply
+_MANY_COLUMNS = 1 / 4  # of n: a few dozen products with so many cost as much as a dense kernel
+# Costs, in the multiplications of a product of matrices: of any one product, and of each number in a sparse one; of a
+# Chebyshev coefficient; and of `eigh`, for each n³ and each n².
+_PER_PRODUCT, _PER_SPARSE_ENTRY, _PER_COEFFICIENT, _EIGH = 12_500, 6, 1500, (6, 1750)
+
+_NOTHING_KNOWN: dict[str, Any] = {"symmetry": "refuted", "real_spectrum": False, "from_plan": False}
 
 
-def methods_for(
-    method: Any, function: Function, has_real_spectrum: bool, is_skew: bool, binding: Binding
-) -> tuple[str, ...]:
-    """The kernels to compile, in the order in which they are tried."""
-    core = binding.core
-    if not isinstance(method, str) or method not in ("auto", *KERNELS):
-        raise ValueError(f"Unknown method {describe(method)}. {choices(method, ('auto', *KERNELS))}")
-    wanted: tuple[str, ...] = _AUTO if method == "auto" else (method,)
-    refusals = {name: KERNELS[name].refusal(function, has_real_spectrum) for name in wanted}
-    if binding.split:
-        refusals[Dense.name] = "needs all of A, and a callable with a collective gives each shard only a part."
-    takes_segment = not has_real_spectrum and (method == Chebyshev.name or (method == "auto" and is_skew))
-    if takes_segment and not _FOR_ANY_SPECTRUM.refusal(function, has_real_spectrum):
-        wanted = tuple(name for name in wanted if name != Taylor.name)  # it shortens its steps, and needs no fallback
-        refusals[Chebyshev.name] = None
-    if all(refusals[name] for name in wanted):
-        other = "" if GENERAL in wanted else f' Or use method="{GENERAL}".'
-        raise ValueError(f'method="{wanted[0]}" {refusals[wanted[0]]}{other}')
-    able = [name for name in wanted if not refusals[name]]
-    others = [name for name in able if name != Dense.name]
-    if Dense.name not in able or not others or core.size <= _ONLY_DENSE:
-        return (Dense.name,) if Dense.name in able else tuple(able)
-    if isinstance(core, Program) or core.size > (_LARGEST_SPARSE if core.is_sparse else _LARGEST_DENSE):
-        return tuple(others)
-    return (*others[: 1 if core.size <= _DENSE_AS_FALLBACK else None], Dense.name)
+def kernels_for(method: Any, function: Function, binding: Binding) -> dict[str, Any]:
+    """Return the settings that say which kernels may run."""
+    core, series = binding.core, _series_for(method, function, binding)
+    if method != "auto" or binding.split:
+        return {"series": series, "may_be_dense": series is None}
+    largest = _ONLY_DENSE if not isinstance(core, Matrix) else _LARGEST_SPARSE if core.is_sparse else _LARGEST_DENSE
+    return {"series": None if core.size <= _ONLY_DENSE else series, "may_be_dense": core.size <= largest}
 
 
-def methods_for_damped_system(settings: Settings, size: int, as_matrix: bool) -> tuple[str, ...]:
-    """For the exponential of a second-order equation's first-order form, of that order."""
-    if not settings.is_auto:
-        return settings.methods
-    return (Dense.name,) if as_matrix or (size <= _ONLY_DENSE and not settings.split) else (Chebyshev.name,)
+def _series_for(method: Any, function: Function, binding: Binding) -> Kernel | None:
+    if not isinstance(method, str) or method not in ("auto", *METHODS):
+        raise ValueError(f"Unknown method {describe(method)}. {choices(method, ('auto', *METHODS))}")
+    if method == "dense" and binding.split:
+        raise ValueError(
+            'method="dense" needs all of A, and a callable with a collective gives each shard only a part. '
+            'Or use method="taylor".'
+        )
+    if method in ("dense", "taylor"):
+        return None if method == "dense" else TAYLOR
+    if binding.has_real_spectrum:
+        # Far from symmetry one sweep fails even on a real spectrum, where the segment's steps do not.
+        may_be_lopsided = not (binding.description.hermitian or binding.turns)
+        return SEGMENT if may_be_lopsided and function.is_exp_or_phi and method == "auto" else CHEBYSHEV
+    if function.is_exp_or_phi and (method == "chebyshev" or not _may_be_markov(binding)):
+        return SEGMENT
+    if method == "chebyshev":
+        raise ValueError(f'method="chebyshev" {NEEDS_REAL_SPECTRUM} Or use method="taylor".')
+    return TAYLOR
 
 
-def is_small(settings: Settings, size: int) -> bool:
-    """Whether a product with A costs nothing beside the kernel's work on a column."""
-    return settings.methods == (Dense.name,) and size <= _ONLY_DENSE
+def _may_be_markov(binding: Binding) -> bool:
+    """Only Taylor's steps keep the digits of small probabilities."""
+    known = binding.description
+    return not (is_complex(binding.core.dtype) or known.seen_skew or known.seen_mixed_signs)
 
 
-def depends_on_size(settings: Settings) -> bool:
-    """Whether these kernels might not suit an operator of another order."""
-    return settings.is_auto and Dense.name in settings.methods
+def kernel_for(settings: Settings, op: Linear, t: Times, B: Block, *, for_derivatives: bool) -> Kernel:
+    series, function = settings.series, settings.function
+    # One sweep would lose a derivative whose vectors avoid the growth. Overflow keeps Taylor's steps few.
+    is_hyperbolic = function.growth.sign > 0 and function.growth.two_sided and not is_complex(t.dtype)
+    if for_derivatives and is_hyperbolic and settings.method == "auto" and series and not settings.from_plan:
+        series = TAYLOR
+    if not settings.may_be_dense:
+        return series
+    if series is None or (_is_dense_matrix(op) and len(B) >= _MANY_COLUMNS * op.size):
+        return _dense_kernel(settings, t, trusted=("declared",))
+    # Chebyshev's kernel trusts a symmetry that was only seen, so its rival may too.
+    return Either(_dense_kernel(settings, t, trusted=("declared", "seen")), series, _dense_is_faster)
 
 
-def falls_back_plainly(methods: tuple[str, ...], is_sparse_hermitian: bool, is_tuned: bool) -> bool:
-    """Whether Taylor may spend products to be small. A caller who tunes or caps it gets its best.
-
-    The plain form loses where entries cancel, as they may by any factor in a dense or a nonnormal matrix.
-    """
-    return methods[:2] == (Chebyshev.name, Taylor.name) and is_sparse_hermitian and not is_tuned
+def _is_dense_matrix(op: Linear) -> bool:
+    return isinstance(op.core, Matrix) and not op.core.is_sparse
 
 
-def forms_step_matrices(settings: Settings, layout: Layout, uses: int) -> bool:
-    """Whether so many actions on a column, all at one time, are better done by forming the function's matrices."""
+def _dense_kernel(settings: Settings, t: Times, trusted: tuple[str, ...]) -> Kernel:
+    """Eigenvectors serve oscillations. Where a result may grow or decay, squaring keeps its small entries."""
+    function = settings.function
+    if not _may_have_modes(settings, t):
+        return SQUARING
+    return EIGEN if settings.symmetry in trusted and function.oscillates(t) else Either(EIGEN, SQUARING, _has_modes)
+
+
+def _may_have_modes(settings: Settings, t: Times) -> bool:
+    function = settings.function
+    if function.root:  # its A is seldom anything but Hermitian, so that is worth a test
+        return function.oscillates(t) and settings.symmetry != "refuted"
+    return (
+        settings.symmetry in ("declared", "seen")
+        and (function.oscillates(t) or is_complex(t.dtype))
+        and not settings.floating
+    )
+
+
+def _has_modes(call: Call, survey: Survey) -> tuple[Bool[Array, ""], int]:
+    op, function = call.op, call.settings.function
+    K, spent = balanced_stiffness(op), 0 if isinstance(op.core, Matrix) else op.size
+    if function.oscillates(call.t):
+        return is_hermitian(K), spent
+    ends = 1 if op.coupling is None else op.coupling.ends[0]
+    return is_hermitian(K) & (largest(function.growth.rates(call.t)[0]) * norm1(K).max() <= ends), spent
+
+
+def _dense_is_faster(call: Call, survey: Survey) -> tuple[Bool[Array, ""], int]:
+    """Compare rough counts of operations. A dense kernel also takes what the cap denies to a series."""
+    settings, op, function, n = call.settings, call.op, call.settings.function, float(call.op.size)
+    columns, outputs = len(call.B.mantissa), len(call.t) // settings.groups * len(function.outputs)
+    size, spent = _spectral_radius(op, survey)
+    if settings.real_spectrum or function.shifts:
+        size = jnp.minimum(size, (survey.discs[0] + survey.discs[1]) / (1 if function.root else 2))
+    size = jnp.sqrt(size) if function.root else size
+    z, turning = largest(call.t) * size, largest(function.growth.rates(call.t)[1]) * size
+    if settings.series == CHEBYSHEV:  # growth and decay take only √z
+        products = turning / (1 + function.root) + jnp.sqrt(-2 * math.log(settings.tol) * z) + 20
+    else:
+        products = 3 * z + 20
+    per_entry = 2 + columns if _is_dense_matrix(op) else _PER_SPARSE_ENTRY * columns
+    per_output = n * columns + _PER_COEFFICIENT * settings.groups * (settings.series != TAYLOR)
+    of_series = products * float(_PER_PRODUCT + (op.numbers_read or n * n) * per_entry + outputs * per_output)
+    if _may_have_modes(settings, call.t) and settings.real_spectrum:  # its adjoint costs next to nothing
+        of_dense: Any = n * n * (n * _EIGH[0] + _EIGH[1] + columns * outputs) / (1 + call.order)
+    else:
+        assert function.flow is not None
+        parts, sources, rungs = len(function.flow.parts), function.flow.sources, jnp.log2(1 + z / 4)
+        of_dense = n * n * (10 * n + (n * sources + columns * outputs) * sources * parts * rungs)
+    is_faster = (of_dense < of_series) | (products > settings.max_matvecs)
+    if _dense_kernel(settings, call.t, trusted=("declared", "seen")) == EIGEN:
+        is_faster &= is_hermitian(balanced_stiffness(op))
+    return is_faster, spent
+
+
+def _spectral_radius(op: Linear, survey: Survey) -> tuple[Array, int]:
+    """Return an estimate, and the products spent. For a dense matrix Gershgorin's may be √n times too large."""
+    if not _is_dense_matrix(op):
+        return survey.size, 0
+    once = op.apply(op.probe()) / survey.size
+    return jnp.fmin(survey.size, 1.5 * norm1(op.apply(once))[0] / norm1(once)[0]), 2
+
+
+def after_failure(settings: Settings, code: Code) -> dict[str, Any] | None:
+    """Return the changes to the settings with which an eager call tries again, or None if it does not."""
+    is_curable = code in (Code.NOT_HERMITIAN, Code.NOT_CONVERGED, Code.SPECTRUM_TOO_WIDE)
+    if not is_curable or settings.method not in ("auto", "dense") or settings.function.sample is None:
+        return None
+    return _NOTHING_KNOWN | {"series": settings.series and TAYLOR}
+
+
+def for_damped_system(settings: Settings, size: int, as_matrix: bool) -> dict[str, Any]:
+    """Return the changes to the settings for exp of a second-order equation's first-order form, of that order."""
+    method = settings.method
+    if method == "auto":
+        method = "dense" if as_matrix or (size <= _ONLY_DENSE and not settings.split) else "chebyshev"
+    series = {"dense": None, "taylor": TAYLOR, "chebyshev": SEGMENT}[method]
+    return _NOTHING_KNOWN | {"method": method, "series": series, "may_be_dense": series is None}
+
+
+def is_small(settings: Settings, op: Linear) -> bool:
+    """Return whether a product with A costs nothing beside the kernel's work on a column."""
+    return settings.may_be_dense and op.size <= (
+        _SMALL if _is_dense_matrix(op) and settings.symmetry == "declared" else _ONLY_DENSE
+    )
+
+
+def forms_step_matrices(settings: Settings, op: Linear, uses: int) -> bool:
+    """Return whether so many actions on a column, all at one time, are better done by forming matrices."""
     if not uses or settings.split:
         return False
-    if settings.function.sample is None:  # its kernel forms them by a sweep on the identity
-        return settings.is_auto and layout.size <= min(uses, _DENSE_AS_FALLBACK) and _matrices_are_cheaper(layout)
-    if Dense.name not in settings.methods:
-        return False
-    repays = uses * _ENTRY_NANOSECONDS >= layout.size * _MULTIPLYING_NANOSECONDS
-    return len(settings.methods) == 1 or (repays and _matrices_are_cheaper(layout))
-
-
-def _matrices_are_cheaper(layout: Layout) -> bool:
     # A step by matrices reads 4n² numbers, and one by actions takes a few dozen products.
-    product = max(layout.stored or 0, _CALL_NANOSECONDS / _ENTRY_NANOSECONDS)  # in numbers read
-    return layout.size**2 <= _PRODUCTS_IN_A_STEP * product
-
-
-def kernels_of(settings: Settings) -> list[Kernel]:
-    if settings.function.sample is None:
-        return [_FOR_SAMPLES]
-    return [kernel_named(name, settings.real_spectrum) for name in settings.methods]
-
-
-def kernel_named(name: str, has_real_spectrum: bool) -> Kernel:
-    return _FOR_ANY_SPECTRUM if name == _FOR_ANY_SPECTRUM.name and not has_real_spectrum else KERNELS[name]
-
-
-def passes_on(settings: Settings, place: int, layout: Layout, columns: Any, t: Times, price: Price) -> Bool[Array, ""]:
-    """Whether, at this price, the kernel in that place leaves the call to the next without running."""
-    if place == len(settings.methods) - 1:
-        return jnp.bool(False)
-    passes = jnp.bool(False)
-    if settings.methods[place] == Chebyshev.name:
-        passes |= _leaves_chebyshev(settings, layout, columns, t, price)
-    if settings.methods[-1] == Dense.name:
-        passes |= _prefers_dense(settings, layout, columns, t, price)
-    return passes
-
-
-def _leaves_chebyshev(settings: Settings, layout: Layout, columns: Any, t: Times, price: Price) -> Bool[Array, ""]:
-    affordable = price.products <= min(settings.max_matvecs, Chebyshev.most_products)
-    within_cap = _FEWEST_PRODUCTS_FOR_ONE * price.products <= settings.max_matvecs
-    only_its_own_limit = jnp.any(~affordable & ~price.overflows & within_cap)
-    # ‖f(A)‖ overflows, but f(A)b may not. The next finds out, if no other time has to wait for it.
-    all_overflow = price.overflows.any() & (price.overflows | (t == 0)).all()
-    if layout.stored is None or settings.methods[-1] == Dense.name:
-        return only_its_own_limit | all_overflow
-    # On a small matrix, very long or very many times may cost more in overhead than the next's extra products.
-    product = _CALL_NANOSECONDS + columns * (layout.stored * _ENTRY_NANOSECONDS)
-    too_slow = (price.products * len(t) > _ALWAYS_WORTHWHILE) & (price.overhead * len(t) > _TIME_FOR_ONE * product)
-    return only_its_own_limit | all_overflow | jnp.any(affordable & too_slow)
-
-
-def _prefers_dense(settings: Settings, layout: Layout, columns: Any, t: Times, price: Price) -> Bool[Array, ""]:
-    """Whether it is faster, or delivers a time that is over the cap."""
-    affordable = price.products <= settings.max_matvecs
-    needs_it = jnp.any(~affordable & ~price.overflows & may_deliver(settings, price.products))
-    if layout.stored is None:
-        return needs_it
-    columns = jnp.asarray(columns, settings.precision)
-    is_dense, n = layout.stored >= layout.size**2, layout.size
-    entry = jnp.where(is_dense, _READING_NANOSECONDS + columns * _MULTIPLYING_NANOSECONDS, columns * _ENTRY_NANOSECONDS)
-    # The factor is for a complex matrix; complex columns alone take two real products.
-    factor = jnp.where(layout.is_complex, _COMPLEX_FACTOR, 2 if is_complex(t.dtype) else 1).astype(columns.dtype)
-    product = _CALL_NANOSECONDS + factor * (settings.precision.itemsize / 8) * (layout.stored * entry + n * columns)
-    each = jnp.where(affordable & ~price.overflows, price.products, 0)
-    in_all = jnp.where(affordable.all(), price.total, each.max())
-    own = in_all * product + each.max() * jnp.sum(jnp.where(each > 0, price.overhead, 0 * each))
-    return needs_it | (nanoseconds(settings, layout, columns, t, each.max() / _PRODUCTS_PER_Z) < own)
-
-
-def cost(settings: Settings, bounds: Sequence[Any], layout: Layout, columns: Any, t: Times) -> Float[Array, ""]:
-    """A bound on the products per column of whichever kernel delivers, for the operator that gave the bounds."""
-    most, may_be_reached = jnp.zeros((), settings.precision), jnp.bool(True)
-    for place, kernel in enumerate(kernels_of(settings)):
-        price, is_sure = kernel.price(settings, bounds[place], t)
-        most = jnp.maximum(most, jnp.where(may_be_reached, price.total, 0))
-        may_be_reached &= ~is_sure | passes_on(settings, place, layout, columns, t, price)
-    return most
+    are_cheaper = op.size**2 <= 16 * max(op.numbers_read or 0, _PER_PRODUCT / _PER_SPARSE_ENTRY)
+    if settings.function.sample is None:  # its kernel forms them by a sweep on the identity
+        return settings.method == "auto" and op.size <= min(uses, _SMALL) and are_cheaper
+    repays = uses * _PER_SPARSE_ENTRY >= op.size
+    return settings.series is None or (settings.may_be_dense and repays and are_cheaper)

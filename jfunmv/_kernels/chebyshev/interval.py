@@ -1,18 +1,18 @@
-"""A real interval that holds the spectrum, and how large a function is on and around it."""
+"""A real interval that holds the spectrum, and the margins with which a function is expanded on it."""
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jfunmv._core.arrays import Times
-from jfunmv._functions.base import Function
+from jfunmv._core.arrays import unit_roundoff
 
 # How far an interval reaches below 0 and above it: −lo and hi. One operation then serves both ends.
 Extent = Float[Array, "2 ..."]
-_LOWER = OUTER = np.array([True, False])
+
+OUTER = np.array([True, False])
+_END_ROUNDING, _PRODUCT_ROUNDING = 32, 2  # in units of u: of an end, and of the radius
 _NEAR_ZERO = 0.01  # of the radius
 
 
@@ -24,7 +24,7 @@ class Interval(NamedTuple):
     """
 
     extents: Float[Array, "2 2"]  # the outer and the inner extent, as columns
-    measured: Bool[Array, ""]  # A passed a test of symmetry, and the inner bounds are Ritz values
+    measured: Bool[Array, ""]  # the inner bounds are Ritz values
 
     @classmethod
     def within(cls, outer: Extent) -> "Interval":
@@ -43,56 +43,29 @@ class Interval(NamedTuple):
     def radius(self) -> Float[Array, ""]:
         return radius_of(self.outer)
 
+    def with_outer(self, outer: Extent) -> "Interval":
+        return self._replace(extents=jnp.where(OUTER, outer[:, None], self.extents))
+
+    def taken_as_definite(self, guesses: Bool[Array, ""]) -> "Interval":
+        """End the interval at 0 if no Ritz value lies beyond it.
+
+        To prove a stiffness matrix definite takes as many products as the sweep, whose guard finds a wrong guess.
+        """
+        return self.with_outer(
+            jnp.where(guesses & self.measured & (self.inner <= 0), jnp.minimum(self.outer, 0), self.outer)
+        )
+
+    def widened(self, room: Array | float, at_zero: Array | float, guesses: Bool[Array, ""]) -> "Interval":
+        """Add margins for rounding, and make the width at least `room` times the radius, or `at_zero` if A is 0."""
+        outer, radius, u = self.outer, self.radius, unit_roundoff(self.extents.dtype)
+        lack = jnp.maximum(jnp.where(radius > 0, room * radius, at_zero) - (outer[0] + outer[1]), 0)
+        rounding = _END_ROUNDING * u * jnp.abs(outer) + jnp.where(guesses, 0, _PRODUCT_ROUNDING * u * radius)
+        return self.with_outer(outer + rounding + jnp.where((radius > 0) | ~OUTER, lack, 0))
+
+    def reaching_zero(self) -> "Interval":
+        """Move an end that stops just short of 0 to 0, since a tiny multiple of x would be lost in Ax − lo·x."""
+        return self.with_outer(jnp.where((self.outer < 0) & (self.outer > -_NEAR_ZERO * self.radius), 0, self.outer))
+
 
 def radius_of(extent: Extent) -> Array:
     return jnp.maximum(jnp.abs(extent[0]), jnp.abs(extent[1]))
-
-
-def radius_of_x(function: Function, extent: Extent) -> Array:
-    return radius_of(jnp.sqrt(jnp.abs(extent)) if function.root else extent)
-
-
-def extent_of_x(function: Function, extent: Extent) -> Extent:
-    """For X = √A: how far its eigenvalues reach along the imaginary axis, and along the real one."""
-    return jnp.where(extent > 0, jnp.sqrt(jnp.abs(extent)), 0) if function.root else extent
-
-
-def growth(function: Function, extent: Extent, t: Array) -> Array:
-    """The logarithm of the largest exponential in f(t, x), over the interval."""
-    (real, imaginary), (below, above) = function.growth.rates(t), extent_of_x(function, extent)
-    if function.root:
-        return jnp.maximum(jnp.abs(real) * above, jnp.abs(imaginary) * below)
-    if function.growth.two_sided:
-        return jnp.abs(real) * jnp.maximum(jnp.maximum(above, below), 0)
-    end = jnp.where(real > 0, above, below)
-    return jnp.abs(real) * (jnp.maximum(end, 0) if function.growth.levels_off else end)
-
-
-def guess_definite(function: Function, interval: Interval, t: Times) -> Interval:
-    """End the interval at 0 if no Ritz value lies beyond it, where f(t√·) would grow.
-
-    To prove a stiffness matrix definite takes as many products as the expansion itself.
-    If the guess is wrong, the kernel's guard trips.
-    """
-    if not function.root:
-        return interval
-    real, imaginary = function.growth.rates(t)
-    rates = jnp.abs(jnp.where(_LOWER[:, None], imaginary, real)).max(axis=1, initial=0)
-    grows = interval.measured & (interval.inner <= 0) & (rates * (rates * interval.outer) > 1)
-    return interval._replace(extents=jnp.where(grows[:, None] & OUTER, 0, interval.extents))
-
-
-def widened(function: Function, extent: Float[Array, "2 2"], reach: Float[Array, ""]) -> Extent:
-    """Add a margin over which f changes by O(1) at |t| = `reach`.
-
-    It absorbs rounding in the bounds, and gives a single eigenvalue room for derivatives.
-    """
-    radius = radius_of(extent)
-    most = jnp.where(radius > 0, radius / 4, 1)
-    scale = 1 / jnp.maximum(reach, math.sqrt(jnp.finfo(extent.dtype).tiny))
-    if not function.root:
-        return extent + jnp.minimum(scale / 2, most)
-    wide = extent + jnp.minimum(jnp.maximum(jnp.sqrt(jnp.abs(extent)), scale) * scale / 2, most)
-    # An end near 0 goes to 0 exactly: a tiny multiple of x would be lost in Ax − lo·x.
-    is_definite = (extent <= 0) & (_LOWER[:, None] | (extent[0] > 0))
-    return jnp.where(is_definite & (wide > -_NEAR_ZERO * radius), 0, wide)

@@ -1,131 +1,104 @@
-"""Decide which times to sweep, and judge the result. No array here has an axis of length n."""
+"""Judge a sweep: whether its interval held the spectrum, and whether its sum has kept its digits."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
-from jfunmv._core.arrays import as_count, select
-from jfunmv._core.codes import Code, first_of
-from jfunmv._core.fusion import not_repeated
-from jfunmv._core.scaling import LOG_2, NOTHING, max_exponent
-from jfunmv._core.stages import stage
-from jfunmv._kernels.base import Attempt, Price, Request, Runs, Work
-from jfunmv._kernels.chebyshev.coefficients import Expansion, nanoseconds_each
-from jfunmv._kernels.chebyshev.forecast import MAX_DEGREE, Forecast
-from jfunmv._kernels.chebyshev.interval import Interval
-from jfunmv._kernels.chebyshev.spectrum import Assessment, smallest_size
-from jfunmv._kernels.chebyshev.sweep import MAX_GROWTH, Guard
-from jfunmv._kernels.settings import Settings
+from jfunmv._core import shards
+from jfunmv._core.arrays import Outputs, one_or_nan, squared, unit_roundoff
+from jfunmv._core.lanes import if_any_lane
+from jfunmv._core.scaling import LOG_2, NOTHING, Scaled, peak_exponent
+from jfunmv._kernels.base import Codes
+from jfunmv._kernels.chebyshev.expansion import Expansion
+from jfunmv._kernels.chebyshev.forecast import Forecast
+from jfunmv._kernels.chebyshev.recurrences import Pair
+from jfunmv._kernels.chebyshev.sweep import Guard, last_vectors
+
+_UNLUCKY_OVERLAP = 30  # times √n: a vector without structure rarely has less than its inverse along a mode
+_WORST_ERROR = 1e-3  # of a result whose digits no interval can keep
+# By the bytes of a number: how far a result may fall below a peak of a sampled f that lies outside the known spectrum.
+_MOST_LOSS = {4: 4e3, 8: 1e6}
+_TRIAL_SEED = 3  # a vector that had no part in finding the interval
 
 
-class Decision(NamedTuple):
-    assessment: Assessment
-    refusals: Int[Array, " times"]  # the code of a time that cannot be swept
-    bound: Int[Array, ""]  # on the products, for the longest time that does not overflow
-    runs: Bool[Array, ""]
-    live: Bool[Array, " times"]
-    sweeps: Bool[Array, ""]  # some time is live
-    expansion: Expansion
-    reads_outputs: Bool[Array, ""]  # many take as long to read as to compute, so only if their size can matter
+class Attempt(NamedTuple):
+    """What one sweep, or one march of sweeps, has to show."""
+
+    outputs: Scaled
+    codes: Codes  # they leave out the guard's
+    holds: Bool[Array, "norms all_columns"]  # the guard
+    is_lost: Bool[Array, " all_columns"]  # a better interval might keep more of its digits
+    vectors: Pair  # the last
+    degree: Int[Array, ""]  # the highest
+    products: Int[Array, ""]
+    wasted: Any = 0
+    steps: Any = 1
+    lengths: Any = None  # of the steps
 
 
-class Evidence(NamedTuple):
-    guard: Guard
-    trial: Guard
-    peaks: Float[Array, "times columns"]  # of the outputs' mantissa, or 1 if they were not read
-    exponents: Int[Array, "times columns"]
+def loss_of(expansion: Expansion, ahead: Forecast, guard: Guard, outputs: Outputs) -> Float[Array, "times columns"]:
+    """Return the logarithm of how far each result lies below ‖Tₖ(Y)b‖ times f's peak, which sets its rounding error."""
+    call = expansion.call
+    given, results = call.for_each_time(guard.largest[-1]), squared(call.op.gauge(outputs[:, 0])).sum(axis=(1, 3))
+    results = shards.summed(results) if call.op.observation is None else results
+    peak = ahead.peak - expansion.exponents.astype(given.dtype) * LOG_2
+    return jnp.where(given > 0, peak[:, None] + jnp.log(given / results) / 2, 0)
 
 
-class Tries(NamedTuple):
-    tried: Bool[Array, ""]
-    again: Bool[Array, ""]
-    last: Attempt[Interval]
-
-
-def price(settings: Settings, ahead: Forecast, size: Float[Array, ""] | float) -> Price:
-    degree = ahead.degree
-    return Price(degree, degree.max(initial=0), ahead.overflows(settings, size), nanoseconds_each(degree))
-
-
-@stage()
-def decide(request: Request, assessment: Assessment, runs: Runs) -> Decision:
-    ahead, outer = assessment.forecast, assessment.interval.outer
-    cost = price(request.settings, ahead, smallest_size(request.exponents, outer.dtype))
-    refusals = first_of(
-        (cost.overflows, Code.OVERFLOW),
-        (~(outer[0] + outer[1] >= 0), Code.SPECTRUM_TOO_NARROW),
-        (~(cost.products <= min(request.settings.max_matvecs, MAX_DEGREE)), Code.MAX_MATVECS),
+def weigh(
+    expansion: Expansion, ahead: Forecast, guard: Guard, outputs: Outputs, is_excused: Array
+) -> tuple[Array, Array]:
+    """Return where a better interval might keep more digits, and where too few are left: half, or three if excused."""
+    call, real = expansion.call, guard.first.dtype
+    peak, cancellation, tolerable = (x[:, None] for x in (ahead.peak, ahead.cancellation, ahead.tolerable))
+    # Many outputs take as long to read as to compute, so they are read only if their size can matter.
+    matters = (expansion.degrees[:, None] > 0) & (
+        jnp.maximum(cancellation, peak * (call.op.function is None)) > tolerable
     )
-    running, refusals = not_repeated(runs(request, cost)), not_repeated(refusals)
-    live, bound = (refusals == Code.OK) & running, as_count(jnp.where(cost.overflows, 0, cost.products).max())
-    is_large = request.settings.floating or jnp.any(request.exponents > max_exponent(outer.dtype) // 2)
-    matters = jnp.any(live & ((jnp.maximum(ahead.cancellation, ahead.peak) > ahead.tolerable) | is_large))
-    return Decision(
-        assessment, refusals, bound, running, live, live.any(), Expansion.of(ahead, request.t, live), matters
+    unread = jnp.zeros((len(call.t), call.columns), real)
+    loss = if_any_lane(matters, lambda _: jnp.where(matters, loss_of(expansion, ahead, guard, outputs), 0), unread)
+    if call.op.function is not None:  # its search has tightened the interval as far as it can
+        return unread > 0, jnp.minimum(loss, cancellation) > math.log(_MOST_LOSS[real.itemsize])
+    # A stand-in for a column of zeros has no result to lose.
+    loss = jnp.where(call.for_each_time(call.B.exponent == NOTHING), jnp.minimum(loss, cancellation), loss)
+    unlucky = tolerable + math.log(_UNLUCKY_OVERLAP * math.sqrt(call.op.order))
+    is_lost = (jnp.minimum(loss, cancellation) > tolerable) | (jnp.minimum(loss, peak) > unlucky)
+    most = jnp.where(
+        call.for_each_time(is_excused), math.log(_WORST_ERROR / unit_roundoff(real)), _half_the_digits(real)
     )
+    return is_lost, is_lost & (loss > jnp.maximum(unlucky, most.astype(real)))
 
 
-def doubtful(request: Request, guard: Guard) -> Bool[Array, " columns"]:
-    """The columns for which the guard holds, but not as a proof."""
-    return guard.holds & (request.certify | (guard.plain_square > MAX_GROWTH**2))
+def _half_the_digits(real: np.dtype) -> Any:
+    return real.type(-math.log(unit_roundoff(real)) / 2)
 
 
-@stage(static_argnums=0)
-def verdict(is_declared: bool, request: Request, decision: Decision, evidence: Evidence, before: Tries) -> Tries:
-    """`is_declared` says that both ends of the spectrum are, so that no search would widen it."""
-    (interval, ahead, _), guard, live = decision.assessment, evidence.guard, decision.live[:, None]
-    holds = request.for_each_time(guard.holds & (evidence.trial.holds | ~doubtful(request, guard)))
-    finite, cancelled, drowned = _weigh(request, ahead, evidence, live & decision.reads_outputs)
-    failures = first_of(
-        (~holds, Code.SPECTRUM_TOO_NARROW), (cancelled, Code.SPECTRUM_TOO_WIDE), (~finite, Code.OVERFLOW)
-    )
-    codes = jnp.where(live, failures, decision.refusals[:, None])
+def unless_drowned(expansion: Expansion, given: Scaled, result: Scaled) -> Float[Array, ""]:
+    """Return 1, or NaN if a derivative's own vectors avoid so much growth that rounding has left it too few digits.
 
-    def anywhere(condition: Array) -> Array:
-        return jnp.any(request.usable & condition)
-
-    too_wide, too_narrow = anywhere(codes == Code.SPECTRUM_TOO_WIDE), anywhere(codes == Code.SPECTRUM_TOO_NARROW)
-    attempt = Attempt(
-        codes,
-        work_of(decision, evidence).after(before.last.work),
-        select(decision.sweeps, interval, before.last.bounds),
-        too_wide | too_narrow | anywhere(~decision.runs | drowned | ~finite),
-        (request.certify and not request.settings.floating)
-        & jnp.any(decision.live & (ahead.peak > ahead.drowning(request.layout.size))),
-    )
-    curable = jnp.where(too_narrow, interval.measured & (not is_declared), too_wide)
-    return Tries(jnp.bool(True), curable & ~before.tried, attempt)
-
-
-def work_of(decision: Decision, evidence: Evidence) -> Work:
-    products, planning = evidence.guard.products, decision.assessment.products + evidence.trial.products
-    return Work.none()._replace(
-        products=products, planning=planning, degree=products, scaling=jnp.int32(1), bound=decision.bound
-    )
-
-
-def _weigh(request: Request, ahead: Forecast, evidence: Evidence, was_read: Array) -> tuple[Array, Array, Array]:
-    """Compare the outputs with their rounding error, which is u·‖Tₖ(A)b‖ times f's peak on the interval.
-
-    Return where they are finite; where neither they nor a Ritz value show ‖f(A)‖ to be near that
-    peak; and where f grows but b avoids the growth, so that the error may exceed the result.
-    All sizes are logarithms, in the units of B's mantissa.
+    One of the two is shaped as B, and the other as the outputs.
     """
-    peak, tolerable, real = ahead.peak[:, None], ahead.tolerable[:, None], ahead.peak.dtype
-    size = request.for_each_time(request.peaks * jnp.sqrt(jnp.maximum(evidence.guard.plain_square, 1)))
-    exponents = request.for_each_time(request.exponents)
-    gained = (evidence.exponents - exponents).astype(real) * LOG_2
-    lost = jnp.where(was_read & (size > 0), peak - gained + jnp.log(size / evidence.peaks), 0)
-    if request.certify:
-        # A stand-in for a column of zeros speaks only of ‖f(A)‖, for which any other column will do.
-        lost = jnp.where(exponents == NOTHING, jnp.nanmin(lost, axis=1, keepdims=True), lost)
-    fits = request.settings.fit(evidence.peaks, evidence.exponents)
-    if request.settings.floating:  # only the result's own size is a measure for its error
-        drowned = was_read & (lost > ahead.drowning(request.layout.size)[:, None]) & (exponents > NOTHING)
-        return ~was_read | fits, drowned, drowned
-    drowned = was_read & (jnp.minimum(lost, peak) > ahead.drowning(request.layout.size)[:, None])
-    room = math.log(jnp.finfo(real).max) - exponents.astype(real) * LOG_2
-    finite = (~was_read | fits) & ~(drowned & (peak > room))
-    return finite, was_read & (ahead.cancellation[:, None] > tolerable) & (~finite | (lost > tolerable)), drowned
+    call, real = expansion.call, expansion.span.dtype
+    peak = call.settings.function.log_size(call.t, *expansion.extent)[:, None]
+    most = max(float(_half_the_digits(real)), math.log(_UNLUCKY_OVERLAP**2 * math.sqrt(call.op.order)))
+
+    def log_size(x: Scaled) -> Array:
+        axes = (1, 2, 4) if x.mantissa.ndim > 2 else 1
+        exponent = peak_exponent(x.mantissa, axis=axes) + x.exponent
+        return (exponent if x.mantissa.ndim > 2 else call.for_each_time(exponent)).astype(real) * LOG_2
+
+    def is_drowned(_: Array) -> Array:
+        return jnp.any(
+            (jnp.minimum(peak + log_size(given) - log_size(result), peak) > most) & (log_size(given) > NOTHING / 2)
+        )
+
+    return one_or_nan(~if_any_lane(peak > most, is_drowned, jnp.bool(False)))
+
+
+def passes_trial(expansion: Expansion) -> Bool[Array, ""]:
+    """Test the interval on a vector without structure, as a derivative's vectors would. The degree may be 0."""
+    op, x = expansion.call.op, expansion.call.op.probe(_TRIAL_SEED)
+    return Guard.of(op, x).after(op, last_vectors(expansion, x).T).holds[0, 0]

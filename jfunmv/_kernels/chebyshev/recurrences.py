@@ -14,8 +14,7 @@ from jaxtyping import Array
 
 from jfunmv._core.arrays import Block, Product
 from jfunmv._core.fusion import computed_once
-from jfunmv._functions.base import Function
-from jfunmv._kernels.chebyshev.coefficients import Expansion
+from jfunmv._kernels.chebyshev.expansion import Expansion
 
 
 class Pair(NamedTuple):
@@ -102,6 +101,7 @@ class Reinsch(Recurrence):
         return gain * (product(x) - self.expansion.anchor * x)
 
 
-def recurrence_for(function: Function, expansion: Expansion) -> Recurrence:
+def recurrence_for(expansion: Expansion) -> Recurrence:
     """Only √A and a decay hinge on the very end of the interval."""
+    function = expansion.call.settings.function
     return (Reinsch if function.root or not function.growth.two_sided else ThreeTerm)(expansion, -4 / expansion.span)

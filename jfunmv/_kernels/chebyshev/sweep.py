@@ -4,46 +4,40 @@ import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jfunmv._core import shards
-from jfunmv._core.arrays import Block, Outputs, constant, contract_by_group, squared
+from jfunmv._core.arrays import Block, Outputs, contract_by_group, squared
+from jfunmv._core.loops import in_pairs
 from jfunmv._core.scaling import Scaled
-from jfunmv._core.stages import repeat, stage
-from jfunmv._functions.base import Function
-from jfunmv._kernels.base import blank_outputs
-from jfunmv._kernels.chebyshev.blocks import FEW_OUTPUTS, Table, Terms, over_slabs, over_steps
-from jfunmv._kernels.chebyshev.coefficients import Expansion
-from jfunmv._kernels.chebyshev.recurrences import Pair, Recurrence, recurrence_for
-from jfunmv._kernels.settings import Settings
+from jfunmv._kernels.chebyshev.blocks import Table, Terms, over_slabs
+from jfunmv._kernels.chebyshev.expansion import Expansion
+from jfunmv._kernels.chebyshev.recurrences import Pair, recurrence_for
 from jfunmv._operators.linear import Linear
 
-# Inside the interval |Tₖ| ≤ 1. Growth beyond this means that the spectrum is not inside.
-MAX_GROWTH = 100
+_MAX_GROWTH = 100  # inside the interval |Tₖ| ≤ 1, so growth beyond this means that the spectrum is not inside
 _SLAB_ENTRIES = 2**21  # of the outputs that one matrix product adds to, which should stay in the cache
 _FEWEST_TIMES = 16  # in a slab: a thinner matrix product is slow
-_TRIAL_SEED = 3  # a vector that had no part in finding the interval
 
 
 class Guard(NamedTuple):
-    products: Int[Array, ""]  # per column
-    squares: Float[Array, "norms columns"]  # the largest ‖Tₖ(Y)b‖²/‖b‖² seen, in each of `_squared_norms`
+    """Squared norms of each column: that of the mass, if there is one, and then the 2-norm."""
+
+    first: Float[Array, "norms columns"]
+    largest: Float[Array, "norms columns"]
 
     @classmethod
-    def unrun(cls, op: Linear, columns: int) -> "Guard":
-        return cls(constant(0, np.int32), constant(0, op.real_dtype, (1 + (op.weights is not None), columns)))
+    def of(cls, op: Linear, B: Block) -> "Guard":
+        return cls(*[_squared_norms(op, B)] * 2)
+
+    def after(self, op: Linear, T: Block) -> "Guard":
+        return self._replace(largest=jnp.maximum(self.largest, _squared_norms(op, T)))
 
     @property
-    def holds(self) -> Array:
-        """In the norm of the mass, where a self-adjoint operator cannot grow."""
-        return self.squares[0] <= MAX_GROWTH**2
-
-    @property
-    def plain_square(self) -> Float[Array, " columns"]:
-        """In the 2-norm, where light masses count in full."""
-        return self.squares[-1]
+    def holds(self) -> Bool[Array, "norms columns"]:
+        """A self-adjoint operator cannot grow in the first norm. In the last, light masses count in full."""
+        return self.largest <= _MAX_GROWTH**2 * self.first
 
 
 def _squared_norms(op: Linear, x: Block) -> Array:
@@ -51,126 +45,93 @@ def _squared_norms(op: Linear, x: Block) -> Array:
     return shards.summed(jnp.stack([squares] if op.weights is None else [op.inner_terms(x, x), squares]).sum(axis=-1))
 
 
-class _Sweep(NamedTuple):
+class Sweep(NamedTuple):
+    k: Int[Array, ""]  # the products so far, per column
     vectors: Pair
-    guard: Guard
+    outputs: Outputs
+    state: Block | None  # the whole vectors at one more time
+    guard: Guard | None
+
+
+def sweep(expansion: Expansion, outputs: Outputs, *, is_guarded: bool, end: Expansion | None = None) -> Sweep:
+    """Add the series on B's mantissa to the outputs, and sum that of `end` as the state.
+
+    A guarded sweep stops once the guard has failed for every column.
+    """
+    op, B = expansion.call.op, expansion.call.B.mantissa
+
+    def is_short_of(k: Array, now: Sweep) -> Array:
+        return (now.k < k) & (now.guard is None or now.guard.holds[0].any())
+
+    def through_table(now: Sweep) -> Sweep:
+        table, of_end = Table.at(expansion, now.k), None if end is None else Table.at(end, now.k)
+        return lax.while_loop(
+            lambda now: is_short_of(table.end, now), lambda now: _through_block(table, of_end, now), now
+        )
+
+    zero = jnp.zeros_like(B)
+    first = Sweep(
+        jnp.int32(0), Pair(B, zero), outputs, None if end is None else zero, Guard.of(op, B) if is_guarded else None
+    )
+    return lax.while_loop(lambda now: is_short_of(expansion.degree, now), through_table, first)
+
+
+def scaled_outputs(expansion: Expansion, outputs: Outputs) -> Scaled:
+    return Scaled(outputs, expansion.exponents[:, None] + expansion.call.for_each_time(expansion.call.B.exponent))
 
 
 class _Stepping(NamedTuple):
     vectors: Pair
     gain: Array  # of the next step. Carried, it leaves the steps alike, so that they share compiled code
-    sums: Any  # the outputs, or the vectors that will be added to them
+    sums: Any = None  # the outputs, or the vectors that will be added to them
+    state: Any = None
 
 
-def run(
-    settings: Settings, op: Linear, columns: Scaled, expansion: Expansion, first: Array | None, t_order: int, order: int
-) -> tuple[Scaled, Guard]:
-    """It stops once the guard has failed for every column. `first` is as for `Table.at`."""
-    zeros, sweep, weights, exponent = _start(settings, t_order, op, columns, expansion)
+def _through_block(table: Table, of_end: Table | None, before: Sweep) -> Sweep:
+    terms, recurrence, call = Terms(table, before.k, table.width), recurrence_for(table.expansion), table.expansion.call
+    op, settings = call.op, call.settings
+    c = terms.coefficients(0, table.times) if table.has_few_outputs else None
+    c_end = of_end and terms._replace(table=of_end).coefficients(0, 1).ravel()
 
-    def with_next_table(loop: tuple[Array, Outputs, _Sweep]) -> tuple[Array, Outputs, _Sweep]:
-        _, outputs, sweep = loop
-        table = Table.at(settings, expansion, sweep.guard.products, outputs.shape, first)
-        return _through_table(order, outputs, op, table, weights, sweep)
+    def with_term(j: Array | int, now: _Stepping) -> _Stepping:
+        T = now.vectors.T
+        if c is None:
+            sums = lax.dynamic_update_index_in_dim(now.sums, op.observe(T), j, 0, allow_negative_indices=False)
+        else:
+            term = entry(c, j)[..., None] * settings.by_group(op.observe(T))[:, None, None, None]
+            sums = now.sums + term.reshape(now.sums.shape)
+        return now._replace(sums=sums, state=None if c_end is None else now.state + entry(c_end, j) * T)
 
-    _, outputs, sweep = repeat(lambda loop: loop[0], with_next_table, (constant(True, bool), zeros, sweep))
-    return Scaled(outputs, exponent), sweep.guard
-
-
-@stage(static_argnums=(0, 1))
-def _start(
-    settings: Settings, t_order: int, op: Linear, columns: Scaled, expansion: Expansion
-) -> tuple[Outputs, _Sweep, Array, Array]:
-    """Also return 1/‖b‖² for the guard, and the outputs' exponents."""
-    B, squares = columns.mantissa, _squared_norms(op, columns.mantissa)
-    sweep = _Sweep(Pair(B, jnp.zeros_like(B)), Guard.unrun(op, len(B)))
-    exponents = expansion.exponents[:, None] + settings.for_each_time(columns.exponent, len(expansion.t))
-    return (
-        blank_outputs(settings, expansion.t, op, B, t_order),
-        sweep,
-        1 / jnp.where(squares > 0, squares, 1),
-        exponents,
-    )
-
-
-@stage(static_argnums=0, donate_argnums=1)
-def _through_table(
-    order: int, outputs: Outputs, op: Linear, table: Table, weights: Array, sweep: _Sweep
-) -> tuple[Array, Outputs, _Sweep]:
-    """First say whether the sweep goes on."""
-    recurrence = recurrence_for(table.settings.function, table.expansion)
-    add = _add_at_each_step if table.outputs <= FEW_OUTPUTS else _add_in_the_end
-
-    def is_short_of(end: Array, sweep: _Sweep) -> Array:
-        return (sweep.guard.products < end) & sweep.guard.holds.any()
-
-    def next_block(loop: tuple[Outputs, _Sweep]) -> tuple[Outputs, _Sweep]:
-        outputs, (vectors, guard) = loop
-        terms = Terms(table, guard.products)
-        vectors, _, outputs = add(
-            recurrence, op, terms, _Stepping(vectors, recurrence.gain(terms.k + 1), outputs), order
+    def step(j: Array, now: _Stepping) -> _Stepping:
+        return with_term(
+            j, now._replace(vectors=recurrence.step(op.apply, now.gain, now.vectors), gain=recurrence.full_gain)
         )
-        squares = jnp.maximum(guard.squares, _squared_norms(op, vectors.T) * weights)
-        return outputs, _Sweep(vectors, Guard(terms.k + terms.length, squares))
 
-    outputs, sweep = lax.while_loop(lambda loop: is_short_of(table.end, loop[1]), next_block, (outputs, sweep))
-    return is_short_of(table.expansion.degree, sweep), outputs, sweep
-
-
-def _add_at_each_step(recurrence: Recurrence, op: Linear, terms: Terms, first: _Stepping, order: int) -> _Stepping:
-    c, by_group = terms.coefficients(0, terms.table.times), terms.table.settings.by_group
-
-    def term(j: Array | int, vectors: Pair) -> Outputs:
-        weights = lax.dynamic_index_in_dim(c, j, 4, allow_negative_indices=False)[..., None]
-        return (weights * by_group(op.observe(vectors.T))[:, None, None, None]).reshape(first.sums.shape)
-
-    def step(j: Array, before: _Stepping) -> _Stepping:
-        vectors = recurrence.step(op.apply, before.gain, before.vectors)
-        return _Stepping(vectors, recurrence.full_gain, before.sums + term(j, vectors))
-
-    in_fours = op.is_midsize_stencil and not order  # with tangents of A, XLA may repeat unrolled products
-    start = first._replace(sums=first.sums + term(0, first.vectors))
-    return over_steps(terms.length, step, start, terms.table.width, in_fours)
-
-
-def _add_in_the_end(recurrence: Recurrence, op: Linear, terms: Terms, first: _Stepping, order: int) -> _Stepping:
     def add_slab(time: Array | int, c: Array, outputs: Outputs) -> Outputs:
-        more = contract_by_group("gtrfj,jgcn->gtrfcn", c, kept.reshape(len(kept), len(c), *outputs.shape[-2:]))
-        return settings.added_to_slab(outputs, time, more)
+        kept = last.sums.reshape(table.width + 1, len(c), *outputs.shape[-2:])
+        return settings.added_to_slab(outputs, time, contract_by_group("gtrfj,jgcn->gtrfcn", c, kept))
 
-    settings = terms.table.settings
-    vectors, kept = kept_vectors(recurrence, op, first.vectors, first.gain, terms.length, terms.table.width)
-    slab = max(_SLAB_ENTRIES // (settings.groups * math.prod(first.sums.shape[1:])), _FEWEST_TIMES)
-    return _Stepping(vectors, recurrence.full_gain, over_slabs(terms, slab, add_slab, first.sums))
-
-
-def kept_vectors(
-    recurrence: Recurrence, op: Linear, first: Pair, gain: Array, steps: Array, most: int
-) -> tuple[Pair, Inexact[Array, "most+1 columns observed"]]:
-    """Take so many steps, the first with that gain. Keep what is observed of the first vector and of each new one."""
-
-    def step(j: Array, before: _Stepping) -> _Stepping:
-        vectors = recurrence.step(op.apply, before.gain, before.vectors)
-        kept = lax.dynamic_update_index_in_dim(before.sums, op.observe(vectors.T), j, 0)
-        return _Stepping(vectors, recurrence.full_gain, kept)
-
-    observed = op.observe(first.T)
-    start = _Stepping(first, gain, jnp.broadcast_to(observed, (most + 1, *observed.shape)))
-    last = over_steps(steps, step, start, most)
-    return last.vectors, last.sums
+    sums = before.outputs
+    if c is None:
+        sums = jnp.zeros((table.width + 1, len(call.B.mantissa), op.observed_size), sums.dtype)
+    first = with_term(0, _Stepping(before.vectors, recurrence.gain(before.k + 1), sums, before.state))
+    last = in_pairs(terms.length, step, first, table.width)
+    slab = max(_SLAB_ENTRIES // (settings.groups * math.prod(before.outputs.shape[1:])), _FEWEST_TIMES)
+    outputs = over_slabs(terms, slab, add_slab, before.outputs) if c is None else last.sums
+    guard = before.guard and before.guard.after(op, last.vectors.T)
+    return Sweep(before.k + terms.length, last.vectors, outputs, last.state, guard)
 
 
-def last_vectors(recurrence: Recurrence, op: Linear, B: Block) -> Pair:
-    def step(_: Array, before: _Stepping) -> _Stepping:
-        return _Stepping(recurrence.step(op.apply, before.gain, before.vectors), recurrence.full_gain, None)
-
-    first = _Stepping(Pair(B, jnp.zeros_like(B)), recurrence.full_gain / 2, None)
-    return over_steps(recurrence.expansion.degree, step, first).vectors
+def entry(c: Array, j: Array | int) -> Array:
+    """Return place j of the last axis, and keep that axis."""
+    return lax.dynamic_index_in_dim(c, j, c.ndim - 1, allow_negative_indices=False)
 
 
-@stage(static_argnums=0)
-def trial(function: Function, op: Linear, expansion: Expansion) -> Guard:
-    """Test the interval on a vector without structure, as a derivative's vectors would."""
-    x = op.probe(_TRIAL_SEED)
-    last = last_vectors(recurrence_for(function, expansion), op, x)
-    return Guard(expansion.degree, _squared_norms(op, last.T) / _squared_norms(op, x))
+def last_vectors(expansion: Expansion, B: Block) -> Pair:
+    """Run the recurrence alone, to the expansion's degree."""
+    recurrence, op = recurrence_for(expansion), expansion.call.op
+
+    def step(_: Array, now: _Stepping) -> _Stepping:
+        return _Stepping(recurrence.step(op.apply, now.gain, now.vectors), recurrence.full_gain)
+
+    return in_pairs(expansion.degree, step, _Stepping(Pair(B, jnp.zeros_like(B)), recurrence.full_gain / 2)).vectors

@@ -9,10 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Inexact, Int
+from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jfunmv._core.arrays import is_complex
-from jfunmv._core.fusion import computed_once
 
 PASSES_IN_BLOCK = 4
 
@@ -24,8 +23,8 @@ class Pass(NamedTuple):
     """
 
     half_sines: Float[Array, " size"]  # sin(φ/2)
-    sin: Float[Array, " size+rows"]  # of those two factors' angles
-    cos: Float[Array, " size+rows"]
+    by_j: Complex[Array, " size"]
+    by_m: Complex[Array, " rows"]
     weight: Float[Array, ""]  # 2 over the number of nodes
 
     @classmethod
@@ -34,17 +33,16 @@ class Pass(NamedTuple):
         odd, turn = 2 * p + 1, 4 * passes
         unit, j = 2 * math.pi / turn.astype(real), np.arange(size, dtype=real)
         half_phis = np.fft.fftfreq(size).astype(real) * math.pi + unit * (odd.astype(real) * (0.5 / size))
-        angles = unit * jnp.concatenate([odd.astype(real) * (j / size), lax.rem(odd * m, turn).astype(real)])
-        sines = computed_once(jnp.sin, jnp.concatenate([half_phis, angles, math.pi / 2 - angles]))
-        half_sines, sin, cos = jnp.split(sines, [size, 2 * size + len(m)])
-        return cls(half_sines, sin, cos, unit * (4 / (math.pi * size)))
+        turns = lax.rem(odd.astype(jnp.uint32) * jnp.abs(m).astype(jnp.uint32), turn.astype(jnp.uint32)).astype(real)
+        angles = jnp.concatenate(
+            [half_phis, -unit * odd.astype(real) * (j / size), jnp.where(m < 0, unit, -unit) * turns]
+        )
+        # XLA would work out a sine again for each entry that it multiplies, but not an exponential.
+        of_nodes, by_j, by_m = jnp.split(jnp.exp(lax.complex(jnp.zeros_like(angles), angles)), [size, 2 * size])
+        return cls(of_nodes.imag, by_j, by_m, unit * (4 / (math.pi * size)))
 
-    def share(self, weighted: Inexact[Array, "... size"]) -> Inexact[Array, "... rows size"]:
-        """From the samples times `weight`."""
-        if is_complex(weighted.dtype):
-            return lax.complex(self.share(weighted.real), self.share(weighted.imag))
-        size, sin, cos = len(self.half_sines), self.sin, self.cos
-        spectrum = jnp.fft.fft(weighted)[..., None, :]
-        real, imaginary = spectrum.real, spectrum.imag
-        real, imaginary = real * cos[:size] + imaginary * sin[:size], imaginary * cos[:size] - real * sin[:size]
-        return real * cos[size:, None] + imaginary * sin[size:, None]
+    def share(self, samples: Inexact[Array, "... size"]) -> Inexact[Array, "... rows*size"]:
+        if is_complex(samples.dtype):
+            return lax.complex(self.share(samples.real), self.share(samples.imag))
+        spectrum, by_m = (jnp.fft.fft(samples * self.weight) * self.by_j)[..., None, :], self.by_m[:, None]
+        return (spectrum.real * by_m.real - spectrum.imag * by_m.imag).reshape(*samples.shape[:-1], -1)

@@ -7,5 +7,5 @@
 | Code Fragment 3.1 | norms.py, with normest.py; then schedule.py |
 | Algorithm 5.1 | algorithm.py, whose loop is in rounds.py |
 
-exponential.py, marching.py with rays.py, and t_derivatives.py go beyond the paper.
+exponential.py, stepper.py for many times, and t_derivatives.py go beyond the paper.
 """

@@ -4,14 +4,9 @@ import jax.numpy as jnp
 from jaxtyping import Array, Inexact, Int
 
 from jfunmv._core.arrays import Block
-from jfunmv._functions.base import Function, Output
+from jfunmv._functions.base import Function
 from jfunmv._kernels.taylor.rounds import Rounds
 from jfunmv._kernels.taylor.series import Series
-
-
-def applies_to(function: Function) -> bool:
-    """Whether the one output is the plain series, so that s steps of it give the whole."""
-    return function.outputs == (Output((0, 1)),) and function.growth.sign > 0
 
 
 class Stepping(Rounds[Block]):

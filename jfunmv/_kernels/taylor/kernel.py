@@ -1,118 +1,83 @@
-"""The Taylor kernel as the solver sees it: plan, pick a loop, run it, and judge the result."""
+"""The Taylor kernel: estimate the norms, pick a loop, run it, and check its series."""
 
-import dataclasses
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, Bool, Float, Int
 
-from jfunmv._core.arrays import Block, Times, add, as_count, largest, narrow, peak_size, probe
+from jfunmv._core.arrays import Block, Times, add, as_count, largest, narrow, probe
 from jfunmv._core.codes import Code, first_of
 from jfunmv._core.loops import when
 from jfunmv._core.scaling import Scaled, ldexp, normalised
-from jfunmv._core.stages import stage
-from jfunmv._functions.base import Function
-from jfunmv._kernels.base import Attempt, Call, Kernel, Planned, Price, Runs, Work
-from jfunmv._kernels.settings import HIGHEST_CAP, Settings
+from jfunmv._kernels.base import Call, Kernel, Known, Residuals, Solution
+from jfunmv._kernels.march.adjoint import march_back
+from jfunmv._kernels.march.forward import march
+from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import Survey
-from jfunmv._kernels.taylor import algorithm, exponential, marching, rounds, series
-from jfunmv._kernels.taylor.marching import Run
+from jfunmv._kernels.taylor import algorithm, exponential, rounds, series
 from jfunmv._kernels.taylor.normest import discarded_products, normalised_power
-from jfunmv._kernels.taylor.norms import Norms, estimate_norms, highest_p, shifted
+from jfunmv._kernels.taylor.norms import Norms, estimate_norms, shifted
 from jfunmv._kernels.taylor.schedule import Schedule, cheapest_split, schedules, shared_cost
 from jfunmv._kernels.taylor.series import Progress
+from jfunmv._kernels.taylor.stepper import Pace, TaylorStepper
 from jfunmv._kernels.taylor.t_derivatives import with_derivatives
 from jfunmv._operators.linear import Linear, Varied
 from jfunmv._operators.units import time_exponent
 
 
-class Taylor(Kernel[Norms]):
+class _Run(NamedTuple):
+    """What a loop reports beside its outputs."""
+
+    products: Int[Array, ""]  # per column
+    degree: Int[Array, ""]
+    steps: Int[Array, ""]
+    progress: Progress
+    reached: Bool[Array, " times"]
+
+
+class Taylor(Kernel):
     name = "taylor"
 
-    def refusal(self, function: Function, has_real_spectrum: bool) -> str | None:
-        return None if function.system else f"needs a first-order system, which {function.name} does not have."
-
-    def blank_bounds(self, settings: Settings, op: Linear) -> Norms:
-        return Norms(jnp.zeros((), op.dtype), jnp.zeros(highest_p(settings), op.real_dtype), jnp.int32(0))
-
-    def find_bounds(self, settings: Settings, op: Linear, survey: Survey, t: Times | None) -> tuple[Norms, Array]:
-        return estimate_norms(settings, op, survey.shift)
-
-    def rescaled(self, settings: Settings, bounds: Norms, exponent: Int[Array, ""], op: Linear) -> Norms:
-        # A real operator gets a real shift.
-        shift = narrow(ldexp(bounds.shift, exponent), op.dtype)
-        alpha = ldexp(bounds.alpha, time_exponent(exponent, settings.function.root))
-        if not settings.function.shifts:  # the plan may be for a function that does
-            shift, alpha = jnp.zeros_like(shift), alpha + ldexp(jnp.abs(bounds.shift), exponent)
-        return bounds._replace(shift=shift, alpha=alpha)
-
-    def price(self, settings: Settings, bounds: Norms, t: Times) -> tuple[Price, Bool[Array, ""]]:
-        return _price(settings, t, _schedules(settings, bounds, t)), jnp.bool(True)
-
-    @stage(mappings=400, static_argnums=0, donate_argnums=3)
-    def attempt(
-        self, call: Call, planned: Planned[Norms] | None, outputs: Scaled, runs: Runs
-    ) -> tuple[Scaled, Attempt[Norms]]:
-        request, op, B = call
-        settings, columns, zero = request.settings, len(B.mantissa), jnp.int32(0)
-        if planned is None:
-            norms, spent = estimate_norms(settings, op, request.survey.shift, largest(request.t), columns)
+    def solve(self, call: Call, survey: Survey, known: Known | None, certify: bool) -> Solution:
+        settings, op, columns, zero = call.settings, call.op, len(call.B.mantissa), jnp.int32(0)
+        if known is None:
+            norms, spent = estimate_norms(settings, op, survey.shift, largest(call.t), columns)
         else:
-            norms, spent = planned.bounds, zero
-        each = _schedules(settings, norms, request.t)
-        price = _price(settings, request.t, each)
-        affordable, running = price.products <= settings.max_matvecs, runs(request, price)
+            norms, spent = known.bounds, zero
+        each = _schedules(settings, norms, call.t)
+        affordable, bound = each.cost <= settings.max_matvecs, self._total(settings, call.t, each)
         # Under vmap a lane that does not run still takes part: one step to t = 0 keeps it brief.
-        live = affordable & running
-        t, each = jnp.where(live, request.t, 0), each._replace(steps=jnp.where(live, each.steps, 1))
-
-        unrun = Run(
-            zero, zero, zero, Progress.start(columns), jnp.broadcast_to(price.total <= settings.max_matvecs, t.shape)
-        )
-        outputs, run = when(
-            live.any(),
-            lambda _: _run(settings, t, op, B, norms, each, request.t_order, 0),
-            (outputs, unrun),
-        )
+        call = call.but(t=jnp.where(affordable, call.t, 0), order=0)
+        each = each._replace(steps=jnp.where(affordable, each.steps, 1))
+        unrun = call.zero_outputs(), _Run(zero, zero, zero, Progress.start(columns), affordable)
+        outputs, run = when(affordable.any(), lambda _: _run(call, norms, each, is_value=True), unrun)
         converged, overrun = run.progress.converged, run.progress.overrun
-        if request.certify and not settings.plain:
-            estimated, reach = (spent > 0) | (planned is not None), largest(jnp.where(affordable, request.t, 0))
-            trial = when(
-                estimated & (running | (settings.methods[0] != self.name)),
-                lambda _: _try_one_step(settings, reach, op, norms),
-                Progress.start(1),
-            )
+        if certify:
+            is_estimated = (spent > 0) | (known is not None)
+            trial = when(is_estimated, lambda _: _try_one_step(settings, largest(call.t), op, norms), Progress.start(1))
             converged, overrun = converged & trial.converged, jnp.maximum(overrun, trial.overrun)
             spent += settings.function.stride * trial.total_length
-
-        fits = settings.fit(peak_size(outputs.mantissa[:, 0], axis=(1, 3)), outputs.exponent)
         codes = first_of(
             (~(affordable & run.reached)[:, None], Code.MAX_MATVECS),
-            (~request.for_each_time(converged), Code.NORM_UNDERESTIMATED),
-            (running & ~fits, Code.OVERFLOW),
+            (~call.for_each_time(converged), Code.NORM_UNDERESTIMATED),
         )
-        work = Work(run.products, zero, zero, spent, run.degree, run.steps, as_count(price.total))
-        return outputs, Attempt(codes, work, norms._replace(overrun=overrun), ~running, jnp.bool(False))
+        work = self.work(
+            products=run.products, planning=spent, degree=run.degree, steps=run.steps, bound=as_count(bound)
+        )
+        return Solution(outputs, codes, work, Residuals(norms._replace(overrun=overrun)))
 
-    def apply(
-        self, settings: Settings, t: Times, op: Linear, B: Scaled, known: Planned[Norms], t_order: int, order: int
-    ) -> Scaled:
-        each = _schedules(settings, known.bounds, t)
-        return _run(_uncapped(settings), t, op, B, known.bounds, each, t_order, order)[0]
+    def apply(self, call: Call, residuals: Residuals, table: Any) -> Scaled:
+        norms = residuals.shared
+        return _run(call, norms, _schedules(call.settings, norms, call.t), is_value=False)[0]
 
     def adjoint(
-        self,
-        settings: Settings,
-        t: Times,
-        varied: Varied,
-        B: Scaled,
-        cotangent: Scaled,
-        known: Planned[Norms],
-        order: int,
+        self, call: Call, varied: Varied, cotangent: Scaled, residuals: Residuals, table: Any, *, is_first: bool
     ) -> tuple[list[Array], Block]:
-        op, norms = varied.operator, known.bounds
+        settings, t, op, B, order, norms = call.settings, call.t, call.op, call.B, call.order, residuals.shared
         # The closed forms for derivatives in t have no adjoint here.
-        if _is_marched(settings, t) or cotangent.mantissa.shape[1] > 1:
-            return marching.adjoint(_uncapped(settings), t, varied, B, cotangent, norms, order)
+        if _is_marched(settings, t) or call.t_order:
+            stepper = TaylorStepper.of(call, norms, is_value=False)
+            return march_back(stepper, Pace.start(len(B.mantissa)), varied, cotangent)
         each = _schedules(settings, norms, t)
         backward, forward = (_rounds(settings, norms, each, t, B, k) for k in (order, max(order - 1, 0)))
         product, transposed = (shifted(p, norms.shift, settings) for p in (op.apply, op.transposed()))
@@ -127,23 +92,31 @@ class Taylor(Kernel[Norms]):
         parameters, B_bar = rounds.reverse(backward, forward, varied, product, transposed, B, last_bar)
         return add(parameters, of_observer), B_bar
 
+    def find_bounds(self, settings: Settings, op: Linear, survey: Survey) -> tuple[Norms, Array]:
+        return estimate_norms(settings, op, survey.shift)
 
-def _uncapped(settings: Settings) -> Settings:
-    """A derivative takes only times that the value has delivered, and may need more products for them."""
-    return dataclasses.replace(settings, max_matvecs=4 * HIGHEST_CAP)
+    def rescaled(self, settings: Settings, bounds: Norms, exponent: Int[Array, ""], op: Linear) -> Norms:
+        # A real operator gets a real shift.
+        shift = narrow(ldexp(bounds.shift, exponent), op.dtype)
+        alpha = ldexp(bounds.alpha, time_exponent(exponent, settings.function.root))
+        if not settings.function.shifts:  # the plan may be for a function that does
+            shift, alpha = jnp.zeros_like(shift), alpha + ldexp(jnp.abs(bounds.shift), exponent)
+        return bounds._replace(shift=shift, alpha=alpha)
+
+    def cost(self, settings: Settings, bounds: Norms, t: Times) -> Float[Array, ""]:
+        return self._total(settings, t, _schedules(settings, bounds, t))
+
+    def _total(self, settings: Settings, t: Times, each: Schedule) -> Float[Array, ""]:
+        return shared_cost(settings, t, each.cost, marched=_is_marched(settings, t))
 
 
 def _is_marched(settings: Settings, t: Times) -> bool:
-    has_rounds = algorithm.applies_to(settings.function) or exponential.applies_to(settings.function)
-    return len(t) != settings.groups or not has_rounds
+    """Return whether the call is beyond the paper's loop, which takes one time for each column."""
+    return len(t) != settings.groups or not (algorithm.applies_to(settings.function) or settings.function.is_exp)
 
 
 def _schedules(settings: Settings, norms: Norms, t: Times) -> Schedule:
     return schedules(settings, norms, t, marched=_is_marched(settings, t))
-
-
-def _price(settings: Settings, t: Times, each: Schedule) -> Price:
-    return Price(each.cost, shared_cost(settings, t, each.cost), jnp.zeros(len(t), bool))
 
 
 def _for_each_column(per_time: Array, B: Scaled) -> Array:
@@ -164,26 +137,30 @@ def _rounds(settings: Settings, norms: Norms, each: Schedule, t: Times, B: Scale
     if len(t) > 1:
         steps = jnp.clip(as_count(jnp.ceil(jnp.abs(t) / largest(t) * schedule.steps)), 1, schedule.steps)
     t, steps = _for_each_column(t, B), _for_each_column(steps, B)
-    return kind(settings.function, series.plain(settings, norms, schedule, t / steps, order), steps, t * norms.shift)
+    return kind(
+        settings.function, series.of_powers(settings, norms, schedule, t / steps, order), steps, t * norms.shift
+    )
 
 
-def _run(
-    settings: Settings, t: Times, op: Linear, B: Scaled, norms: Norms, each: Schedule, t_order: int, order: int
-) -> tuple[Scaled, Run]:
+def _run(call: Call, norms: Norms, each: Schedule, *, is_value: bool) -> tuple[Scaled, _Run]:
+    settings, t, op, B, t_order, order = call.settings, call.t, call.op, call.B, call.t_order, call.order
     function = settings.function
     if _is_marched(settings, t):
-        return marching.apply(settings, t, op, B, norms, t_order, order)
+        stepper = TaylorStepper.of(call, norms, is_value=is_value)
+        outputs, cursor, pace = march(stepper, Pace.start(len(B.mantissa)))
+        reached = stepper.itinerary.reached(cursor)
+        return outputs, _Run(stepper.products(pace), pace.degree, cursor.steps, pace.progress, reached)
     schedule, product = _longest(each, t), shifted(op.apply, norms.shift, settings)
     value, progress = rounds.run(
         _rounds(settings, norms, each, t, B, order), product, B, order > 0 or settings.floating
     )
     start = ldexp(B.mantissa, (B.exponent - value.exponent)[:, None])
-    outputs = op.observe(with_derivatives(function, _for_each_column(t, B), op, start, norms, value.mantissa, t_order))
-    outputs = jnp.moveaxis(outputs.reshape(*outputs.shape[:2], len(t), -1, outputs.shape[-1]), 2, 0)
-    run = Run(
+    stacked = op.observe(with_derivatives(function, _for_each_column(t, B), op, start, norms, value.mantissa, t_order))
+    stacked = jnp.moveaxis(stacked.reshape(*stacked.shape[:2], len(t), -1, stacked.shape[-1]), 2, 0)
+    run = _Run(
         function.stride * progress.total_length, schedule.degree, schedule.steps, progress, jnp.ones(len(t), bool)
     )
-    return Scaled(outputs, settings.by_group(value.exponent)), run
+    return Scaled(stacked, settings.by_group(value.exponent)), run
 
 
 def _try_one_step(settings: Settings, reach: Array, op: Linear, norms: Norms) -> Progress:
@@ -192,7 +169,7 @@ def _try_one_step(settings: Settings, reach: Array, op: Linear, norms: Norms) ->
     A power of A first brings out its largest modes, of which one alone would be lost in the norm.
     """
     schedule, product = cheapest_split(settings, norms, reach, marched=False), shifted(op.apply, norms.shift, settings)
-    plain = series.plain(settings, norms, schedule, reach / schedule.steps, 0)
+    plain = series.of_powers(settings, norms, schedule, reach / schedule.steps, 0)
     power = plain.stride * schedule.degree
     x, _ = normalised_power(product, probe(op.size, op.dtype, seed=1), power)
     trial = series.evaluate(plain, product, x, Progress.start(1)).progress

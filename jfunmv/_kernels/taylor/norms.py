@@ -3,7 +3,6 @@
 X is (A − μI)^σ. Where the fragment jumps to its end, the α_p that it skips are ∞.
 """
 
-import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -50,8 +49,6 @@ def estimate_norms(
     settings: Settings, op: Linear, shift: Array, reach: Float[Array, ""] | None = None, columns: int = 1
 ) -> tuple[Norms, Int[Array, ""]]:
     """Return the norms and the products spent. Given |t| as `reach`, take the shortcuts."""
-    if settings.plain:
-        return bound_norms(settings, op, shift)
     stride, exponents = settings.function.stride, _powers(settings)
     roots = jnp.asarray(stride / (2 * exponents), op.real_dtype)
     apply, transposed = shifted(op.apply, shift, settings), shifted(op.transposed(), shift, settings)
@@ -94,29 +91,6 @@ def _from_bounds(stride: int, shift: Array, bounds: Float[Array, " powers"]) -> 
     alpha = jnp.concatenate([bounds[:stride].min(keepdims=True), jnp.maximum(even[1:-1], even[2:])])
     # A − μI is applied as Ax − μx, which leaves rounding error even where it is exactly 0.
     return Norms(shift, jnp.maximum(alpha, 2 * unit_roundoff(shift.dtype) * jnp.abs(shift)), jnp.int32(0))
-
-
-def bound_norms(settings: Settings, op: Linear, shift: Array) -> tuple[Norms, Int[Array, ""]]:
-    """Beyond the paper: ‖Aᵏ‖∞ ≤ ‖|A|ᵏ·1‖∞, which takes one small loop. Also return the products spent.
-
-    These bounds are proved, so no series need check them. They are loose where A's entries cancel.
-    """
-    assert op.matrix is not None
-    stride, powers, real = settings.function.stride, _powers(settings), op.real_dtype
-    sizes, diagonal = op.matrix.map(jnp.abs), op.over_mass(op.matrix.diagonal())
-    tiny = float(jnp.finfo(real).tiny)
-
-    def multiply(x: Array, _: None) -> tuple[Array, Array]:
-        y = op.over_mass(sizes.apply(x))
-        if settings.function.shifts:
-            y += (jnp.abs(diagonal - shift) - jnp.abs(diagonal)) * x
-        growth = jnp.maximum(shards.greatest(y.max()), tiny)
-        return jnp.maximum(y / growth, math.sqrt(tiny)), growth  # an entry that underflowed would drop out of the bound
-
-    _, growths = lax.scan(multiply, jnp.ones((1, op.size), real), length=powers[-1])
-    shares = (np.arange(powers[-1]) < powers[:, None]) * (stride / (2 * powers[:, None]))
-    bounds = jnp.where(growths[0] > tiny, jnp.exp((shares.astype(real) * jnp.log(growths)).sum(axis=1)), 0)
-    return _from_bounds(stride, shift, bounds), jnp.int32(powers[-1])
 
 
 def _shortcut_limit(settings: Settings, columns: int, spent: Array) -> Array:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Int
 from jfunmv._core.arrays import Block, Product, add
 from jfunmv._core.fusion import computed_once
 from jfunmv._core.scaling import Gradient, Scaled, is_hopeless, ldexp, normalised
-from jfunmv._kernels.checkpoints import reverse_loop
+from jfunmv._kernels.march.checkpoints import reverse_loop
 from jfunmv._kernels.taylor import series
 from jfunmv._kernels.taylor.series import Progress, Series
 from jfunmv._operators.linear import Varied

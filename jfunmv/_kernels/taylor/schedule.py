@@ -43,10 +43,10 @@ def cheapest_split(settings: Settings, norms: Norms, reach: Float[Array, ""], *,
     by which a series can tell that its plan was too small.
     """
     function, dtype = settings.function, norms.alpha.dtype
-    m, s, p = (_highest_degree if settings.plain else _best_degree)(settings, norms, reach)
+    m, s, p = _best_degree(settings, norms, reach)
     assert function.system is not None
     extra = marching_degrees(settings) if marched else function.shifts
-    length = (m + extra + (0 if settings.plain else SPARE_TERMS)).astype(dtype)
+    length = (m + extra + SPARE_TERMS).astype(dtype)
     # (3.6); a march applies the system's generator twice for each degree.
     cost = length * (2 * function.system.products * s if marched else function.stride * (s + len(function.outputs) - 1))
     return Schedule(m, as_count(jnp.where(s < jnp.inf, s, 1)), p, cost)
@@ -65,12 +65,6 @@ def _best_degree(settings: Settings, norms: Norms, reach: Array) -> tuple[Array,
     return m, steps(best_p, m), best_p
 
 
-def _highest_degree(settings: Settings, norms: Norms, reach: Array) -> tuple[Array, Array, Array]:
-    """It admits every p, and is the best for all but short times."""
-    s = jnp.maximum(jnp.ceil(reach * norms.alpha.min() * (1 / float(thetas_for(settings)[-1]))), 1)
-    return jnp.int32(m_max(settings)), jnp.where(jnp.isnan(s), jnp.inf, s), jnp.int32(len(norms.alpha))
-
-
 def schedules(settings: Settings, norms: Norms, t: Times, *, marched: bool) -> Schedule:
     """One for each time, as if it were alone."""
     reaches = marching_reach(norms, jnp.abs(t)) if marched else jnp.abs(t)
@@ -78,14 +72,13 @@ def schedules(settings: Settings, norms: Norms, t: Times, *, marched: bool) -> S
     return in_slabs(each, reaches, TIMES_AT_ONCE)
 
 
-def shared_cost(settings: Settings, t: Times, each: Float[Array, " times"]) -> Float[Array, ""]:
+def shared_cost(settings: Settings, t: Times, each: Float[Array, " times"], *, marched: bool) -> Float[Array, ""]:
     """A bound on the products per column for all the times together, from the bound for each."""
-    if len(t) == settings.groups:
+    if not marched:
         return each.max()
-    # Times in line with a group's longest share a march, or without a parity one each way. Any other may need its own.
-    t, each = settings.by_group(t), settings.by_group(each)
-    along = t * jnp.sign(jnp.take_along_axis(t, jnp.argmax(jnp.abs(t), axis=1, keepdims=True), axis=1)).conj()
+    # Times in line with the longest share a march, or without a parity one each way. Any other may need its own.
+    along = t * jnp.sign(t[jnp.argmax(jnp.abs(t))]).conj()
     in_line = jnp.abs(along.imag) <= 4 * unit_roundoff(t.dtype) * jnp.abs(t)
     backwards = in_line & (along.real < 0) & (not settings.function.has_parity)
     shared = each.max(where=in_line & ~backwards, initial=0) + each.max(where=backwards, initial=0)
-    return shared + each.max(axis=0, where=~in_line, initial=0).sum()
+    return shared + each.sum(where=~in_line)

@@ -74,16 +74,15 @@ def planned_series(
     A small term says nothing of its derivative, so derivatives do not stop early. Each one also
     splits Aʲ in two, and α_p need not bound the first p − 1 powers of either part.
     """
-    if order or settings.plain:
-        overrun = 0 if settings.plain else norms.overrun
-        return Series(scales, weights, stride, schedule.degree + overrun + order * schedule.p)
+    if order:
+        return Series(scales, weights, stride, schedule.degree + norms.overrun + order * schedule.p)
     m = np.arange(1, m_max(settings) + 1)
     log_bounds = 2 * m * np.log(thetas_for(settings)) - scipy.special.gammaln(2 * m + 1)
     last_term = jnp.asarray(np.exp(log_bounds + math.log(_LAST_TERM_SLACK)), norms.alpha.dtype)[schedule.degree - 1]
     return Series(scales, weights, stride, schedule.degree, settings.tol, last_term)
 
 
-def plain(settings: Settings, norms: Norms, schedule: Schedule, h: Array, order: int) -> Series:
+def of_powers(settings: Settings, norms: Norms, schedule: Schedule, h: Array, order: int) -> Series:
     """The terms (hX)ⁱ/i!, for every i that is a whole power of A, with weights of 1. h is a scalar or (columns, 1)."""
     stride = settings.function.stride
     j = np.maximum(np.arange(term_count(settings, stride, order * len(norms.alpha))), 1).reshape(-1, *[1] * h.ndim)
