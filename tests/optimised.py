@@ -59,7 +59,7 @@ def fusions(job):
     def loss(op, y0):
         return jfunmv.wave(100.0, op, y0, 0)[0].sum()
 
-    function, ceiling = {"value": (loss, 260), "gradient": (eqx.filter_grad(loss), 510)}[job]
+    function, ceiling = {"value": (loss, 180), "gradient": (eqx.filter_grad(loss), 325)}[job]
     program = (
         jax.jit(lambda *x: function(*x)).lower(jfunmv.as_operator(problems.laplacian(99)), np.ones(99**2)).compile()
     )

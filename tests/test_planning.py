@@ -11,6 +11,8 @@ import jfunmv
 import paper
 import problems
 from jfunmv._core.arrays import probe
+from jfunmv._kernels.chebyshev.forecast import MAX_DEGREE
+from jfunmv._kernels.chebyshev.transform import Pass
 from jfunmv._kernels.march.checkpoints import reverse_loop
 from jfunmv._kernels.taylor import normest, theta
 from measure import Counter
@@ -151,3 +153,12 @@ def test_checkpoints_visit_every_state_in_reverse_with_few_repetitions():
     for steps, repetitions in ((0, 0), (1, 0), (20, 1), (21, 2), (210, 2), (400, 3)):
         assert counter.during(functools.partial(visit, np.int32(steps))) <= repetitions * steps
         assert visit(np.int32(steps)) == -1
+
+
+def test_the_transform_keeps_its_angles_at_the_highest_degree():
+    passes = MAX_DEGREE // 64 + 1
+    rows = np.array([-1, 0, 255, 256, passes - 1, passes + 8], np.int32)
+    nodes = Pass.of(jnp.int32(passes - 3), jnp.int32(passes), rows, 64, np.dtype(float))
+    assert_close(
+        nodes.by_m, np.exp([-0.5j * np.pi * ((2 * passes - 5) * int(m) % (4 * passes)) / passes for m in rows])
+    )

@@ -16,7 +16,7 @@ from jfunmv._actions.failure import scaled
 from jfunmv._actions.plan import Plan, contents_of
 from jfunmv._actions.result import Method, Result, Stats, Status
 from jfunmv._autodiff.primitives import evaluate
-from jfunmv._core.arrays import MAX_COUNT, Block, all_finite, one_or_nan, real_dtype, total
+from jfunmv._core.arrays import MAX_COUNT, Block, all_finite, one_or_nan, real_dtype
 from jfunmv._core.codes import Code
 from jfunmv._core.sharding import specs_like, with_auto_axes
 from jfunmv._kernels.base import Known
@@ -37,7 +37,7 @@ def act(
     known: Known | None,
     finish: Finish = lambda _, result: result,
 ) -> Result:
-    """Return finish(t, result) at each time, for the outputs on B. `fitted` must look for overflow in them."""
+    """Return finish(t, result) at each time, for the outputs on B. What it makes of them must be `fitted`."""
     return at_each_time(settings, finish, t, outcome_of(settings, t, balanced, B, known))
 
 
@@ -82,11 +82,10 @@ def at_each_time(settings: Settings, finish: Finish, t: Array, outcome: Outcome)
 
 def fitted(result: Result, dtype: np.dtype) -> Result:
     """Report columns that have overflowed, or that will when they are cast to the dtype."""
-    spoilt = total(
-        0 * (x.astype(dtype) if real_dtype(x.dtype) != real_dtype(dtype) else x)
-        for x in lax.stop_gradient(result.value)
+    blocks = (
+        x if real_dtype(x.dtype) == real_dtype(dtype) else x.astype(dtype) for x in lax.stop_gradient(result.value)
     )
-    fits = all_finite(spoilt)[..., None]
+    fits = functools.reduce(jnp.logical_and, map(all_finite, blocks))[..., None]
     code = jnp.where(result.ok & ~fits.all(), jnp.int32(Code.OVERFLOW), result.status._code)
     return dataclasses.replace(result, value=scaled(result.value, one_or_nan(fits)), status=Status(code))
 

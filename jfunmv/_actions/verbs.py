@@ -1,5 +1,6 @@
 """The public functions."""
 
+import dataclasses
 from typing import Any, Unpack
 
 from jax.typing import ArrayLike
@@ -69,9 +70,11 @@ def _action(settings: Settings, t: Array, binding: Binding, B: PyTree, plan: Pla
     balanced, known, report = enter(settings, binding, plan)
 
     def finish(_: Array, result: Result) -> Result:
-        result = fitted(result, binding.result_dtype)
+        if binding.result_dtype != binding.dtype:
+            result = fitted(result, binding.result_dtype)
         return in_sequence(report, result, _as_returned([binding.unflatten(block) for block in result.value]))
 
+    settings = dataclasses.replace(settings, returns_outputs=True)
     return act(settings, binding.cast(t), balanced, binding.flatten(B), known, finish)
 
 

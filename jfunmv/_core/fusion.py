@@ -37,7 +37,7 @@ def not_repeated(x: Array) -> Array:
     if is_complex(x.dtype):
         return x
     real = x.dtype if jnp.issubdtype(x.dtype, jnp.floating) else np.float32
-    return (x.astype(real) / lax.optimization_barrier(jnp.ones((), real))).astype(x.dtype)
+    return (x.astype(real) / lax.optimization_barrier(jnp.ones(x.shape, real))).astype(x.dtype)
 
 
 def decided_once(decision: Array) -> Array:

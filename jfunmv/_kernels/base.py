@@ -39,6 +39,7 @@ class Call:
     order: int = static()  # they must be accurate for so many derivatives in the operator's arrays
     order_in_a: int = static(default=0)  # so many of those move A itself, and not only a function that it carries
     moves_function: bool = static(default=False)
+    has_function_tangents: bool = static(default=False)  # it moves in forward mode
 
     def but(self, **changes: Any) -> "Call":
         return dataclasses.replace(self, **changes)
@@ -92,6 +93,7 @@ class Kernel(abc.ABC):
     name: ClassVar[str]  # the `method` that it belongs to
     most_products: ClassVar[int] = HIGHEST_CAP  # per column, whatever the cap is
     uses_complex: ClassVar[bool] = False  # numbers, even for real input
+    has_bounded_mantissa: ClassVar[bool] = False  # only the exponent of a delivered output can be very large
     has_inner_bounds: ClassVar[bool] = False  # which hold only for the operator that gave them
 
     @abc.abstractmethod

@@ -34,6 +34,7 @@ class Settings:
     # Outputs are divided by a power of two for each time and column, which is a constant to their derivatives.
     # Nothing then overflows, and no result counts as small beside B.
     floating: bool = False
+    returns_outputs: bool = False  # as they are, so that no later step looks for overflow in them
     min_degree: int = 128  # the fewest samples of a sampled function
     checks_derivatives: bool = False  # those of a user's function may fail where its value did not, and then raise
     # From a vmap over t and B together. The times and the columns fall into so many equal runs, and each time

@@ -47,7 +47,7 @@ def push_forward(
     t_order: int,
 ) -> Outputs:
     """Return DᵏF[v₁, …, vₖ], where F(A, B) is the outputs."""
-    orders = _orders(op, [direction.moved for direction in directions])
+    orders = _orders(op, directions)
     if len(directions) == 1 and not orders["order"]:  # F is linear in B
         assert directions[0].B is not None
         B, directions = directions[0].B, ()
@@ -75,7 +75,7 @@ def pull_back(
     """Return the gradient of ⟨cotangent, DᵏF[v₁, …, vₖ]⟩ in the wanted arrays of A, and in B."""
     if not cotangent.size:
         return zeros_like((Varied(op, wanted).parameters, B))
-    orders = _orders(op, [wanted, *(direction.moved for direction in directions)])
+    orders = _orders(op, directions, wanted)
     given = Scaled(cotangent, _factors(kept, cotangent.shape[::3]))
 
     def gradient(op: Linear, B: Block) -> tuple[list[Array], Block]:
@@ -91,13 +91,14 @@ def pull_back(
     return [part + in_all.astype(part.dtype) for part in parameters], B_bar + taint[:, None]
 
 
-def _orders(op: Linear, moved: Sequence[tuple[bool, ...]]) -> dict[str, Any]:
-    """Return the fields of a `Call` for derivatives that move those arrays of the operator."""
-    in_function = [Varied(op, mask).in_function for mask in moved]
+def _orders(op: Linear, directions: Sequence[Direction], *wanted: tuple[bool, ...]) -> dict[str, Any]:
+    """Return the fields of a `Call` for derivatives along those directions, and in the wanted arrays."""
+    in_function = [Varied(op, mask).in_function for mask in (*(direction.moved for direction in directions), *wanted)]
     return {
         "order": sum(map(bool, in_function)),
         "order_in_a": sum(not all(marks) for marks in in_function),
         "moves_function": any(map(any, in_function)),
+        "has_function_tangents": any(map(any, in_function[: len(directions)])),
     }
 
 

@@ -5,9 +5,19 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
 
-from jfunmv._core.arrays import Block, Outputs, Times, all_finite, is_complex, probe, select
+from jfunmv._core.arrays import Block, Outputs, Times, all_finite, is_complex, peak_size, probe, select
 from jfunmv._core.codes import Code
-from jfunmv._core.scaling import FARTHEST, NOTHING, Scaled, column_exponents, normalised, unscaled_outputs
+from jfunmv._core.lanes import if_any_lane
+from jfunmv._core.scaling import (
+    FARTHEST,
+    NOTHING,
+    Scaled,
+    column_exponents,
+    ldexp,
+    max_exponent,
+    normalised,
+    unscaled_outputs,
+)
 from jfunmv._core.tpu import with_complex128
 from jfunmv._kernels.base import METHODS, Call, Codes, Kernel, Known, Residuals, Work, zero_outputs
 from jfunmv._kernels.settings import Settings
@@ -35,7 +45,8 @@ def solve(
     if not len(t) * len(B):
         return blank_outcome(settings, t, op, B, t_order)
     is_finite = all_finite(B)
-    columns = normalised(jnp.where(is_finite[:, None], B, 0))
+    mantissa, exponent = normalised(B)
+    columns = Scaled(jnp.where(is_finite[:, None], mantissa, 0), jnp.where(is_finite, exponent, NOTHING))
     has_survey = known is not None and known.survey is not None
     surveyed = known.survey if has_survey else survey(settings.function, op, columns.exponent.max())  # type: ignore[union-attr]
     assert surveyed is not None
@@ -53,6 +64,8 @@ def solve(
     codes, exponents = jnp.where(screened == Code.OK, codes, screened), None
     if settings.function.is_exp_or_phi and kernel.name != "dense":
         outputs = outputs._replace(mantissa=as_probabilities(call, outputs))
+    if settings.returns_outputs:
+        codes = jnp.where((codes == Code.OK) & _overflows(kernel, op, outputs), jnp.int32(Code.OVERFLOW), codes)
     if settings.floating:
         outputs, codes, exponents = _floating(call, outputs, codes)
     work = work._replace(planning=work.planning + surveyed.products)
@@ -76,6 +89,17 @@ def blank_outcome(settings: Settings, t: Times, op: Linear, B: Block, t_order: i
     )
     work, exponents = Work(METHODS.index(method)).as_arrays(), codes if settings.floating else None
     return Outcome(zero_outputs(settings, t, op, B, t_order), codes, jnp.zeros(len(t), bool), exponents, work, None)
+
+
+def _overflows(kernel: Kernel, op: Linear, outputs: Scaled) -> Bool[Array, "times columns"]:
+    """Many outputs take as long to read as to compute, so they are read only if they may be large."""
+
+    def read(_: Array) -> Array:
+        return ~(ldexp(peak_size(outputs.mantissa[:, 0], axis=(1, 3)), outputs.exponent) < jnp.inf)
+
+    is_large = outputs.exponent > max_exponent(outputs.mantissa.dtype) // 2
+    is_bounded = kernel.has_bounded_mantissa and op.observation is None
+    return if_any_lane(is_large, read, is_large) if is_bounded else read(is_large)
 
 
 def _floating(call: Call, outputs: Scaled, codes: Codes) -> tuple[Scaled, Codes, Array]:

@@ -91,8 +91,7 @@ class _Reversal:
         )
         if retreat.table_bar is None:
             return retreat
-        slopes = self.expansion.call.order_in_a - (not all(is_of_function))
-        more = self.expansion.pull_back(start, self.varied, retreat.table_bar, slopes)
+        more = self.expansion.pull_back(start, self.varied, retreat.table_bar)
         return retreat._replace(gradient=add(retreat.gradient, more), table_bar=None)
 
     def _through_block(self, table: Table, of_end: Table | None, retreat: _Retreat) -> _Retreat:

@@ -1,7 +1,6 @@
 """The Chebyshev coefficients of a call's function, a table of fixed length at a time."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -122,23 +121,25 @@ class Expansion:
         times, slopes = len(self.call.t), self.call.order_in_a
         if times > TIMES_PER_TRANSFORM and self.call.op.function is None:
             return in_slabs(lambda i: self.at(i).table(start), jnp.arange(times), TIMES_PER_TRANSFORM)
-        return self._integrated(start, self._transformed(start, slopes))
+        if not (slopes and self.call.has_function_tangents):
+            return self._integrated(start, self._transformed(start, slopes))
+        # The tangents of the function's arrays go through its samples alone. Through its slopes they would take
+        # minutes to compile.
+        moving = self._integrated(start, self._transformed(start, 0))
+        fixed = lax.stop_gradient(self)
+        return fixed._integrated(start, fixed._transformed(start, slopes)) + (moving - lax.stop_gradient(moving))
 
-    def pull_back(self, start: Array, varied: Varied, table_bar: Coefficients, slopes: int) -> list[Array]:
+    def pull_back(self, start: Array, varied: Varied, table_bar: Coefficients) -> list[Array]:
         """Return the cotangents of the function's own arrays, from that of a table."""
-        bars = table_bar[None]
-        if slopes:
-            (bars,) = jax.vjp(functools.partial(self._integrated, start), self._transformed(start, slopes))[1](
-                table_bar
-            )
+        bars = table_bar.reshape(1, *table_bar.shape[:-1], -1, self.size)
 
         def add_pass(nodes: Pass, gradient: list[Array]) -> list[Array]:
             def share(parameters: list[Array]) -> Array:
-                return self.but(call=self.call.but(op=varied.build(parameters)))._share(nodes, slopes)
+                return self.but(call=self.call.but(op=varied.build(parameters)))._share(nodes, 0)
 
             return add(gradient, jax.vjp(share, varied.parameters)[1](bars)[0])
 
-        return self._over_passes(self._rows(start, slopes), add_pass, jax.tree.map(jnp.zeros_like, varied.parameters))
+        return self._over_passes(self._rows(start, 0), add_pass, jax.tree.map(jnp.zeros_like, varied.parameters))
 
     def _rows(self, start: Array, slopes: int) -> Int[Array, " rows"]:
         """Return the table's rows of `size` terms. To integrate it, row 0 and the row before it come first."""
@@ -161,7 +162,7 @@ class Expansion:
 
         return over_range(jnp.int32(0), passes, use_pass, carry, [PASSES_IN_BLOCK])
 
-    def _transformed(self, start: Array, slopes: int) -> Inexact[Array, "1+slopes times t_orders functions terms"]:
+    def _transformed(self, start: Array, slopes: int) -> Inexact[Array, "1+slopes times t_orders functions rows size"]:
         call, rows = self.call, self._rows(start, slopes)
         has_phases = is_complex(call.t.dtype) or (call.op.function is not None and call.op.function.is_complex)
         shape = (
@@ -171,7 +172,7 @@ class Expansion:
             len(call.settings.function.outputs),
         )
         zeros = jnp.zeros(
-            (*shape, len(rows) * self.size), np.result_type(self.span.dtype, np.complex64 if has_phases else np.float32)
+            (*shape, len(rows), self.size), np.result_type(self.span.dtype, np.complex64 if has_phases else np.float32)
         )
         return self._over_passes(rows, lambda nodes, tables: tables + self._share(nodes, slopes), zeros)
 
@@ -181,6 +182,7 @@ class Expansion:
         A derivative in A multiplies cₖ by up to k², and needs digits that lie below the rounding of f's samples.
         The coefficients dₖ of f′ have them: cₖ = (dₖ₋₁ − dₖ₊₁)/2k. That is taken wherever f's own agree with it.
         """
+        tables = tables.reshape(*tables.shape[:-2], -1)
         if len(tables) == 1:
             return tables[0]
         heads, tables = jnp.split(tables, [self.size], axis=-1)

@@ -105,9 +105,10 @@ def interpolate(expansion: Expansion, grid: Grid, interval: Interval) -> Interpo
         )
 
     like = jax.eval_shape(sample, jax.ShapeDtypeStruct((op.function.points,), real))
-    table, beside = (jnp.zeros((*like.shape[:2], length), like.dtype) for length in (rows * SIZE, len(spare)))
+    table, beside = (jnp.zeros((*like.shape[:2], *shape), like.dtype) for shape in ((rows, SIZE), (len(spare),)))
     first = _Sums(table, beside[..., _INNER_POINTS:], jnp.zeros_like(checks), jnp.zeros(2, real), beside)
     sums = over_range(jnp.int32(0), grid.passes, add_pass, first, [PASSES_IN_BLOCK])
+    sums = sums._replace(table=sums.table.reshape(*like.shape[:2], -1))
     checked = sums.spare[..., _INNER_POINTS:]
     return Interpolant(
         sums.table, checked, sums.numerators / sums.denominators - checked, _sizes(lax.stop_gradient(sums), nudge)

@@ -57,6 +57,7 @@ class Chebyshev(Kernel):
     name = "chebyshev"
     most_products = MAX_DEGREE
     uses_complex = True
+    has_bounded_mantissa = True
     has_inner_bounds = True
 
     def solve(self, call: Call, survey: Survey, known: Known | None, certify: bool) -> Solution:
@@ -73,7 +74,9 @@ class Chebyshev(Kernel):
             if certify
             else table.found.forecast
         )
-        found = table.found._replace(forecast=ahead, products=zero)
+        # A call that failed comes with t = 0, and must not take the table's degree.
+        refusals = jnp.where(call.t == table.t, table.found.refusals, jnp.int32(Code.NONFINITE_INPUT))
+        found = Found(table.found.interval, ahead, refusals, zero)
         attempt, _ = _attempt(
             call, found, first._replace(caution=jnp.int32(Caution.PATIENT)), table.coefficients if is_tabled else None
         )

@@ -32,7 +32,7 @@ from jfunmv._operators.linear import Varied
 
 _RECORDED = 32  # the steps whose lengths the derivatives follow. The last entry serves all later ones
 _SWEEPS_ON_A_GUESS = 12  # where more are needed, a tighter interval is probably the cheaper remedy
-_AIM = 0.8  # the share of the tolerable loss for which the next step is sized
+_AIM = 0.5  # the share of the tolerable loss for which the next step is sized
 # The loss is concave in the length. So a step may grow in proportion, but a cut must go further.
 _MOST_GROWTH, _LEAST_CUT, _MOST_CUT = 64, 1 / 2, 1 / 32
 _ROUNDING = 1.001  # of a length, which must not add a step

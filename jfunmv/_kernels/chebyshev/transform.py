@@ -12,6 +12,7 @@ from jax import lax
 from jaxtyping import Array, Complex, Float, Inexact, Int
 
 from jfunmv._core.arrays import is_complex
+from jfunmv._core.fusion import not_repeated
 
 PASSES_IN_BLOCK = 4
 
@@ -33,16 +34,18 @@ class Pass(NamedTuple):
         odd, turn = 2 * p + 1, 4 * passes
         unit, j = 2 * math.pi / turn.astype(real), np.arange(size, dtype=real)
         half_phis = np.fft.fftfreq(size).astype(real) * math.pi + unit * (odd.astype(real) * (0.5 / size))
-        turns = lax.rem(odd.astype(jnp.uint32) * jnp.abs(m).astype(jnp.uint32), turn.astype(jnp.uint32)).astype(real)
-        angles = jnp.concatenate(
-            [half_phis, -unit * odd.astype(real) * (j / size), jnp.where(m < 0, unit, -unit) * turns]
-        )
+        # In two parts, their product cannot overflow.
+        turns = lax.rem(lax.rem(odd * (m >> 8), turn) * 256 + odd * (m & 255), turn).astype(real)
+        angles = jnp.concatenate([half_phis, -unit * odd.astype(real) * (j / size), -unit * turns])
         # XLA would work out a sine again for each entry that it multiplies, but not an exponential.
         of_nodes, by_j, by_m = jnp.split(jnp.exp(lax.complex(jnp.zeros_like(angles), angles)), [size, 2 * size])
         return cls(of_nodes.imag, by_j, by_m, unit * (4 / (math.pi * size)))
 
-    def share(self, samples: Inexact[Array, "... size"]) -> Inexact[Array, "... rows*size"]:
+    def share(self, samples: Inexact[Array, "... size"]) -> Inexact[Array, "... rows size"]:
         if is_complex(samples.dtype):
             return lax.complex(self.share(samples.real), self.share(samples.imag))
-        spectrum, by_m = (jnp.fft.fft(samples * self.weight) * self.by_j)[..., None, :], self.by_m[:, None]
-        return (spectrum.real * by_m.real - spectrum.imag * by_m.imag).reshape(*samples.shape[:-1], -1)
+        # XLA vectorises neither complex arithmetic nor a loop through a reshape.
+        spectrum = jnp.fft.fft(samples * self.weight)[..., None, :]
+        (a, b), (c, d), (cos, sin) = ((z.real, z.imag) for z in (spectrum, self.by_j, self.by_m[:, None]))
+        real, imaginary = (not_repeated(x) for x in (a * c - b * d, a * d + b * c))
+        return real * not_repeated(cos) - imaginary * not_repeated(sin)

@@ -62,7 +62,7 @@ def _generates(A: Square) -> Float[Array, " 2"]:
     diagonal, is_off = jnp.diagonal(A), ~jnp.eye(len(A), dtype=bool)
     sign = -jnp.sign(diagonal.sum())
     slack = _SUM_ROUNDING * math.sqrt(len(A)) * unit_roundoff(A.dtype) * jnp.abs(diagonal)
-    vanish = (jnp.abs(jnp.stack([A.T, A]).sum(axis=-1)) <= slack).all(axis=-1)
+    vanish = (jnp.abs(jnp.stack([A.sum(axis=0), A.sum(axis=1)])) <= slack).all(axis=-1)
     return jnp.where(vanish & ~jnp.any(is_off & (sign * A < 0)), sign, 0)
 
 

@@ -46,11 +46,10 @@ class Taylor(Kernel):
             norms, spent = known.bounds, zero
         each = _schedules(settings, norms, call.t)
         affordable, bound = each.cost <= settings.max_matvecs, self._total(settings, call.t, each)
-        # Under vmap a lane that does not run still takes part: one step to t = 0 keeps it brief.
+        # A time that is refused takes one step to t = 0.
         call = call.but(t=jnp.where(affordable, call.t, 0), order=0)
         each = each._replace(steps=jnp.where(affordable, each.steps, 1))
-        unrun = call.zero_outputs(), _Run(zero, zero, zero, Progress.start(columns), affordable)
-        outputs, run = when(affordable.any(), lambda _: _run(call, norms, each, is_value=True), unrun)
+        outputs, run = _run(call, norms, each, is_value=True)
         converged, overrun = run.progress.converged, run.progress.overrun
         if certify:
             is_estimated = (spent > 0) | (known is not None)
