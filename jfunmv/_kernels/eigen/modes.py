@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jfunmv._core.arrays import largest, matmul, norm1, squared, unit_roundoff
+from jfunmv._core.arrays import by_parts, largest, matmul, norm1, real_dtype, squared, unit_roundoff
 from jfunmv._core.codes import Code, first_of
 from jfunmv._core.lanes import in_any_lane
 from jfunmv._core.loops import do_while
@@ -71,6 +71,13 @@ def _times(factor: Array | None, X: Square) -> Square:
     return X if factor is None else factor * X if factor.shape[1] == 1 else matmul(factor, X)
 
 
+def _product_in_halves(K: Square, X: Square) -> Square:
+    """Return KX. If K's entries are short, its product with X's leading digits is exact, however far it cancels."""
+    info = jnp.finfo(X.dtype)
+    leading = by_parts(lambda x: lax.reduce_precision(x, info.nexp, info.nmant // 2), real_dtype(X.dtype), X)
+    return matmul(K, leading) + matmul(K, X - leading)
+
+
 def balanced_stiffness(op: Linear, K: Square | None = None) -> Square:
     """Return D^−½·K·D^−½, for the diagonal D of M."""
     K = op.core.unit_images().T if K is None else K
@@ -94,7 +101,7 @@ def find_modes(call: Call) -> tuple[Modes, Int[Array, ""]]:
         rounds, slow, Q, projected = state
         Q = matmul(Q, _diagonalising(projected, places < slow))
         X = _times(pencil.basis, Q)
-        duals, images = _times(pencil.mass, X).conj(), matmul(pencil.stiffness, X)
+        duals, images = _times(pencil.mass, X).conj(), _product_in_halves(pencil.stiffness, X)
         modes = Modes((X.conj() * images).real.sum(axis=0) / (X * duals).real.sum(axis=0), X, duals)
         projected = matmul(X.conj().T, images)
         couplings, harmless = jnp.where(places[:, None] == places, 0, jnp.abs(projected)), modes.radius
