@@ -18,6 +18,10 @@ from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._operators.mass import MASS_MESSAGES
 from jfunmv._solve.choose import SEGMENT
 
+_NOT_HERMITIAN = (
+    "A was taken to be Hermitian, or to have real eigenvalues as declared, and it does not. A step of an optimiser "
+    "on a symmetric operator does that."
+)
 _MESSAGES = {
     Code.SPECTRUM_TOO_WIDE: (
         "The function is far larger on A's spectrum than on the part that B excites, so the Chebyshev expansion "
@@ -28,8 +32,7 @@ _MESSAGES = {
         "For a derivative, a declared spectrum must be more than a point."
     ),
     Code.NOT_HERMITIAN: (
-        "A was taken to be Hermitian, or to have real eigenvalues as declared, and it does not. A step of an optimiser "
-        "on a symmetric operator does that. If A is meant to be Hermitian, use op.hermitian_part() in its place. If "
+        f"{_NOT_HERMITIAN} If A is meant to be Hermitian, use op.hermitian_part() in its place. If "
         "not, build it with as_operator(A, hermitian=False), and without spectrum=."
     ),
     Code.NOT_CONVERGED: (
@@ -74,8 +77,7 @@ _FOR_SAMPLED = {
         "Tighten spectrum=, and check that A is really Hermitian."
     ),
     Code.NOT_HERMITIAN: (
-        "A was taken to be Hermitian, or to have real eigenvalues as declared, and it does not. A step of an optimiser "
-        "on a symmetric operator does that. This function needs a real spectrum: use op.hermitian_part() in its place."
+        f"{_NOT_HERMITIAN} This function needs a real spectrum: use op.hermitian_part() in its place."
     ),
 }
 _FOR_ANY_SPECTRUM = {
@@ -119,8 +121,7 @@ class _Explain:
         return (
             f"The bound on the products per column is {'over ' * (bound == MAX_COUNT)}{bound:,}, and max_matvecs is "
             f"{self.cap:,}. The bound grows with |t|·‖A‖, or |t|·√‖A‖: check the units of t and A, or {remedy}."
-            + _FOR_DENSE
-            * (series is None)
+            + (_FOR_DENSE if series is None else "")
         )
 
 

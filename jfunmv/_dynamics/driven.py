@@ -16,7 +16,7 @@ from jfunmv._actions.plan import Plan
 from jfunmv._actions.result import Result
 from jfunmv._actions.run import act, enter, fitted, in_sequence, launch, output_specs
 from jfunmv._autodiff.transposition import Vectors
-from jfunmv._core.arrays import Block, is_complex
+from jfunmv._core.arrays import Block, is_complex, zeros_shaped_as
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import spec_of
 from jfunmv._dynamics.loads import Load, Rayleigh, equation_of
@@ -95,7 +95,7 @@ def _solution(settings: Settings, t: Array, binding: Binding, problem: _Problem,
     if len(terms) == 1:
         result = term(*terms[0])
     else:
-        nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(term, *terms[0]))
+        nothing = zeros_shaped_as(jax.eval_shape(term, *terms[0]))
         result, _ = lax.scan(add_term, nothing, jax.tree.map(lambda *parts: jnp.stack(parts), *terms))
 
     def finish(result: Result) -> Result:

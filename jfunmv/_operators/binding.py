@@ -115,10 +115,6 @@ class Binding(eqx.Module):
         return tuple(axis for axis in manual if any(part.communicates_along(axis) for part in traced_parts(self)))
 
     @property
-    def has_mass_matrix(self) -> bool:
-        return isinstance(self.description.mass, MassMatrix)
-
-    @property
     def turns(self) -> bool:
         """Whether a call runs on iA, which is Hermitian, and puts −i into its times. A real matrix stays real."""
         is_complex_matrix = isinstance(self.core, Matrix) and is_complex(self.core.dtype)

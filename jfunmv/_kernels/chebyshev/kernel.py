@@ -66,20 +66,15 @@ class Chebyshev(Kernel):
         if known is None or known.table is None:
             return do_while(functools.partial(self._try, call, survey, known, certify), first)[1]
         # The interval was tested for all these calls, and no other would do better.
-        table, is_tabled = known.table, not call.t_order
-        ahead = (
-            forecast(call, table.found.interval)
-            if call.t_order
-            else table.for_derivative
-            if certify
-            else table.found.forecast
-        )
+        table = known.table
+        if call.t_order:  # the table holds no derivatives in t
+            ahead, coefficients = forecast(call, table.found.interval), None
+        else:
+            ahead, coefficients = table.for_derivative if certify else table.found.forecast, table.coefficients
         # A call that failed comes with t = 0, and must not take the table's degree.
         refusals = jnp.where(call.t == table.t, table.found.refusals, jnp.int32(Code.NONFINITE_INPUT))
         found = Found(table.found.interval, ahead, refusals, zero)
-        attempt, _ = _attempt(
-            call, found, first._replace(caution=jnp.int32(Caution.PATIENT)), table.coefficients if is_tabled else None
-        )
+        attempt, _ = _attempt(call, found, first._replace(caution=jnp.int32(Caution.PATIENT)), coefficients)
         return self._solution(call, found, attempt, attempt.holds[0], first)
 
     def _try(
