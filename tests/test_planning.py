@@ -160,5 +160,6 @@ def test_the_transform_keeps_its_angles_at_the_highest_degree():
     rows = np.array([-1, 0, 255, 256, passes - 1, passes + 8], np.int32)
     nodes = Pass.of(jnp.int32(passes - 3), jnp.int32(passes), rows, 64, np.dtype(float))
     assert_close(
-        nodes.by_m, np.exp([-0.5j * np.pi * ((2 * passes - 5) * int(m) % (4 * passes)) / passes for m in rows])
+        nodes.by_m.cos + 1j * nodes.by_m.sin,
+        np.exp([-0.5j * np.pi * ((2 * passes - 5) * int(m) % (4 * passes)) / passes for m in rows]),
     )

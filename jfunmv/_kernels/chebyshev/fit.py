@@ -47,6 +47,7 @@ class _Fit(NamedTuple):
 
 class _Round(NamedTuple):
     run: Lanczos
+    known: Interval  # from that run
     steps: Int[Array, ""]
     nodes: Int[Array, ""]
     room: Float[Array, ""]
@@ -63,7 +64,8 @@ def search(call: Call, bounds: Bounds) -> Found:
 
     def next_round(before: _Round) -> tuple[Array, _Round, tuple[Interval, _Fit]]:
         run = before.run.extended(op, before.steps)
-        known = bounds.interval(run, may_be_definite=True)
+        is_news = (run.steps > before.run.steps) | (run.steps == 0)
+        known = if_any_lane(is_news, lambda _: bounds.interval(run, may_be_definite=True), before.known)
         interval = _within_declared(op, known.widened(before.room, before.room, bounds.guesses))
         fit = _fit(call, interval, before.nodes)
         is_too_wide = _cancels(fit, interval)
@@ -75,6 +77,7 @@ def search(call: Call, bounds: Bounds) -> Found:
         refines = (fit.finer > 0) & ~(narrows | (tightens & in_any_lane(is_too_wide)))
         after = _Round(
             run,
+            known,
             jnp.where(tightens, jnp.maximum(2 * before.steps, FIRST_STEPS), before.steps),
             jnp.where(refines, fit.finer, before.nodes),
             jnp.where(narrows, before.room * _NARROWING, before.room),
@@ -82,7 +85,8 @@ def search(call: Call, bounds: Bounds) -> Found:
         return tightens | narrows | refines, after, (interval, fit)
 
     run, steps = Lanczos.start(op, bounds.survey.size, op.probe()), in_any_lane(bounds.first_steps(FIRST_STEPS))
-    first = _Round(run, steps, jnp.int32(call.settings.min_degree), jnp.asarray(_FIRST_ROOM, op.real_dtype))
+    nodes, room = jnp.int32(call.settings.min_degree), jnp.asarray(_FIRST_ROOM, op.real_dtype)
+    first = _Round(run, Interval.within(bounds.cheap), steps, nodes, room)
     last, found = do_while(next_round, first)
     interval, fit = found
     sizes = jnp.log(jnp.stack([fit.sizes.outer, fit.sizes.inner + fit.sizes.change]))

@@ -14,7 +14,7 @@ from jfunmv._core.loops import over_range
 from jfunmv._core.scaling import LOG_2
 from jfunmv._kernels.chebyshev.expansion import Expansion
 from jfunmv._kernels.chebyshev.interval import Interval
-from jfunmv._kernels.chebyshev.transform import PASSES_IN_BLOCK, Pass
+from jfunmv._kernels.chebyshev.transform import PASSES_IN_BLOCK, Factor, Pass
 
 SIZE = 128  # of a pass
 _INNER_POINTS = 4  # the two inner bounds, and a point beside each
@@ -140,7 +140,8 @@ def _in_bands(nodes: Pass, p: Array, grid: Grid) -> Pass:
     counts, real = jnp.stack([grid.band, jnp.int32(1)]), nodes.weight.dtype
     angles = lax.rem((2 * p + 1) * counts, 4 * grid.passes).astype(real) * (math.pi / 2 / grid.passes.astype(real))
     whole, first = 1 - jnp.exp(lax.complex(-LOG_2 * counts.astype(real) / grid.band.astype(real), -angles))
-    return nodes._replace(by_m=jnp.where(grid.band == 1, nodes.by_m, nodes.by_m * (whole / first)))
+    gain = jnp.where(grid.band == 1, 1, whole / first)
+    return nodes._replace(by_m=Factor(*nodes.by_m.turned(gain.real, gain.imag)))
 
 
 def _barycentric_weights(half_sines: Array, shares: np.ndarray) -> Float[Array, "size checks"]:

@@ -9,12 +9,23 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Complex, Float, Inexact, Int
+from jaxtyping import Array, Float, Inexact, Int
 
 from jfunmv._core.arrays import is_complex
 from jfunmv._core.fusion import not_repeated
 
 PASSES_IN_BLOCK = 4
+
+
+class Factor(NamedTuple):
+    """A complex number in its two parts. XLA does not vectorise complex arithmetic."""
+
+    cos: Float[Array, " length"]
+    sin: Float[Array, " length"]
+
+    def turned(self, real: Array, imaginary: Array) -> tuple[Array, Array]:
+        """Return its product with another."""
+        return real * self.cos - imaginary * self.sin, real * self.sin + imaginary * self.cos
 
 
 class Pass(NamedTuple):
@@ -24,8 +35,8 @@ class Pass(NamedTuple):
     """
 
     half_sines: Float[Array, " size"]  # sin(φ/2)
-    by_j: Complex[Array, " size"]
-    by_m: Complex[Array, " rows"]
+    by_j: Factor
+    by_m: Factor
     weight: Float[Array, ""]  # 2 over the number of nodes
 
     @classmethod
@@ -38,14 +49,14 @@ class Pass(NamedTuple):
         turns = lax.rem(lax.rem(odd * (m >> 8), turn) * 256 + odd * (m & 255), turn).astype(real)
         angles = jnp.concatenate([half_phis, -unit * odd.astype(real) * (j / size), -unit * turns])
         # XLA would work out a sine again for each entry that it multiplies, but not an exponential.
-        of_nodes, by_j, by_m = jnp.split(jnp.exp(lax.complex(jnp.zeros_like(angles), angles)), [size, 2 * size])
-        return cls(of_nodes.imag, by_j, by_m, unit * (4 / (math.pi * size)))
+        phases = jnp.exp(lax.complex(jnp.zeros_like(angles), angles))
+        cosines, sines = (jnp.split(not_repeated(part), [size, 2 * size]) for part in (phases.real, phases.imag))
+        of_nodes, by_j, by_m = map(Factor, cosines, sines)
+        return cls(of_nodes.sin, by_j, by_m, unit * (4 / (math.pi * size)))
 
     def share(self, samples: Inexact[Array, "... size"]) -> Inexact[Array, "... rows size"]:
         if is_complex(samples.dtype):
             return lax.complex(self.share(samples.real), self.share(samples.imag))
-        # XLA vectorises neither complex arithmetic nor a loop through a reshape.
         spectrum = jnp.fft.fft(samples * self.weight)[..., None, :]
-        (a, b), (c, d), (cos, sin) = ((z.real, z.imag) for z in (spectrum, self.by_j, self.by_m[:, None]))
-        real, imaginary = (not_repeated(x) for x in (a * c - b * d, a * d + b * c))
-        return real * not_repeated(cos) - imaginary * not_repeated(sin)
+        real, imaginary = self.by_j.turned(spectrum.real, spectrum.imag)
+        return real * self.by_m.cos[:, None] - imaginary * self.by_m.sin[:, None]
