@@ -22,6 +22,7 @@ from jfunmv._dynamics.heat import heat
 from jfunmv._dynamics.integrate import integrate
 from jfunmv._dynamics.loads import Load, Rayleigh
 from jfunmv._dynamics.wave import wave
+from jfunmv._operators.constructors import diagonal, kronsum
 from jfunmv._operators.operator import Operator, as_operator
 
 __version__ = "0.3.0"
@@ -43,12 +44,14 @@ __all__ = [
     "cosh_sinch",
     "cosh_sinch_sqrt",
     "cosh_sinh",
+    "diagonal",
     "evolve",
     "exp",
     "funm_multiply",
     "funmv",
     "heat",
     "integrate",
+    "kronsum",
     "make_plan",
     "normalized_exp",
     "phi",

@@ -81,11 +81,12 @@ def _room_for_compiled_code():
 
 @pytest.fixture
 def auto(request, monkeypatch):
-    """Unless its parameter is "small", "auto" takes Chebyshev and Taylor at any order."""
+    """Unless its parameter is "small", "auto" takes Chebyshev and Taylor at any order, and for a diagonal too."""
     size = getattr(request, "param", "large")
     if size == "large":
-        for limit in ("_ONLY_DENSE", "_LARGEST_SPARSE", "_LARGEST_DENSE"):
+        for limit in ("_ALWAYS_DENSE", "_LARGEST_SPARSE", "_LARGEST_DENSE"):
             monkeypatch.setattr(f"jfunmv._solve.choose.{limit}", 0)
+        monkeypatch.setattr("jfunmv._solve.choose.goes_by_modes", lambda method, binding: False)
     return size
 
 

@@ -75,6 +75,12 @@ def _integrate(op, x, **keywords):
     return [_last(part) for part in jfunmv.integrate(op, lambda t, y: 0, x["b"], 0, x["t"], 1, **keywords)]
 
 
+def _spectral(op, x, **keywords):
+    """The mean decays at the rate γ, and the rest stays."""
+    A = x["gamma"] * jfunmv.diagonal([1, 0, 0], to_modes=jnp.fft.rfft, from_modes=jnp.fft.irfft)
+    return jfunmv.heat(x["t"], A, x["b"], **keywords)
+
+
 def _algebra(op, x):
     return (x["t"] * op / x["t"]).shift(x["gamma"]) @ x["b"]
 
@@ -108,6 +114,11 @@ CALLS = {option: _named(option) for option in OPTIONS} | {
     ),
     "evolve": (_evolve, lambda x: _solution(x, 1)),
     "integrate": (_integrate, lambda x: _solution(x, 2, gamma=x["gamma"], push=0)),
+    "diagonal": (_spectral, lambda x: x["b"] + np.expm1(-x["t"] * x["gamma"]) * x["b"].mean()),
+    "kronsum": (
+        lambda op, x, **k: jfunmv.exp(x["t"], jfunmv.kronsum(op), x["b"], **k),
+        _exp,
+    ),
     "as_operator": (_algebra, lambda x: _matrix(x) @ x["b"] + x["gamma"] * x["b"]),
     "Operator": (
         lambda op, x: (op.todense(), op.solve_mass(x["f"])),

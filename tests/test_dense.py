@@ -316,3 +316,12 @@ def test_an_eigh_that_does_not_converge_is_noticed_and_an_eager_call_does_withou
     assert jax.jit(run)(A).status == "not_converged"
     assert_close(stacked(run(A).value), dense("cos_sin", 2.0, A) @ ones)
     jax.clear_caches()
+
+
+@pytest.mark.exhaustive
+def test_a_hessian_of_a_matrix_that_takes_its_lanes_in_turn():
+    A, b = normal(0, 65, 65) / 9, normal(1, 65)
+    curvature = jax.jit(jax.vmap(jax.hessian(lambda c: b @ jfunmv.exp(1.0, c[0] * A, b, method="dense"))))(
+        np.ones((2, 1))
+    )
+    assert_close(curvature[1, 0, 0], b @ A @ A @ dense("exp", 1.0, A)[0] @ b)

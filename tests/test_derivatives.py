@@ -319,7 +319,7 @@ def test_a_failed_call_has_failed_derivatives(option, method):
 
     gradient, A = jax.jit(jax.grad(loss, (0, 1, 2))), -REPEATED
     assert all(np.isfinite(part).all() for part in gradient(1.0, A, B))
-    for point in [(1e12, A, B), (np.nan, A, B), (1.0, A * np.nan, B), (1.0, A, B * np.inf), (-400.0, A, B)]:
+    for point in [(1e12, A + 0.01, B), (np.nan, A, B), (1.0, A * np.nan, B), (1.0, A, B * np.inf), (-400.0, A, B)]:
         assert not any(np.isfinite(part).any() for part in gradient(*point))
 
 

@@ -62,6 +62,7 @@ def test_each_call_in_a_table_solves_the_equation_beside_it():
     equations = {
         "y′ = Ay": (plain, y0, lambda t, y: K @ y),
         "y′ + Ay = f": (plain, y0, lambda t, y: f - K @ y),
+        "y′ + Ay = f·s(t)": (plain, y0, lambda t, y: f * (1 - t / dt) - K @ y),
         "y″ + Ay = f": (plain, np.r_[y0, v0], lambda t, x: np.r_[x[2:], f - K @ x[:2]]),
         "My″ + (αM + βK)y′ + Ky = f·s(t)": (with_mass, np.r_[y0, v0], structure),
         "My′ + Ky = f·s(t)": (with_mass, y0, lambda t, y: np.linalg.solve(M, f * (1 - t / dt) - K @ y)),

@@ -14,6 +14,7 @@ import communicability
 import gallery
 import graph_neural_ode
 import kernels
+import kuramoto_sivashinsky
 import markov_chain
 import physics_informed
 import problems
@@ -64,6 +65,12 @@ def test_quantum_control(figure):
 def test_reaction_diffusion(figure):
     with jax.enable_x64(False):
         assert reaction_diffusion.main(cells=20, figure=figure) < 0.1
+
+
+@pytest.mark.exhaustive
+def test_kuramoto_sivashinsky(figure):
+    with jax.enable_x64(False):
+        assert kuramoto_sivashinsky.main(runs=32, iterations=100, figure=figure) > 2
 
 
 @pytest.mark.exhaustive

@@ -234,6 +234,7 @@ CAUSES = {
         b
     ),
     "not_linear": lambda option="exp", **k: call(option, 1.0, jnp.tanh, b, **k),
+    "not_inverse": lambda **k: funmv(1.0, jfunmv.diagonal(b, to_modes=jnp.cumsum, from_modes=jnp.flip), b, "exp", **k),
     "index_out_of_range": lambda **k: funmv(1.0, A, b, "exp", observe=[N], **k),
 }
 

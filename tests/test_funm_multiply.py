@@ -1,4 +1,4 @@
-"""Any smooth function of a real spectrum."""
+"""Any smooth function of a large A with a real spectrum. test_stiff.py has the small ones."""
 
 import functools
 
@@ -13,7 +13,9 @@ import jfunmv
 from jfunmv import as_operator, funm_multiply
 from measure import Counter
 from problems import tridiagonal
-from reference import N, assert_close, expm, frechet, hermitian, normal, slow
+from reference import N, as_if_large, assert_close, expm, frechet, hermitian, normal, slow
+
+pytestmark = as_if_large
 
 LINE, b = tridiagonal(157, -1.0, 2.0), normal(0, 157)  # its condition number is 1e4
 H = hermitian(0)

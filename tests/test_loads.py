@@ -14,7 +14,7 @@ from jfunmv import Load, Rayleigh, as_operator, heat, integrate, wave
 from jfunmv._functions.oscillator import responses
 from modal import disc, modal_response, ricker
 from problems import tridiagonal
-from reference import METHODS, N, assert_close, expm, mostly_slow, normal, slow
+from reference import METHODS, N, as_if_large, assert_close, expm, large_and_slowly_small, mostly_slow, normal, slow
 
 K, M = 50 * tridiagonal(N, -1.0, 2.0).toarray(), tridiagonal(N, 1.0, 4.0).toarray() / 6
 FREE = K - np.diag(K.sum(axis=1))
@@ -50,6 +50,7 @@ def critical_for(K, mode):
     "damping",
     [(0.0, 0.0), (0.1, 1e-3), (critical_for(K, 2), 0.0), (0.0, 4 / critical_for(K, 3)), (30.0, 0.5), (-0.5, 0.0)],
 )
+@large_and_slowly_small
 def test_a_driven_wave_is_the_modal_sum(stiffness, damping):
     computed = wave(TIMES, operator(stiffness), y0, v0, force=Load(f, SIGNAL, DT), damping=Rayleigh(*damping))
     expected = modal_response(stiffness, M, TIMES, [y0, v0], f, SIGNAL, DT, damping)
@@ -74,6 +75,7 @@ def against_modes(K, M, load, period):
     assert_close(computed, modal_response(K, M, times / 10, [0 * start], np.asarray(force), signal, dt / 10)[0], 1e-9)
 
 
+@as_if_large
 @pytest.mark.exhaustive
 @pytest.mark.parametrize(
     ("refinements", "element", "is_fixed"), [(4, skfem.ElementTriP1, True), (3, skfem.ElementTriP2, False)]
@@ -88,6 +90,7 @@ def test_a_real_structure(real_matrix):
 
 
 @pytest.mark.exhaustive
+@as_if_large
 def test_a_record_longer_than_one_table_of_coefficients():
     times, signal = np.linspace(0, 200, 11), normal(2, 3000)
     result = wave(times, operator(), 0, 0, force=Load(f, signal, 0.05), damping=Rayleigh(0, 1e-5), report=True)
@@ -101,6 +104,7 @@ def test_a_record_longer_than_one_table_of_coefficients():
 
 
 @pytest.mark.exhaustive
+@large_and_slowly_small
 def test_several_loads_on_several_columns_through_sensors():
     Y, sensors = normal(3, N, 2), np.array([4, 0])
     loads = [Load(f, SIGNAL, DT), Load(Y[::-1], [0, 1j], 0.25), Load(2.0, [1], 1)]
@@ -119,6 +123,7 @@ def test_damping_at_a_complex_time_with_a_constant_force_on_a_pytree():
 
 
 @pytest.mark.exhaustive
+@as_if_large
 def test_a_state_of_zeros_takes_no_products_even_when_traced():
     def products(*states):
         force, damping = Load(f, SIGNAL, DT), Rayleigh(0.1, 1e-3)
@@ -136,12 +141,14 @@ def loss_of_everything(K, M, alpha, beta, signal, vector, t):
 
 
 @pytest.mark.exhaustive
+@large_and_slowly_small
 def test_check_grads_to_second_order():
     point = K[:3, :3] / 20, M[:3, :3] / 2, 0.3, 0.05, SIGNAL[:5], f[:3], np.array([0.17, 0.9])
     check_grads(jax.jit(loss_of_everything), point, 2, eps=1e-5)
 
 
 @pytest.mark.exhaustive
+@large_and_slowly_small
 def test_the_gradient_of_unlike_lanes_from_a_silent_signal_in_float32():
     """The response is linear in the signal, so the gradient at 0 holds the responses to its unit samples."""
     times, alphas, K32, M32, f32 = (np.float32(x) for x in ([0.0, 0.35, 3.0], [0.0, 9.0, 0.1], K, M, f))
@@ -202,12 +209,14 @@ def test_the_gradient_of_heat_with_a_plan_for_exp(method):
 
 
 @pytest.mark.parametrize("stiffness", [K, slow(FREE), 1e4 * K])
+@large_and_slowly_small
 def test_heat_with_a_load(stiffness):
     computed = heat(TIMES[1:], operator(stiffness), y0, Load(f, SIGNAL, DT))
     assert_close(computed, modal_response(stiffness, M, TIMES[1:], [y0], f, SIGNAL, DT)[0], 1e-11)
 
 
 @pytest.mark.exhaustive
+@as_if_large
 def test_heat_from_rest_takes_the_products_of_exp():
     stiffness, mass, load = disc(4)
     op = as_operator(stiffness, mass=mass)
@@ -245,6 +254,7 @@ def test_the_gradient_of_integrate_with_rayleigh_damping(method):
 
 
 @pytest.mark.exhaustive
+@large_and_slowly_small
 def test_faults_in_traced_input_have_a_status():
     @jax.jit
     def status(t, signal, dt, alpha):
@@ -268,10 +278,7 @@ LOAD, SKEW = Load(f, SIGNAL, DT), np.tri(N)
 @pytest.mark.parametrize(
     ("call", "error", "message"),
     [
-        (lambda: wave(1.0, SKEW, y0, v0, force=LOAD), ValueError, "hermitian=True.*integrate"),
-        (lambda: wave(1.0, SKEW, y0, v0, damping=0.1), ValueError, "hermitian=True.*integrate"),
-        (lambda: heat(1.0, SKEW, y0, LOAD), ValueError, "hermitian=True.*constant force"),
-        (lambda: wave(1.0, K, y0, v0, force=LOAD, method="dense"), ValueError, "chebyshev"),
+        (lambda: wave(1j, SKEW, y0, v0, damping=0.1), ValueError, "complex time.*hermitian=True"),
         (lambda: wave(1j, K, y0, v0, force=LOAD), TypeError, "t must be real"),
         (lambda: wave(1.0, K, y0, v0, damping=f), TypeError, "use integrate"),
         (lambda: wave(1.0, K, y0, v0, damping=Rayleigh(1j, 0)), TypeError, "alpha must be a real scalar"),

@@ -43,6 +43,7 @@ def test_a_wrong_guess_that_a_is_definite():
     assert_close(stacked(result.value), scalar("cos_sinc_sqrt", 4000.0, values).real.astype(float), 1e-9)
 
 
+@pytest.mark.usefixtures("auto")
 @pytest.mark.parametrize("option", ["cosh_sinch", "exp", slow("cosh_sinch_sqrt")])
 def test_growth_that_b_avoids_or_that_overflows(option):
     values = np.arange(N, dtype=float) ** (2 if "sqrt" in option else 1)

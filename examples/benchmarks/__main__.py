@@ -17,6 +17,7 @@ import pages
 # A section is imported when it runs, so that it needs only its own packages.
 SECTIONS = {
     "training": "training:beside_hand_written",
+    "stiffness": "stiffness:beside_modes_by_hand",
     "diffrax": "dynamics:beside_diffrax",
     "reaction": "first_order:allen_cahn_beside_diffrax",
     "structures": "structures:beside_newmark",

@@ -52,8 +52,9 @@ _MESSAGES = {
         "float32, raise min_degree."
     ),
     Code.NOT_FINITE: (
-        "f is NaN or infinite on the interval that holds A's spectrum. Unless both ends are declared, that is an "
-        "estimate, and too wide. Declare ends between which f is finite, with as_operator(A, spectrum=(lo, hi))."
+        "f is NaN or infinite at an eigenvalue of A, or on the interval that holds those of a large A. Unless both "
+        "ends are declared, that is an estimate, and too wide. Declare ends between which f is finite, with "
+        "as_operator(A, spectrum=(lo, hi)). Where f is 0/0 at an eigenvalue, give it its limit with jnp.where."
     ),
     Code.DT_NOT_POSITIVE: "A Load's dt must be positive.",
     **MASS_MESSAGES,
@@ -63,6 +64,11 @@ _MESSAGES = {
         "Take .real, abs or any other such function of the observed result, not inside observe. "
         "A conjugate or a real part is not linear on complex vectors either: write A without it, or let A map the "
         "pair (x.real, x.imag) to such a pair, and pass B as one."
+    ),
+    Code.NOT_INVERSE: (
+        "The to_modes and from_modes of diagonal are not linear maps that undo each other, to two thirds of this "
+        "precision's digits. Check their norm=, axes and sizes, and the precision of any matrix that they hold. For "
+        "other maps, pass the whole product as a callable."
     ),
     Code.INDEX_OUT_OF_RANGE: "An index in observe lies outside the column: for n entries it must be from −n to n − 1.",
     Code.SHARDS_DIFFER: (
@@ -77,7 +83,9 @@ _FOR_SAMPLED = {
         "Tighten spectrum=, and check that A is really Hermitian."
     ),
     Code.NOT_HERMITIAN: (
-        f"{_NOT_HERMITIAN} This function needs a real spectrum: use op.hermitian_part() in its place."
+        f"{_NOT_HERMITIAN} If A is meant to be Hermitian, use op.hermitian_part() in its place. If not, wave and heat "
+        "take as_operator(A, hermitian=False), without spectrum=; funm_multiply and Rayleigh damping in integrate "
+        "do not."
     ),
 }
 _FOR_ANY_SPECTRUM = {
@@ -110,7 +118,7 @@ class _Explain:
 
     def _over_the_cap(self, bound: int, series: Kernel | None) -> str:
         most = HIGHEST_CAP if series is None else series.most_products
-        if self.is_sampled and bound > most:
+        if self.is_sampled and bound > most and series is not None:
             remedy = f"take several shorter times in turn, since one call is limited to {most:,}"
         elif bound > HIGHEST_CAP:
             remedy = f"take several shorter times in turn, since you can raise max_matvecs only to {HIGHEST_CAP:,}"

@@ -15,7 +15,7 @@ from jfunmv._functions.sampled import record_for
 from jfunmv._functions.trigonometric import PAPERS_OPTIONS
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._operators.binding import Binding
-from jfunmv._solve.choose import CHEBYSHEV, NEEDS_REAL_SPECTRUM, kernels_for
+from jfunmv._solve.choose import CHEBYSHEV, NEEDS_REAL_SPECTRUM, kernels_for, kernels_for_sampled
 
 OPTIONS = (*PAPERS_OPTIONS, EXP)
 _NAMED_TOLERANCES = {"half": 2.0**-10, "single": 2.0**-24, "double": 2.0**-53}
@@ -98,7 +98,9 @@ def settle(
         "turned": binding.turns,
         "split": binding.split,
     }
-    return dataclasses.replace(settings, **of_operator, **kernels_for(method, function, binding)), None, throw
+    kernels = kernels_for(method, function, binding)
+    checks_derivatives = throw and kernels["by_modes"] and not binding.is_diagonalised
+    return dataclasses.replace(settings, **of_operator, **kernels, checks_derivatives=checks_derivatives), None, throw
 
 
 def _symmetry(binding: Binding) -> Literal["declared", "seen", "unknown"]:
@@ -106,13 +108,14 @@ def _symmetry(binding: Binding) -> Literal["declared", "seen", "unknown"]:
     return "declared" if known.declared_hermitian else "seen" if known.hermitian or binding.turns else "unknown"
 
 
+def method_of(keywords: Mapping[str, Any]) -> Any:
+    plan = keywords.get("plan")
+    return "auto" if isinstance(plan, Plan) else keywords.get("method", "auto")
+
+
 def can_sample(binding: Binding, keywords: Mapping[str, Any]) -> bool:
     """Whether `settle_sampled` takes this operator and this method."""
-    return (
-        binding.has_real_spectrum
-        and not binding.has_factor
-        and keywords.get("method") in (None, "auto", CHEBYSHEV.name)
-    )
+    return kernels_for_sampled(method_of(keywords), binding, may_compare=False) is not None
 
 
 def settle_sampled(
@@ -123,26 +126,32 @@ def settle_sampled(
     binding: Binding,
     keywords: Mapping[str, Any],
     known: Any = ActionKeywords,
+    may_compare: bool = False,
 ) -> tuple[Settings, Plan | None, bool]:
     """`settle`, for a sampled function with so many outputs. It takes the interval from a plan for the `plain` one.
 
     The errors call it `subject`, and say what one can do `otherwise`.
     """
     otherwise = f" Or {otherwise}." if otherwise else ""
-    if not binding.has_real_spectrum or binding.has_factor:
+    kernels = kernels_for_sampled(method_of(keywords), binding, may_compare)
+    if kernels is None and (not binding.has_real_spectrum or binding.has_factor):
         raise ValueError(f"{subject} {NEEDS_REAL_SPECTRUM}{otherwise}")
     settings, plan, throw = settle(plain, binding, keywords, known)
-    if keywords.get("method") not in (None, "auto", CHEBYSHEV.name):
-        raise ValueError(f'{subject} needs method="auto" or "chebyshev"; got {keywords["method"]!r}.{otherwise}')
-    plan = plan if settings.series == CHEBYSHEV else None
+    if kernels is None:
+        raise ValueError(
+            f'{subject} needs method="auto" or "chebyshev", or "dense" for a Hermitian A; '
+            f"got {keywords['method']!r}.{otherwise}"
+        )
+    if settings.method == CHEBYSHEV.name:  # a plan may ask for it
+        kernels = kernels_for_sampled(settings.method, binding, may_compare) or kernels
+    plan = plan if settings.series == kernels["series"] == CHEBYSHEV else None
     changes: dict[str, Any] = {
         "function": record_for(outputs),
-        "series": CHEBYSHEV,
-        "may_be_dense": False,
-        "real_spectrum": True,
+        "real_spectrum": binding.has_real_spectrum and not binding.has_factor,
         "from_plan": plan is not None,
+        "checks_derivatives": throw and kernels["may_be_dense"],
     }
-    return dataclasses.replace(settings, **changes), plan, throw
+    return dataclasses.replace(settings, **changes, **kernels), plan, throw
 
 
 def _require_fitting(plan: Any, function: Function, precision: np.dtype, keywords: Mapping[str, Any]) -> None:

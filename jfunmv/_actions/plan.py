@@ -57,10 +57,10 @@ def contents_of(plan: Plan | None) -> Contents | None:
 @kept_jit(mappings=400, static_argnums=0)
 def plan_for(settings: Settings, binding: Binding) -> Plan:
     def plan(binding: Binding) -> Plan:
-        balanced = binding.balanced(settings.tol)
+        balanced = binding.balanced(settings.tol, settings.by_modes)
         contents, products = build(settings, balanced)
         frozen = jax.tree.map(lambda x: freeze(jnp.asarray(x)) if eqx.is_inexact_array(x) else x, contents)
-        return Plan(products, frozen, settings, balanced.op.size * settings.may_be_dense)
+        return Plan(products, frozen, settings, 1 if settings.by_modes else balanced.op.size * settings.may_be_dense)
 
     with settings.in_force():
         return with_auto_axes(plan, PartitionSpec(), binding)

@@ -47,7 +47,7 @@ def outcome_of(settings: Settings, t: Array, balanced: Balanced, B: Block, known
 
 def enter(settings: Settings, binding: Binding, plan: Plan | None) -> tuple[Balanced, Known | None, Result]:
     """Return the operator and the plan as the kernels take them, and the report so far."""
-    balanced = binding.balanced(settings.tol)
+    balanced = binding.balanced(settings.tol, settings.by_modes)
     known, spent = prepare(settings, contents_of(plan), balanced)
     return balanced, known, bare_report(0, spent)
 

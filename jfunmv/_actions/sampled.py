@@ -14,7 +14,7 @@ from jfunmv._actions.plan import Plan
 from jfunmv._actions.result import Result, reported
 from jfunmv._actions.run import act, enter, fitted, in_sequence, launch, output_specs
 from jfunmv._autodiff.transposition import Vectors
-from jfunmv._core.arrays import real_dtype
+from jfunmv._core.arrays import complex_dtype, real_dtype
 from jfunmv._core.messages import describe, static_count
 from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
@@ -64,6 +64,8 @@ def funm_multiply(
     if min_degree > MOST_MIN_DEGREE:
         raise ValueError(f"min_degree must be at most {MOST_MIN_DEGREE:,}; got {min_degree:,}.")
     binding, B, function = _bind(f, as_operator(A), B)
+    if binding.is_diagonalised and binding.has_complex_diagonal:
+        function = UsersFunction.of(f, complex_dtype(binding.dtype))
     plan = keywords.get("plan")
     planned_for = plan._settings.function if isinstance(plan, Plan) else EXP
     binding = binding.observing(keywords.get("observe"))

@@ -144,7 +144,8 @@ def derivative(*flat: Array, spec: Spec) -> list[Array]:
     else:
         parameters, B_bar = pull_back(kernel, settings, t, op, B, kept, directions, cotangent, spec.wanted[:-1])
         results = [*parameters, B_bar] if spec.wanted[-1] else parameters
-    return checked(t, (B, directions, cotangent), results) if settings.checks_derivatives else results
+    may_be_rough = settings.checks_derivatives and op.function is not None and not op.function.is_entire
+    return checked(t, (B, directions, cotangent), results) if may_be_rough else results
 
 
 def shapes_of_value(spec: Spec, flat: Sequence[Any]) -> Outcome:

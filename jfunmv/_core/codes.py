@@ -27,6 +27,7 @@ class Code(enum.IntEnum):
     MASS_NOT_HERMITIAN = enum.auto()
     MASS_ILL_CONDITIONED = enum.auto()
     NOT_LINEAR = enum.auto()
+    NOT_INVERSE = enum.auto()
     INDEX_OUT_OF_RANGE = enum.auto()
     SHARDS_DIFFER = enum.auto()
 

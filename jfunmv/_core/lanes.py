@@ -37,5 +37,5 @@ def in_lanes_where(wanted: Bool[Array, ""], compute: Callable[[], T], otherwise:
 
 
 def lane_by_lane(function: Callable[..., T]) -> Callable[..., T]:
-    """Under vmap, loop over the lanes. The function must close over no traced value."""
+    """Under vmap, loop over the lanes. The function must close over no traced value, and must not be differentiated."""
     return jax.custom_batching.sequential_vmap(function)

@@ -17,7 +17,6 @@ from jfunmv._actions.run import act, bare_report, fitted, in_sequence
 from jfunmv._core.arrays import Block, one_or_nan
 from jfunmv._core.scaling import NOTHING, exponent_of, magnitude, peak_exponent, power_of_two
 from jfunmv._dynamics.flow import ByActions
-from jfunmv._functions.exponential import EXP
 from jfunmv._kernels.base import Known
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import survey
@@ -36,28 +35,35 @@ class DampedSystem(NamedTuple):
 
     @classmethod
     def of(
-        cls, settings: Settings, h: Array, A: Balanced, gamma: Block, size: Int[Array, ""], as_matrix: bool
+        cls,
+        settings: Settings,
+        h: Array,
+        A: Balanced,
+        gamma: Block,
+        size: Int[Array, ""],
+        as_matrix: bool,
+        beta: Array | None = None,
     ) -> tuple["DampedSystem", Result]:
         """Also report on the work so far, and on A, whose mass and declarations the system's own checks cannot see.
 
-        γ has one row, or one for each column. In that case all the columns are one state.
+        The damping is γ + βA. γ has one row, or one for each column. In that case all the columns are one state.
         """
         surveyed, exponent = survey(settings.function, lax.stop_gradient(A.op), size), _frequency_exponent(A, h)
         frequency, gain = power_of_two(exponent, h.dtype), power_of_two(A.exponent - exponent, h.dtype)
 
         def rate(state: Array) -> Array:
             y, u = state
-            return jnp.stack([frequency * u, -gain * A.apply(y) - gamma * u])
+            return jnp.stack(
+                [frequency * u, -gain * A.apply(y if beta is None else y + beta * frequency * u) - gamma * u]
+            )
 
         binding, _ = as_operator(rate)._bind(jnp.zeros((2, *gamma.shape), gamma.dtype))
-        settings = dataclasses.replace(
-            settings, function=EXP, **for_damped_system(settings, binding.core.size, as_matrix)
-        )
+        settings = dataclasses.replace(settings, **for_damped_system(settings, binding.core.size, as_matrix))
         balanced, report = binding.balanced(settings.tol), bare_report(0, A.products + surveyed.products + 1)
         report = dataclasses.replace(report, status=Status(surveyed.code))
-        h = h * one_or_nan(report.ok)
-        known, spent = prepare_for_many(settings, None, balanced, h[None], size)
-        return cls(settings, h, balanced, known, frequency), in_sequence(report, bare_report(0, spent))
+        known, spent = prepare_for_many(settings, None, balanced, None, size)
+        system = cls(settings, h * one_or_nan(report.ok), balanced, known, frequency)
+        return system, in_sequence(report, bare_report(0, spent))
 
     def moved(self, y: Block, v: Block) -> Result:
         states = jnp.concatenate([x.reshape(-1, self.balanced.op.size // 2) for x in (y, v / self.frequency)], axis=1)

@@ -1,4 +1,7 @@
-"""`wave` and `heat` with loads or damping. The solution is a sum of sampled functions of A, each on one vector."""
+"""`wave` and `heat` with loads or damping.
+
+Where A has real or known eigenvalues, the solution is a sum of sampled functions of A, each on one vector.
+"""
 
 import dataclasses
 from collections.abc import Mapping
@@ -11,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, PyTree
 
 from jfunmv._actions.call import perform
-from jfunmv._actions.keywords import settle_sampled
+from jfunmv._actions.keywords import can_sample, method_of, settle, settle_sampled
 from jfunmv._actions.plan import Plan
 from jfunmv._actions.result import Result
 from jfunmv._actions.run import act, enter, fitted, in_sequence, launch, output_specs
@@ -19,14 +22,18 @@ from jfunmv._autodiff.transposition import Vectors
 from jfunmv._core.arrays import Block, is_complex, zeros_shaped_as
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import spec_of
-from jfunmv._dynamics.loads import Load, Rayleigh, equation_of
+from jfunmv._dynamics.any_spectrum import piece_by_piece
+from jfunmv._dynamics.loads import Load, Rayleigh, equation_of, signals_of
 from jfunmv._dynamics.states import bind_state, constant_force, is_known_zero
-from jfunmv._functions.exponential import EXP
-from jfunmv._functions.responses import Drive, Response, Signal
+from jfunmv._functions.base import Function
+from jfunmv._functions.exponential import EXP, phis_up_to
+from jfunmv._functions.responses import Drive, Equation, Response
+from jfunmv._functions.signal import Signal
 from jfunmv._functions.trigonometric import COS_SINC_SQRT
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.inputs import as_array
+from jfunmv._solve.choose import CHEBYSHEV, has_poor_modes
 
 _STATE_NAMES = "y0", "v0"
 
@@ -49,7 +56,6 @@ def driven(
     """`force` is constant, and counts only if `loads` is None."""
     if loads and is_complex(t.dtype):
         raise TypeError("With a Load t must be real.")
-    subject = "A Load" if loads else "Damping in wave"
     force, loads = (constant_force(force), []) if loads is None else (None, loads)
     vectors, samples = [*states[1:], *(load.vector for load in loads)], [(load.signal, load.dt) for load in loads]
     binding, like, y0 = bind_state(A, states[0], vectors, force, t, samples, damping)
@@ -59,15 +65,32 @@ def driven(
     for name, state in zip(_STATE_NAMES, states, strict=False):  # also one that will be left out
         binding.require_like(name, state)
 
-    plain, otherwise = (EXP, "use a constant force") if damping is None else (COS_SINC_SQRT, "use integrate")
-    binding = binding.observing(keywords.get("observe"))
-    settings, plan, throw = settle_sampled(subject, otherwise, plain, len(states), binding, keywords)
+    plain, binding = EXP if damping is None else COS_SINC_SQRT, binding.observing(keywords.get("observe"))
+    if is_complex(t.dtype) or (can_sample(binding, keywords) and not has_poor_modes(method_of(keywords), binding)):
+        subject = "Damping at a complex time"
+        settings, plan, throw = settle_sampled(subject, "", plain, len(states), binding, keywords, may_compare=True)
+    else:
+        settings, plan, throw = _settle_in_pieces(plain, binding, keywords)
     states = [None if is_known_zero(state) else state for state in states]
     if not loads and all(state is None for state in states):
         states[0] = y0
-    loads = [Load(Vectors(load.vector), load.signal, load.dt) for load in loads]
+    loads = [dataclasses.replace(load, vector=Vectors(load.vector)) for load in loads]
     problem = _Problem([Vectors(state) for state in states], loads, damping)
     return perform(_driven, settings, throw, t, binding, Vectors(like), problem, plan)
+
+
+def _settle_in_pieces(
+    plain: Function, binding: Binding, keywords: Mapping[str, Any]
+) -> tuple[Settings, Plan | None, bool]:
+    """In second order the actions are those of another operator, for which a plan has no bounds."""
+    if plain != EXP and keywords.get("plan") is not None:
+        settings, _, throw = settle(plain, binding, keywords)
+        settings, plan = dataclasses.replace(settings, from_plan=False), None
+    else:
+        settings, plan, throw = settle(EXP, binding, keywords)
+    if settings.by_modes:  # a complex multiple of a Kronecker sum
+        settings = dataclasses.replace(settings, by_modes=False, series=CHEBYSHEV, may_be_dense=False)
+    return dataclasses.replace(settings, function=phis_up_to(2)), plan, throw
 
 
 @kept_jit(mappings=100, static_argnums=0)
@@ -80,8 +103,39 @@ def _driven(
 
 
 def _solution(settings: Settings, t: Array, binding: Binding, problem: _Problem, plan: Plan | None) -> Result:
-    balanced, known, report = enter(settings, binding, plan)
     t, equation = binding.cast(t), equation_of(problem.damping, binding)
+    states = [
+        x if x is None else binding.flatten_like(name, x) for name, x in zip(_STATE_NAMES, problem.states, strict=False)
+    ]
+    *signals, silence = signals_of(problem.loads, binding)
+    loads = [
+        (binding.flatten_like("A force's vector", x.vector), signal)
+        for x, signal in zip(problem.loads, signals, strict=True)
+    ]
+    if settings.function.sample is None:
+        result = _by_responses(settings, t, binding, equation, _terms(states, loads, silence), plan)
+    else:
+        zeros = binding.flatten_like("y0", jnp.zeros((), binding.dtype))
+        balanced, given = binding.balanced(settings.tol), [zeros if x is None else x for x in states]
+        result = piece_by_piece(settings, t, balanced, equation, given, loads or [(zeros, silence)], plan)
+
+    def finish(result: Result) -> Result:
+        result = fitted(dataclasses.replace(result, value=tuple(*result.value)), binding.result_dtype)
+        y, *v = map(binding.unflatten, result.value)
+        return dataclasses.replace(result, value=(y, *v) if v else y)
+
+    return jax.vmap(finish)(result) if t.ndim else finish(result)
+
+
+def _by_responses(
+    settings: Settings,
+    t: Array,
+    binding: Binding,
+    equation: Equation,
+    terms: list[tuple[Block, Drive]],
+    plan: Plan | None,
+) -> Result:
+    balanced, known, report = enter(settings, binding, plan)
 
     def term(vector: Block, drive: Drive) -> Result:
         return act(settings, t, balanced.carrying(Response(equation, drive)), vector, known)
@@ -90,42 +144,20 @@ def _solution(settings: Settings, t: Array, binding: Binding, problem: _Problem,
         result = term(*given)
         return in_sequence(before, result, (before.value[0] + result.value[0],)), None
 
-    # In turn, the terms share their compiled code and their memory, and one whose vector is 0 takes no work.
-    terms = _terms(settings, binding, problem)
     if len(terms) == 1:
         result = term(*terms[0])
-    else:
+    else:  # in turn, the terms share their compiled code and their memory, and one whose vector is 0 takes no work
         nothing = zeros_shaped_as(jax.eval_shape(term, *terms[0]))
         result, _ = lax.scan(add_term, nothing, jax.tree.map(lambda *parts: jnp.stack(parts), *terms))
-
-    def finish(result: Result) -> Result:
-        result = fitted(in_sequence(report, result, tuple(*result.value)), binding.result_dtype)
-        y, *v = map(binding.unflatten, result.value)
-        return dataclasses.replace(result, value=(y, *v) if v else y)
-
-    return jax.vmap(finish)(result) if t.ndim else finish(result)
+    return in_sequence(report, result, result.value)
 
 
-def _terms(settings: Settings, binding: Binding, problem: _Problem) -> list[tuple[Block, Drive]]:
-    """All have one shape. A signal holds its last value, so a short one is padded with that."""
-    states, loads, _ = problem
-    samples, units = (
-        max((jnp.size(load.signal) for load in loads), default=0),
-        np.eye(len(states), dtype=settings.precision),
-    )
-
-    def signal_of(values: Any, dt: Any) -> Signal:
-        padded = jnp.pad(binding.cast(values), (0, samples - len(values)), mode="edge")
-        return Signal(padded, binding.cast(dt), jnp.int32(len(values) - 1))
-
-    silence = signal_of(np.zeros(1, np.float32), np.float32(1)) if loads else None
+def _terms(states: list[Block | None], loads: list[tuple[Block, Signal]], silence: Signal) -> list[tuple[Block, Drive]]:
+    """All have one shape."""
+    units = np.eye(len(states), dtype=silence.dt.dtype)
     free = [
-        (binding.flatten_like(name, state), Drive(jnp.asarray(unit), silence))
-        for name, state, unit in zip(_STATE_NAMES, states, units, strict=False)
-        if state is not None
+        (x, Drive(jnp.asarray(unit), silence if loads else None))
+        for x, unit in zip(states, units, strict=True)
+        if x is not None
     ]
-    rest = jnp.zeros(len(states), settings.precision)
-    return free + [
-        (binding.flatten_like("A force's vector", load.vector), Drive(rest, signal_of(load.signal, load.dt)))
-        for load in loads
-    ]
+    return free + [(force, Drive(jnp.zeros_like(units[0]), signal)) for force, signal in loads]

@@ -27,6 +27,7 @@ from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.records import record, static
 from jfunmv._core.scaling import peak_exponent
+from jfunmv._dynamics.modal import RungeKuttaInModes, Watch
 from jfunmv._dynamics.schemes import SCHEMES, Scheme
 from jfunmv._dynamics.stepping import Callbacks, Clock, require_functions, with_saved
 from jfunmv._functions.exponential import EXP, phis_up_to
@@ -139,6 +140,8 @@ def _run(
     plan: Plan | None,
 ) -> Result:
     clock, y = jax.tree.map(binding.cast, clock), binding.flatten(y0)
+    if settings.by_modes and binding.is_diagonalised:
+        return _run_in_modes(scheme, settings, binding, y, callbacks, clock)
     flow, report = _linear_part(settings, scheme, binding, y, clock, plan)
     stages, nodes = len(scheme.nodes), jnp.asarray(scheme.nodes, settings.precision)
 
@@ -164,11 +167,34 @@ def _run(
     return with_saved(last[1], saved)
 
 
+def _run_in_modes(
+    scheme: Scheme, settings: Settings, binding: Binding, y: Block, callbacks: Callbacks, clock: Clock
+) -> Result:
+    flow = RungeKuttaInModes.of(
+        settings, scheme, binding.balanced(settings.tol, True), clock.h, y, binding.result_dtype
+    )
+
+    def step(state: tuple[Block, Array], k: Array) -> tuple[Block, Array]:
+        def g(i: int, stage: Block) -> Block:
+            now = clock.time(k.astype(settings.precision) + scheme.nodes[i])
+            return binding.flatten_like("g(t, y)", callbacks.g(now, binding.unflatten(stage)))
+
+        y = flow.step(state[0], g)
+        return y, Watch.after(state[1], y)
+
+    first = y, Watch.after(0, y)
+    (y, peaks), saved = clock.walk(step, lambda t, state: callbacks.save(t, binding.unflatten(state[0])), first)
+    return with_saved(flow.watch.report(peaks, y), saved)
+
+
 def _linear_part(
     settings: Settings, scheme: Scheme, binding: Binding, y: Block, clock: Clock, plan: Plan | None
 ) -> tuple[_ByActions | _ByMatrices, Result]:
     """Do once what is the same in all steps, and report that work."""
-    balanced, t = binding.balanced(settings.tol), -clock.h * np.array(scheme.shares, settings.precision)
+    balanced, t = (
+        binding.balanced(settings.tol, settings.by_modes),
+        -clock.h * np.array(scheme.shares, settings.precision),
+    )
     prepared, spent = prepare_for_many(settings, contents_of(plan), balanced, t, peak_exponent(y, initial=0))
     weights, planning = jnp.asarray(scheme.weights, settings.precision), bare_report(0, spent)
 

@@ -27,7 +27,7 @@ def heat(
 
     Args:
         t: A scalar, or 1-D times, which share their work and add a leading axis.
-        A: As for `funmv`. A `Load` needs a real spectrum.
+        A: As for `funmv`.
         y0: The initial state, shaped as B is for `funmv`; or a scalar, beside a force of that shape. The output has
             its shape.
         force: A constant that is shaped as y0 or is a scalar; a `Load`; or a list of Loads.

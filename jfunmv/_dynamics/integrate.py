@@ -34,8 +34,10 @@ from jfunmv._dynamics.absorbing import ByDampedSystem, DampedSystem
 from jfunmv._dynamics.flow import ByActions, ByMatrices
 from jfunmv._dynamics.kicks import DampedKick, Kick
 from jfunmv._dynamics.loads import Rayleigh, as_rayleigh, equation_of
+from jfunmv._dynamics.modal import OscillatorsInModes
 from jfunmv._dynamics.states import companion
 from jfunmv._dynamics.stepping import Callbacks, Clock, require_functions, with_saved
+from jfunmv._functions.exponential import EXP
 from jfunmv._functions.responses import Propagator
 from jfunmv._functions.trigonometric import COS_SINC_SQRT
 from jfunmv._kernels.settings import Settings
@@ -111,7 +113,7 @@ def integrate(
         save_every: Outputs are at steps 0, `save_every`, …, `steps`, on a leading axis.
         save: save(t, y, v) is what to keep and return. The default is (y, v).
         damping: The elementwise γ: shaped as y0, or a scalar. Or `Rayleigh(alpha, beta)` for γ = α + βA, which
-            needs a real spectrum.
+            needs a real spectrum or a `diagonal`.
         report: Whether to return a `Result`, whose value is what was saved.
         **keywords: As for `funmv`. `max_matvecs` caps each step.
 
@@ -220,7 +222,10 @@ def _linear_part(
     filters: bool,
 ) -> tuple[Any, Any]:
     """Do once what is the same in all steps of such columns, of size 2^size. Return the flow and its progress."""
-    balanced = binding.balanced(settings.tol)
+    balanced = binding.balanced(settings.tol, settings.by_modes)
+    if settings.by_modes and binding.is_diagonalised and (damping is None or isinstance(damping, Rayleigh)):
+        equation = equation_of(as_rayleigh(0) if damping is None else damping, binding)
+        return OscillatorsInModes.of(settings, equation, balanced, clock.h, y, binding.result_dtype)
     as_matrices = forms_step_matrices(settings, balanced.op, clock.steps * len(y))
 
     def actions(balanced: Balanced) -> tuple[ByActions, Result]:
@@ -235,7 +240,9 @@ def _linear_part(
     else:
         rates = _rates(damping, binding)
         as_matrices &= len(rates) == 1
-        system, report = DampedSystem.of(settings, clock.h, balanced, rates, size, as_matrices)
+        system, report = DampedSystem.of(
+            dataclasses.replace(settings, function=EXP), clock.h, balanced, rates, size, as_matrices
+        )
         filter, more = actions(balanced) if filters else (None, bare_report())
         flow, report = ByDampedSystem(system, filter, binding.result_dtype), in_sequence(report, more)
     return ByMatrices.of(flow, report, y) if as_matrices else (flow, report)

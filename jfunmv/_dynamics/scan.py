@@ -26,9 +26,11 @@ def checkpointed_scan(step: Callable[[Carry, Array], tuple[Carry, Any]], carry: 
         nothing = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), jax.eval_shape(step, carry, i)[1])
         return lax.cond(i < steps, step, lambda carry, _: (carry, nothing), carry, i)
 
-    @jax.checkpoint
-    def block(carry: Carry, indices: Array) -> tuple[Carry, Any]:
-        return lax.scan(step_unless_past_end if steps % length else step, carry, indices)
-
-    carry, outputs = lax.scan(block, carry, jnp.arange(blocks * length, dtype=jnp.int32).reshape(blocks, length))
+    indices = jnp.arange(blocks * length, dtype=jnp.int32).reshape(blocks, length)
+    carry, outputs = scan_in_blocks(step_unless_past_end if steps % length else step, carry, indices)
     return carry, jax.tree.map(lambda x: x.reshape(blocks * length, *x.shape[2:])[:steps], outputs)
+
+
+def scan_in_blocks(step: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, inputs: Any) -> tuple[Carry, Any]:
+    """The same, over inputs whose two leading axes are for the blocks and for the steps in one."""
+    return lax.scan(jax.checkpoint(lambda carry, block: lax.scan(step, carry, block)), carry, inputs)

@@ -59,7 +59,7 @@ def wave(
 
     Args:
         t: A scalar, or 1-D times, which share their work and add a leading axis.
-        A: As for `funmv`. A `Load` and damping need a real spectrum.
+        A: As for `funmv`.
         y0: The initial position, shaped as B is for `funmv`; or a scalar, beside a v0 or a force of that shape.
             Both outputs have its shape.
         v0: The initial velocity: shaped as y0, or a scalar.
@@ -82,6 +82,8 @@ def wave(
     binding, like, y0 = bind_state(A, y0, [v0], force, t)
     binding = binding.observing(keywords.get("observe"))
     settings, plan, throw = settle(COS_SINC_SQRT, binding, keywords)
+    if settings.by_modes and binding.has_transform:  # in the modes, a product with A takes no transform of its own
+        return reported(driven(t, A, [y0, v0], force, None, as_rayleigh(0), keywords), report)
     if force is not None:  # it has the growth and the norms of the free wave, so the same plans serve
         settings = dataclasses.replace(settings, function=FORCED_WAVE)
     if is_scalar(v0) and is_known_zero(v0):  # a start from rest saves a column

@@ -1,6 +1,6 @@
 """The solutions of y′ + xy = s(t) and of y″ + (α + βx)y′ + xy = s(t), as functions of the eigenvalue x.
 
-s is linear between samples, so each is exact: a recurrence over the samples, and then a part of a step.
+s is linear or constant between samples, so each is exact: a recurrence over the samples, and then a part of a step.
 """
 
 import abc
@@ -11,23 +11,17 @@ import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Float, Inexact, Int
 
-from jfunmv._core.arrays import Times, all_finite, total, unit_roundoff
+from jfunmv._core.arrays import Times, total
 from jfunmv._core.codes import Code, first_of
+from jfunmv._core.loops import in_slabs
 from jfunmv._functions.base import Samples
 from jfunmv._functions.exponential import phis
 from jfunmv._functions.oscillator import responses
 from jfunmv._functions.sampled import Sampled
+from jfunmv._functions.signal import Signal, vanishes
 
-
-class Signal(NamedTuple):
-    values: Inexact[Array, " samples"]
-    dt: Float[Array, ""]
-    last: Int[Array, ""]  # the sample from which s stays as it is
-
-    def locate(self, t: Times) -> Int[Array, " times"]:
-        """The sample that begins each time's piece. A time that rounding has put just before one counts as at it."""
-        place = lax.stop_gradient(t.real / self.dt) * (1 + 4 * unit_roundoff(t.dtype))
-        return jnp.clip(jnp.floor(place), 0, self.last).astype(jnp.int32)
+_STATES_AT_ONCE = 2**24  # samples times eigenvalues
+_STEPS_AT_ONCE = 2  # in an iteration, which spares XLA a copy of the state
 
 
 class Drive(NamedTuple):
@@ -94,8 +88,7 @@ class _OfEquation(Sampled):
 
     @property
     def code(self) -> Int[Array, ""]:
-        arrays = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(self)])
-        return first_of((~all_finite(arrays), Code.NONFINITE_INPUT))
+        return first_of((~self.has_finite_arrays, Code.NONFINITE_INPUT))
 
 
 class Response(_OfEquation):
@@ -110,7 +103,9 @@ class Response(_OfEquation):
     @property
     def code(self) -> Int[Array, ""]:
         signal = self.drive.signal
-        return super().code if signal is None else jnp.where(signal.dt <= 0, Code.DT_NOT_POSITIVE, super().code)
+        return (
+            super().code if signal is None else jnp.where(jnp.any(signal.dt <= 0), Code.DT_NOT_POSITIVE, super().code)
+        )
 
     def rates(self, x: Array) -> Array:
         return jnp.stack(self.equation.roots(x) + [jnp.zeros_like(x)] * (self.drive.signal is not None))
@@ -120,18 +115,55 @@ class Response(_OfEquation):
         if signal is None:
             step = self.equation.step(t[:, None], x)
             return step.moved(step.flow, start, 0, 0).swapaxes(0, 1)
-        piece, slopes = signal.locate(t), jnp.diff(signal.values, append=signal.values[-1:]) / signal.dt
-        lengths = jnp.append(t - piece * signal.dt, jnp.where(signal.last > 0, signal.dt, 0))
-        steps = self.equation.step(lengths[:, None], x)
-        whole, part = (jax.tree.map(lambda x, rows=rows: x[rows], steps) for rows in (-1, slice(-1)))
+        # One evaluation serves both kinds of step, since each takes long to compile.
+        piece, remainder = signal.locate(t)
+        steps = self.equation.step(jnp.append(remainder, signal.lengths)[:, None], x)
+        part, whole = (
+            jax.tree.map(lambda x, rows=rows: x[rows], steps) for rows in (slice(len(t)), slice(len(t), None))
+        )
+        return self._further(part, t, piece, self._states(whole, t)[piece])
 
-        def advance(state: Array, line: tuple[Array, Array]) -> tuple[Array, Array]:
-            return state + whole.moved(whole.change, state, *line), state
+    def at_eigenvalues(self, t: Times, x: Array) -> Samples:
+        """Beside no products the last parts of a step are most of the work, so they are skipped if all are empty."""
+        signal = self.drive.signal
+        if signal is None:
+            return self.sample(t, x)
+        piece, remainder = signal.locate(t)
 
-        first = jnp.broadcast_to(start[:, None], (len(start), len(x))).astype(jnp.result_type(t, slopes))
-        states = lax.scan(advance, first, (signal.values, slopes))[1][piece].swapaxes(0, 1)
-        level, slope = signal.values[piece], jnp.where(t.real < 0, 0, slopes[piece])
-        return part.moved(part.flow, states, level[:, None], slope[:, None]).swapaxes(0, 1)
+        def at(x: Array) -> Samples:
+            states = self._states(self.equation.step(signal.lengths[:, None], x), t, _STEPS_AT_ONCE)
+            states = states.at[piece].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+            def between_samples() -> Samples:
+                return self._further(self.equation.step(remainder[:, None], x), t, piece, states)
+
+            return lax.cond(vanishes(remainder), lambda: states, between_samples)
+
+        most = _STATES_AT_ONCE // len(signal.values) + 1
+        return at(x) if len(x) <= most else in_slabs(jax.checkpoint(lambda x: at(x).T), x, most).T
+
+    def _states(self, whole: Step, t: Times, unroll: int = 1) -> Inexact[Array, "samples order points"]:
+        """Return the state at each sample. The steps have a row for each piece, or one for all."""
+        (start, signal), like = self.drive, whole.flow[0][0]
+        assert signal is not None
+
+        def advance(state: Array, line: tuple[Array, Array, Step | None]) -> tuple[Array, Array]:
+            level, slope, own = line
+            step = own or jax.tree.map(lambda x: x[0], whole)
+            return state + step.moved(step.change, state, level, slope), state
+
+        first = jnp.broadcast_to(start[:, None], (len(start), like.shape[1])).astype(
+            jnp.result_type(t, like, signal.slopes)
+        )
+        return lax.scan(
+            advance, first, (signal.values, signal.slopes, None if signal.is_regular else whole), unroll=unroll
+        )[1]
+
+    def _further(self, part: Step, t: Times, piece: Array, states: Samples) -> Samples:
+        signal = self.drive.signal
+        assert signal is not None
+        level, slope = signal.values[piece], jnp.where(t.real < 0, 0, signal.slopes[piece])
+        return part.moved(part.flow, states.swapaxes(0, 1), level[:, None], slope[:, None]).swapaxes(0, 1)
 
 
 class Propagator(_OfEquation):

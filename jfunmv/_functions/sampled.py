@@ -1,6 +1,7 @@
 """Functions that are known only by their samples, and that may hold arrays. They travel with the operator."""
 
 import abc
+import functools
 import math
 from collections.abc import Callable
 from typing import ClassVar
@@ -9,9 +10,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Complex, Float, Int
+from jax import lax
+from jaxtyping import Array, Bool, Complex, Float, Inexact, Int
 
-from jfunmv._core.arrays import Times, is_complex, real_dtype
+from jfunmv._core.arrays import Times, all_finite, is_complex, real_dtype
 from jfunmv._core.codes import Code
 from jfunmv._core.messages import describe
 from jfunmv._functions.base import Function, Growth, Output, Samples
@@ -29,6 +31,10 @@ class Sampled(eqx.Module):
     def sample(self, t: Times, x: Float[Array, " points"]) -> Samples:
         """JAX must be able to differentiate it in both modes. A time that has failed comes as 0."""
 
+    def at_eigenvalues(self, t: Times, x: Inexact[Array, " modes"]) -> Samples:
+        """`sample`, at any number of points."""
+        return self.sample(t, x)
+
     def rates(self, x: Complex[Array, "*shape"]) -> Complex[Array, "rates *shape"]:
         """Return the w for which an entire function at x is made of exp(tw), and of polynomials in t."""
         raise NotImplementedError
@@ -42,6 +48,11 @@ class Sampled(eqx.Module):
     def has_slopes(self) -> bool:
         """Whether JAX can differentiate it in x, in forward mode."""
         return True
+
+    @property
+    def has_finite_arrays(self) -> Bool[Array, ""]:
+        arrays = [leaf.ravel() for leaf in jax.tree.leaves(self) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
+        return all_finite(jnp.concatenate([jnp.zeros(1, jnp.float32), *arrays]))
 
     @property
     def code(self) -> Int[Array, ""]:
@@ -58,15 +69,16 @@ class UsersFunction(Sampled):
     """It has no time, so its one time is 1."""
 
     traced: Traced
-    precision: np.dtype = eqx.field(static=True)
+    dtype: np.dtype = eqx.field(static=True)  # of its argument
     points: ClassVar[int] = 196  # the length of x at which f is traced: 128 nodes, and then points for checks
     is_entire: ClassVar[bool] = False
 
     @classmethod
-    def of(cls, f: Callable[[Array], Array], precision: np.dtype) -> "UsersFunction":
+    def of(cls, f: Callable[[Array], Array], dtype: np.dtype) -> "UsersFunction":
+        precision = real_dtype(dtype)
         try:
             with jax.default_matmul_precision("highest"):
-                traced = trace(f, jax.ShapeDtypeStruct((cls.points,), precision), full_precision=True)
+                traced = trace(f, jax.ShapeDtypeStruct((cls.points,), dtype), full_precision=True)
         except (TypeError, ValueError, IndexError) as error:
             error.add_note(
                 f"This came from applying f to {cls.points} eigenvalues. JAX must be able to trace it: write it with "
@@ -82,7 +94,7 @@ class UsersFunction(Sampled):
             )
         if jnp.issubdtype(result.dtype, jnp.inexact) and real_dtype(result.dtype).itemsize < precision.itemsize:
             raise TypeError(f"f must keep its argument's precision: it maps {precision} to {result.dtype}.")
-        return cls(traced, precision)
+        return cls(traced, dtype)
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -99,7 +111,7 @@ class UsersFunction(Sampled):
 
     @property
     def has_slopes(self) -> bool:
-        x = jax.ShapeDtypeStruct((self.points,), self.precision)
+        x = jax.ShapeDtypeStruct((self.points,), self.dtype)
         try:
             code = jax.make_jaxpr(lambda f, x: jax.jvp(f, (x,), (x,)))(self.traced, x)
         except (NotImplementedError, TypeError, ValueError):  # as for a callback
@@ -110,3 +122,10 @@ class UsersFunction(Sampled):
         # Spare points repeat the given ones, since f or its derivative may be infinite elsewhere.
         values = self.traced(jnp.resize(x, (self.points,))).reshape(self.outputs, self.points)[:, : len(x)]
         return jnp.where(t[:, None, None] == 0, jnp.zeros((), x.dtype), values)
+
+    def at_eigenvalues(self, t: Times, x: Array) -> Samples:
+        if len(x) <= self.points:
+            return self.sample(t, x)
+        runs = jnp.resize(x, (-(-len(x) // self.points), self.points))
+        samples = jnp.moveaxis(lax.map(functools.partial(self.sample, t), runs), 0, -2)
+        return samples.reshape(len(t), self.outputs, -1)[..., : len(x)]

@@ -97,7 +97,9 @@ def _sample_with_quotients(sign: Any, root: bool, outputs: int, t: Array, x: Arr
     is_small = squared(size) < 1
     small = jnp.where(is_small, size, 0)
     near = [_series(sign * (small if root else small * small), k, exponent) for k in range(outputs)]
-    if root:
+    if root and is_complex(x.dtype):
+        x = jnp.sqrt(jnp.where(x == 0, 1, x))
+    elif root:
         is_negative, x = x < 0, jnp.sqrt(jnp.abs(jnp.where(x == 0, 1, x)))
         if is_complex(t.dtype):
             x = jnp.where(is_negative, 1j, 1).astype(t.dtype) * x

@@ -94,6 +94,7 @@ class Kernel(abc.ABC):
     most_products: ClassVar[int] = HIGHEST_CAP  # per column, whatever the cap is
     uses_complex: ClassVar[bool] = False  # numbers, even for real input
     has_bounded_mantissa: ClassVar[bool] = False  # only the exponent of a delivered output can be very large
+    keeps_signs: ClassVar[bool] = False  # a result that cannot be negative never is
     has_inner_bounds: ClassVar[bool] = False  # which hold only for the operator that gave them
 
     @abc.abstractmethod
@@ -127,10 +128,21 @@ class Kernel(abc.ABC):
 
     def tabulate(self, settings: Settings, op: Linear, survey: Survey, known: Known, t: Times) -> tuple[Known, Array]:
         """Do the work that many calls at these times share. Also return the products spent."""
+        return self.with_bounds(settings, op, survey, known)
+
+    def with_bounds(self, settings: Settings, op: Linear, survey: Survey, known: Known) -> tuple[Known, Array]:
+        """The same, for calls at any times."""
         if known.bounds is not None:
             return known, jnp.int32(0)
         bounds, products = self.find_bounds(settings, op, survey)
         return known._replace(bounds=bounds), products
+
+    def standing_in(self, call: Call, extent: Float[Array, " 2"]) -> tuple[Call, Residuals, Array | int]:
+        """Prepare a derivative of another kernel's value, for eigenvalues from −extent[0] to extent[1].
+
+        Also return 1, or NaN if that derivative is beyond this kernel.
+        """
+        raise NotImplementedError
 
     def work(self, **counts: Any) -> Work:
         return Work(METHODS.index(self.name), **counts).as_arrays()

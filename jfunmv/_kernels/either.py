@@ -41,6 +41,10 @@ class Either(Kernel):
     def uses_complex(self) -> bool:  # type: ignore[override]
         return self.first.uses_complex or self.second.uses_complex
 
+    @property
+    def keeps_signs(self) -> bool:  # type: ignore[override]
+        return self.first.keeps_signs and self.second.keeps_signs
+
     def solve(self, call: Call, survey: Survey, known: Known | None, certify: bool) -> Solution:
         suits, spent = self.suits_first(call, survey)
         is_first = ~in_any_lane(~suits)

@@ -3,7 +3,7 @@
 import math
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float
+from jaxtyping import Array, Complex, Float
 
 from jfunmv._core.arrays import Times, unit_roundoff
 from jfunmv._kernels.settings import Settings
@@ -38,3 +38,10 @@ def equivalent_products(
             expansion = jnp.minimum(expansion, turning + jnp.sqrt(-math.log(settings.tol) * expansion))
         products = jnp.where(expansion <= _LONGEST_EXPANSION, expansion, products)
     return jnp.where(jnp.abs(t) * norm <= _ALWAYS_ACCURATE / unit_roundoff(t.dtype), 0, jnp.ceil(products))
+
+
+def products_for_phase(t: Times, rates: Complex[Array, "..."]) -> Float[Array, " times"]:
+    """The same, for a function that is made of exp(tw) for those rates w. A phase counts until its mode has died."""
+    turning, decay = jnp.abs(rates.imag), jnp.maximum(-rates.real, 0)
+    z = jnp.minimum(jnp.abs(t) * turning.max(), jnp.where(turning > 0, turning / decay, 0).max())
+    return jnp.where(z <= _ALWAYS_ACCURATE / unit_roundoff(t.dtype), 0, jnp.ceil(z / 2))

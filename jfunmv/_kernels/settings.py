@@ -27,6 +27,7 @@ class Settings:
     method: str = "auto"  # as the user gave it
     series: Any = None  # the kernel that takes products with A, or None if only a dense one may run
     may_be_dense: bool = False
+    by_modes: bool = False  # the operator is a diagonal or a Kronecker sum, and the call goes through its modes
     symmetry: Literal["declared", "seen", "unknown", "refuted"] = "unknown"
     from_plan: bool = False  # the user gave a plan, which is to blame if a bound fails
     real_spectrum: bool = False  # the operator is known to have one
@@ -36,7 +37,7 @@ class Settings:
     floating: bool = False
     returns_outputs: bool = False  # as they are, so that no later step looks for overflow in them
     min_degree: int = 128  # the fewest samples of a sampled function
-    checks_derivatives: bool = False  # those of a user's function may fail where its value did not, and then raise
+    checks_derivatives: bool = False  # one that fails where the value did not raises
     # From a vmap over t and B together. The times and the columns fall into so many equal runs, and each time
     # meets only the columns of its own. Outputs and codes have the columns of one group.
     groups: int = 1

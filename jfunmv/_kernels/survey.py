@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
 from jfunmv._core import shards
-from jfunmv._core.arrays import Product, agree, all_finite, is_complex, norm1, probe, unit_roundoff
+from jfunmv._core.arrays import Product, agree, all_finite, is_complex, narrow, norm1, probe, total, unit_roundoff
 from jfunmv._core.codes import Code, first_of
 from jfunmv._core.scaling import NOTHING, max_exponent, peak_exponent, power_of_two
 from jfunmv._functions.base import Function
@@ -19,6 +19,7 @@ from jfunmv._operators.callables import Program
 from jfunmv._operators.linear import Linear
 from jfunmv._operators.matrices import Matrix
 from jfunmv._operators.observers import Entries, Observer, Sensors
+from jfunmv._operators.spectral import Spectral
 
 SELF_ADJOINT_PRODUCTS = 2
 _COARSE_SUM = 1e-2  # a callable may round its sums to half precision
@@ -37,7 +38,14 @@ class Survey(NamedTuple):
 def survey(function: Function, op: Linear, size: Int[Array, ""]) -> Survey:
     """The vectors that the user has for the operator are of size 2^size."""
     lumped = op.lumped()
-    seen = _survey_callable(function, lumped, size) if lumped.matrix is None else _survey_matrix(lumped, lumped.matrix)
+    if lumped.matrix is not None:
+        seen = _survey_matrix(lumped, lumped.matrix)
+    elif op.factors is not None and op.inverse_mass is None:
+        seen = _survey_factors(function, op.factors, size)
+    elif op.spectral is not None and op.inverse_mass is None:
+        seen = _survey_eigenvalues(op.spectral)
+    else:
+        seen = _survey_callable(function, lumped, size)
     shift = seen.shift if op.hints.trace is None else op.hints.trace / op.order
     code = seen.code
     if op.inverse_mass is not None:
@@ -52,7 +60,7 @@ def survey(function: Function, op: Linear, size: Int[Array, ""]) -> Survey:
         code = jnp.maximum(code, jnp.maximum(op.function.code, unless_alike(op.function)))
     if op.observation is not None:
         code = jnp.maximum(code, _survey_observer(op.observation.observer, op.size, size))
-    shift = (shift.real if op.hermitian else shift).astype(op.dtype)
+    shift = narrow(shift.real if op.hermitian else shift, op.dtype)
     code = shards.greatest(code.astype(jnp.int32))
     return seen._replace(code=code, shift=shift if function.shifts else jnp.zeros_like(shift))
 
@@ -88,6 +96,19 @@ def _survey_matrix(op: Linear, matrix: Matrix) -> Survey:
     return Survey(code, 0, discs, size, shards.mean(diagonal.mean()))
 
 
+def _survey_factors(function: Function, factors: tuple[Linear, ...], size: Int[Array, ""]) -> Survey:
+    """The bounds of a Kronecker sum are the sums of its factors'."""
+    codes, _, *bounds = zip(*(survey(function, factor, size) for factor in factors), strict=True)
+    return Survey(functools.reduce(jnp.maximum, codes), 0, *map(total, bounds))
+
+
+def _survey_eigenvalues(spectral: Spectral) -> Survey:
+    values, code = spectral.values, Code.OK if spectral.code is None else spectral.code
+    discs = shards.greatest(jnp.stack([-values.real.min(), values.real.max()]) + jnp.abs(values.imag).max())
+    code = jnp.where(all_finite(values), code, Code.NONFINITE_INPUT)
+    return Survey(code, 0, discs, jnp.abs(discs).max(), shards.mean(values.mean()))
+
+
 def _survey_callable(function: Function, op: Linear, size: Int[Array, ""]) -> Survey:
     # Without the mass, which would hide the heavy rows.
     apply = dataclasses.replace(op, inverse_mass=None).apply
@@ -119,16 +140,16 @@ def _test_linearity(
     v, w = probe(n, dtype), probe(n, dtype, seed=1)
     factor = -2j if is_complex(dtype) else -2  # a conjugate or a real part shows only under a complex one
     av, multiple, aw, mixed, offset = jax.lax.map(apply, jnp.stack([v, factor * v, w, v + w, 0 * v]))[:, 0]
-    total, u = norm1(av) + norm1(aw), unit_roundoff(dtype)
+    sizes, u = norm1(av) + norm1(aw), unit_roundoff(dtype)
     scale = power_of_two(reach(peak_exponent(av, initial=0)), dtype)
     at_size = apply(scale * v)[0] / scale
     # A power of two scales exactly, but a GPU may add in another order each time. Zeros add up to 0 in any order.
     underflow = 8.0 * shards.whole(n) ** 2 * float(jnp.finfo(dtype).tiny)
-    homogeneous = norm1(multiple - factor * av) + norm1(at_size - av) <= u**_REORDERED * total + underflow
-    homogeneous &= ~(norm1(offset) > 4 * u * total + underflow)
-    additive = norm1(mixed - av - aw) <= _COARSE_SUM * total + underflow
+    homogeneous = norm1(multiple - factor * av) + norm1(at_size - av) <= u**_REORDERED * sizes + underflow
+    homogeneous &= ~(norm1(offset) > 4 * u * sizes + underflow)
+    additive = norm1(mixed - av - aw) <= _COARSE_SUM * sizes + underflow
     is_linear = jnp.where(homogeneous & additive, Code.OK, Code.NOT_LINEAR)
-    return jnp.where(jnp.isfinite(total), is_linear, Code.NONFINITE_INPUT), v, av
+    return jnp.where(jnp.isfinite(sizes), is_linear, Code.NONFINITE_INPUT), v, av
 
 
 def _within_reach(size: Int[Array, ""], stretch: Int[Array, ""], dtype: np.dtype, gain: Array) -> Int[Array, ""]:

@@ -1,7 +1,8 @@
 """Combine operators, and work out which of their declarations the result inherits."""
 
 import dataclasses
-from collections.abc import Callable
+import functools
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -28,6 +29,8 @@ from jfunmv._operators.expressions import (
 from jfunmv._operators.frozen import Declared, freeze, freeze_concrete, thaw
 from jfunmv._operators.inputs import as_array
 from jfunmv._operators.mass import MassMatrix
+from jfunmv._operators.spaces import Space
+from jfunmv._operators.structured import KroneckerSum, Transformed
 
 Ends = tuple[Declared | None, Declared | None]
 
@@ -64,11 +67,15 @@ def scaled(A: Described, c: Scalar) -> Described:
     if not is_complex(c.value.dtype):
         known = dataclasses.replace(known, spectrum=_scaled_ends(known.spectrum, c), trace=trace)
     else:
-        if known.has_real_spectrum:
+        if known.has_real_spectrum and not (isinstance(source, Transformed) and known.mass is None):
             source = Multiple((), source, dataclasses.replace(known, mass=None, like=None, like_dtype=None))
         known = Description(mass=known.mass, trace=trace, like=known.like, like_dtype=known.like_dtype)
     if isinstance(source, Multiple):
         return Described(dataclasses.replace(source, scalars=(*source.scalars, c)), known)
+    if isinstance(source, Transformed):
+        return Described(dataclasses.replace(source, eigenvalues=Multiple((c,), source.eigenvalues)), known)
+    if isinstance(source, KroneckerSum):
+        return Described(KroneckerSum(tuple(scaled(Described(*factor), c) for factor in source.factors)), known)
     return Described(Multiple((c,), source), known)
 
 
@@ -82,9 +89,14 @@ def shifted(A: Described, sigma: Scalar) -> Described:
     elif known.spectrum is not None:
         lo, hi = (_derived(jnp.add, end, sigma) for end in known.spectrum)
         known = dataclasses.replace(known, spectrum=(lo, hi))
-    return Described(
-        _addition(source, Multiple((sigma,), mass)), dataclasses.replace(known, trace=trace, seen_skew=False)
-    )
+    known = dataclasses.replace(known, trace=trace, seen_skew=False)
+    if isinstance(source, Transformed) and known.mass is None:
+        eigenvalues = _addition(source.eigenvalues, Multiple((sigma,), mass))
+        return Described(dataclasses.replace(source, eigenvalues=eigenvalues), known)
+    if isinstance(source, KroneckerSum) and known.mass is None:
+        first, *others = source.factors
+        return Described(KroneckerSum((shifted(Described(*first), sigma), *others)), known)
+    return Described(_addition(source, Multiple((sigma,), mass)), known)
 
 
 def plus(A: Described, B: Described) -> Described:
@@ -98,7 +110,26 @@ def plus(A: Described, B: Described) -> Described:
     known = dataclasses.replace(
         known, seen_mixed_signs=any(x.seen_mixed_signs or x.seen_skew for x in (a, b)) and not known.seen_skew
     )
+    if isinstance(A.source, Transformed) and isinstance(B.source, Transformed) and A.source.has_maps_of(B.source):
+        if a.has_real_spectrum and b.has_real_spectrum:
+            known = dataclasses.replace(known, spectrum=known.spectrum or (None, None))
+        eigenvalues = _addition(A.source.eigenvalues, B.source.eigenvalues)
+        return Described(dataclasses.replace(A.source, eigenvalues=eigenvalues), known)
     return Described(_addition(A.source, B.source), known)
+
+
+def kronecker_sum(factors: Sequence[Described]) -> Described:
+    """Its eigenvalues are the sums of theirs. With a mass a factor has real ones, but is not Hermitian."""
+    described, grid = [factor.description for factor in factors], [factor.size or 0 for factor in factors]
+    known = Description(like=Space.of_shape(*grid), like_dtype=np.dtype(bool))
+    if all(x.has_real_spectrum for x in described):
+        ends = zip(*(x.spectrum or (None, None) for x in described), strict=True)
+        lo, hi = (functools.reduce(functools.partial(_derived, jnp.add), end) for end in ends)
+        is_hermitian = all(x.hermitian and x.mass is None for x in described)
+        spectrum = None if is_hermitian and lo is None and hi is None else (lo, hi)
+        known = dataclasses.replace(known, seen_hermitian=is_hermitian, spectrum=spectrum)
+    has_mixed_signs = any(x.seen_mixed_signs or x.seen_skew for x in described)
+    return Described(KroneckerSum(tuple(factors)), dataclasses.replace(known, seen_mixed_signs=has_mixed_signs))
 
 
 def composed(A: Described, B: Described) -> Described:
@@ -121,6 +152,8 @@ def hermitian_part(A: Described) -> Described:
     source, known = A
     spectrum, trace = known.spectrum if known.hermitian else None, _derived(jnp.real, known.trace)
     known = dataclasses.replace(known, declared_hermitian=True, seen_skew=False, spectrum=spectrum, trace=trace)
+    if isinstance(source, KroneckerSum) and all(of_factor.mass is None for _, of_factor in source.factors):
+        return Described(KroneckerSum(tuple(hermitian_part(Described(*factor)) for factor in source.factors)), known)
     return Described(HermitianPart(source), known)
 
 

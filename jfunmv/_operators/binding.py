@@ -33,13 +33,16 @@ from jfunmv._operators.expressions import (
     Multiple,
     Scalar,
     Source,
+    Structured,
     as_one_matrix,
     has_callable,
     is_matrix,
     order_of,
     product_of,
     voters_of,
+    walk,
 )
+from jfunmv._operators.factors import Factors
 from jfunmv._operators.frozen import Declared, thaw, thaw_all
 from jfunmv._operators.inputs import as_array, as_leaves, inexact_dtype
 from jfunmv._operators.linear import Hints, Linear
@@ -47,8 +50,10 @@ from jfunmv._operators.mass import MassMatrix, dtype_of, require_fitting
 from jfunmv._operators.matrices import Matrix
 from jfunmv._operators.observers import Observation, Observer
 from jfunmv._operators.observing import as_observer
+from jfunmv._operators.packed import Diagonals
 from jfunmv._operators.shortcuts import Shortcut
 from jfunmv._operators.spaces import Space
+from jfunmv._operators.spectral import Spectral
 from jfunmv._operators.tracing import traced_parts
 from jfunmv._operators.units import Balanced, balance
 
@@ -130,6 +135,34 @@ class Binding(eqx.Module):
         """As the kernels see it."""
         return self.turns or self.description.has_real_spectrum
 
+    @property
+    def has_transform(self) -> bool:
+        """Whether it is a diagonal between two maps."""
+        return isinstance(self.core, Program) and isinstance(self.core.traced, Spectral)
+
+    @property
+    def is_diagonalised(self) -> bool:
+        """Whether its eigenvalues and its modes are at hand."""
+        core, mass = self.core, self.description.mass
+        is_diagonal = isinstance(core, Diagonals) and core.offsets == (0,)
+        return (self.has_transform and mass is None) or (is_diagonal and not isinstance(mass, MassMatrix))
+
+    @property
+    def has_complex_diagonal(self) -> bool:
+        """For one that `is_diagonalised`."""
+        values = self.core.traced.values if isinstance(self.core, Program) else self.core
+        return is_complex(values.dtype) or bool(self.scalars)
+
+    @property
+    def hermitian_factors(self) -> tuple["Binding", ...]:
+        """Those of a Kronecker sum, if they all are."""
+        core, known = self.core, self.description
+        if not (isinstance(core, Program) and isinstance(core.traced, Factors)) or known.mass is not None or self.split:
+            return ()
+        factors = core.traced.factors
+        are_hermitian = known.hermitian or (known.has_real_spectrum and all(x.description.hermitian for x in factors))
+        return factors if are_hermitian else ()
+
     def product(self, x: Block) -> tuple[Block, Int[Array, ""]]:
         """Also return the mass's code."""
         return self.solve_mass(self._scaled(self._without_mass().apply(x)))
@@ -151,21 +184,32 @@ class Binding(eqx.Module):
         is_positive = jnp.all((mass > 0) & (mass < jnp.inf))
         return x / mass, first_of((jnp.isnan(mass).any(), Code.NONFINITE_INPUT), (~is_positive, Code.MASS_NOT_POSITIVE))
 
-    def balanced(self, tol: float) -> Balanced:
-        (mass, coupling), op = self._mass(tol), self._without_mass()
+    def as_linear(self, tol: float) -> Linear:
+        """With its mass, in the units that it was given in."""
+        (mass, coupling), op = self._mass(tol), self._without_mass(tol)
+        return dataclasses.replace(op, inverse_mass=None if mass is None else 1 / mass, coupling=coupling)
+
+    def balanced(self, tol: float, by_modes: bool = False) -> Balanced:
+        """A call that goes `by_modes` needs no real spectrum, and so keeps a complex factor in the eigenvalues."""
+        (mass, coupling), op = self._mass(tol), self._without_mass(tol)
         factor = product_of(self.scalars, self.dtype) if self.scalars else None
-        if self.turns:
+        turns = self.turns and not by_modes
+        if turns:
             assert isinstance(op.core, Matrix)
             op, factor = (
                 Linear(op.core.map(_times_i), Hints(None, None, None), hermitian=True),
                 jnp.array(-1j, self.dtype),
             )
+        elif by_modes and factor is not None and isinstance(op.core, Matrix):
+            op, factor = Linear(op.core.map(self._scaled), Hints(None, None, None), hermitian=False), None
         balanced, observation = balance(op, mass), None
         if self.observer is not None:
             observation = Observation.of(self.observer, probe(self.core.size, real_dtype(self.dtype), _GAUGE_SEEDS))
         core = balanced.op.core
-        shortcut = Shortcut.of(core, may_be_real=self.turns) if isinstance(core, Matrix) else None
-        op = dataclasses.replace(balanced.op, coupling=coupling, shortcut=shortcut, observation=observation)
+        shortcut = Shortcut.of(core, may_be_real=turns) if isinstance(core, Matrix) else None
+        if isinstance(core, Program) and balanced.op.spectral is not None:
+            core = dataclasses.replace(core, traced=balanced.op.spectral.checked(core.dtype))
+        op = dataclasses.replace(balanced.op, core=core, coupling=coupling, shortcut=shortcut, observation=observation)
         return balanced._replace(op=op, factor=factor)
 
     def _mass(self, tol: float) -> tuple[Array | None, Coupling | None]:
@@ -179,8 +223,10 @@ class Binding(eqx.Module):
     def _ready(self, core: Matrix | Program) -> Matrix | Program:
         return core.map(self.cast).cleared() if isinstance(core, Matrix) else core
 
-    def _without_mass(self) -> Linear:
+    def _without_mass(self, tol: float = 0) -> Linear:
         core = self._ready(self.core)
+        if isinstance(core, Program) and isinstance(core.traced, Factors):
+            core = dataclasses.replace(core, traced=Factors(tuple(x.as_linear(tol) for x in core.traced.factors)))
         real = real_dtype(self.dtype)
 
         def hint(declared: Declared | None, dtype: np.dtype, over_shards: Product) -> Array | None:
@@ -218,9 +264,10 @@ def bind(
         voters.append(float if description.like_dtype is None else description.like_dtype)
     dtype = _promoted(*voters)
     if is_matrix(source):
-        core: Matrix | Program = as_one_matrix(source, real_dtype(_at_least_single(dtype)))
+        core: Matrix | Program = as_one_matrix(source, real_dtype(_at_least_single(dtype)), space.column)
     else:
-        core = as_program(source, space.column, _at_least_single(dtype))  # type: ignore[arg-type]
+        traced_on: Any = source.program if isinstance(source, Structured) else functools.partial(as_program, source)  # type: ignore[arg-type]
+        core = traced_on(space.column, _at_least_single(dtype))
         if real_dtype(core.dtype) != real_dtype(_at_least_single(dtype)) or is_complex(core.dtype):
             dtype = _promoted(dtype, core.dtype)
 
@@ -244,7 +291,8 @@ def _shaped(source: Source, like: Space | None, B: PyTree, name: str) -> tuple[P
     B = as_leaves(name, B, keep_integers=True)
     space = Space.of(B, has_columns=isinstance(B, jax.Array) and B.shape[:-1] == (n,) and Space.of(B) != like)
     if like not in (None, space.column):
-        raise ValueError(f"{name} must be one column, of {like}; got {space}. Several go through jax.vmap.")
+        advice = "".join({part.about_columns for part in walk(source) if isinstance(part, Structured)})
+        raise ValueError(f"{name} must be one column, of {like}; got {space}.{advice} Several go through jax.vmap.")
     if not space.size:
         raise ValueError(f"{name} must have at least one entry when A is a callable; got {space}.")
     if n not in (None, space.size):

@@ -12,7 +12,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int, PyTree
 
-from jfunmv._core.arrays import Block, Product, complex_dtype, is_complex, real_dtype
+from jfunmv._core.arrays import Block, Product, by_parts, complex_dtype, is_complex, real_dtype
 from jfunmv._core.messages import called
 from jfunmv._core.modes import ordinary_promotion
 from jfunmv._core.scaling import exponent_of
@@ -84,7 +84,7 @@ def is_tagged_hermitian(A: Any) -> bool:
 class Program(eqx.Module):
     """A traced linear callable, on flat columns."""
 
-    traced: Traced
+    traced: Any  # a `Traced`, or a pytree that keeps a structure in sight: a `Spectral` or `Factors`
     space: Space = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
     stretch: Float[Array, ""] | None = None  # a power of two that multiplies both argument and result
@@ -101,6 +101,10 @@ class Program(eqx.Module):
         return each_column(self._run, x)
 
     apply_rolled = apply
+
+    def product(self, x: Block) -> Block:
+        """`apply`, for vectors that are real or complex, whichever it is itself."""
+        return by_parts(lambda x: self.apply(x.astype(self.dtype)), self.dtype, x)
 
     def unit_images(self) -> Block:
         # One at a time, since a callable need not allow vmap.

@@ -8,7 +8,7 @@ import abc
 import dataclasses
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import equinox as eqx
 import jax
@@ -17,11 +17,11 @@ import numpy as np
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jfunmv._core.arrays import Block, Product, by_parts, in_precision, is_complex, total
+from jfunmv._core.arrays import Block, Product, in_precision, is_complex, total
 from jfunmv._core.modes import ordinary_promotion
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import by_rows, spec_of, with_auto_axes
-from jfunmv._operators.callables import Held, as_program
+from jfunmv._operators.callables import Held, Program, as_program
 from jfunmv._operators.declarations import Description
 from jfunmv._operators.frozen import Declared, thaw, thaw_all
 from jfunmv._operators.matrices import Matrix
@@ -80,8 +80,7 @@ def _lowered(source: Source, target: _Target) -> Lowered:
         return source.lowered(target)
     if isinstance(source, Matrix):
         return source.map(lambda entries: in_precision(entries, target.dtype)).cleared()
-    program = as_program(source, *target)
-    return functools.partial(by_parts, lambda x: program.apply(x.astype(program.dtype)), program.dtype)
+    return as_program(source, *target).product
 
 
 def _product(part: Lowered) -> Product:
@@ -144,6 +143,55 @@ class Diagonal(Expression):
             jnp.float32(1) if self.entries is None else thaw(self.entries, target.dtype), target.dtype
         )
         return Diagonals.of(jnp.broadcast_to(entries, (1, target.space.size)), (0,))
+
+
+class Elementwise(Expression):
+    """A user's diagonal, which broadcasts against a column."""
+
+    entries: Array
+
+    @property
+    def parts(self) -> tuple[Scalar, ...]:
+        return (Scalar(self.entries),)
+
+    def lowered(self, target: _Target) -> Matrix:
+        shapes, own = target.space.shapes, self.entries.shape
+        # Beside a matrix the column is flat.
+        shape = (
+            own
+            if shapes == ((self.entries.size,),)
+            else shapes[0]
+            if own and len(shapes) == 1
+            else (target.space.size,)
+        )
+        fits = len(own) <= len(shape) and all(a in (1, b) for a, b in zip(own[::-1], shape[::-1], strict=False))
+        if not fits or (own and len(shapes) > 1):
+            raise ValueError(
+                f"The eigenvalues of diagonal have shape {own}, and must broadcast to the one array that they "
+                f"multiply, of {target.space}. For vectors in columns write eigenvalues[:, None]."
+            )
+        return Diagonals.of(jnp.broadcast_to(in_precision(self.entries, target.dtype), shape).reshape(1, -1), (0,))
+
+
+class Structured(Expression):
+    """A callable that has a structure which a kernel can use. Its parts act on other vectors, so it shows none."""
+
+    about_columns: ClassVar[str] = ""  # for the error if one has the wrong shape
+
+    @property
+    def parts(self) -> tuple[Part, ...]:
+        return ()
+
+    @property
+    @abc.abstractmethod
+    def voters(self) -> list[Any]:
+        """What it gives to dtype promotion."""
+
+    @abc.abstractmethod
+    def program(self, space: Space, vectors: np.dtype) -> Program: ...
+
+    def lowered(self, target: _Target) -> Lowered:
+        return self.program(*target).product
 
 
 class Thawed(Expression):
@@ -220,29 +268,35 @@ def order_of(source: Source) -> int | None:
     return next((part.size for part in walk(source) if isinstance(part, Matrix)), None)
 
 
+def shape_of_diagonals(source: Source) -> tuple[int, ...]:
+    """Return the shape to which its `Elementwise` parts broadcast."""
+    return np.broadcast_shapes(*(part.entries.shape for part in walk(source) if isinstance(part, Elementwise)))
+
+
 def has_callable(source: Source) -> bool:
-    return any(isinstance(part, Held) for part in walk(source))
+    return any(isinstance(part, Held | Structured) for part in walk(source))
 
 
 def is_matrix(source: Source) -> bool:
-    return not any(isinstance(part, Held | Composition) for part in walk(source))
+    return not any(isinstance(part, Held | Structured | Composition) for part in walk(source))
 
 
 def voters_of(source: Source) -> list[Any]:
     """What its matrices and its scalars give to dtype promotion."""
     parts = [part for part in walk(source) if isinstance(part, Matrix | Scalar)]
-    return [part.dtype if isinstance(part, Matrix) else part.voter for part in parts]
+    hidden = [voter for part in walk(source) if isinstance(part, Structured) for voter in part.voters]
+    return [part.dtype if isinstance(part, Matrix) else part.voter for part in parts] + hidden
 
 
-def as_one_matrix(source: Source, precision: np.dtype) -> Matrix:
+def as_one_matrix(source: Source, precision: np.dtype, column: Space) -> Matrix:
     """Where `is_matrix` holds."""
-    return source if isinstance(source, Matrix) else _assembled(source, precision)
+    return source if isinstance(source, Matrix) else _assembled(source, precision, column)
 
 
-@kept_jit(mappings=20, static_argnums=1)
+@kept_jit(mappings=20, static_argnums=(1, 2))
 @ordinary_promotion()
-def _assembled(source: Source, precision: np.dtype) -> Any:
-    target = _Target(Space.of(jax.ShapeDtypeStruct((order_of(source),), precision)), precision)
+def _assembled(source: Source, precision: np.dtype, column: Space) -> Any:
+    target = _Target(column, precision)
     lower = functools.partial(_lowered, target=target)
     axis = next((axis for leaf in jax.tree.leaves(source) for axis in spec_of(leaf) if axis), None)
     if axis is None:

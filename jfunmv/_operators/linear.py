@@ -19,9 +19,11 @@ from jfunmv._core.loops import by_platform
 from jfunmv._core.records import record, static
 from jfunmv._operators.callables import Program
 from jfunmv._operators.coupling import Coupling
+from jfunmv._operators.factors import Factors
 from jfunmv._operators.matrices import Matrix
 from jfunmv._operators.observers import Observation
 from jfunmv._operators.shortcuts import Shortcut, product_by
+from jfunmv._operators.spectral import Spectral
 
 _FEW_COLUMNS = 4  # written out, a sum over so many fuses into one pass; a reduction does not
 
@@ -36,6 +38,14 @@ class Hints(NamedTuple):
     @property
     def has_both_ends(self) -> bool:
         return self.lo is not None and self.hi is not None
+
+
+class Diagonalisation(NamedTuple):
+    """An operator as from_modes(values·to_modes(x)), on blocks."""
+
+    values: Inexact[Array, " modes"]
+    to_modes: Product
+    from_modes: Product
 
 
 class Linear(eqx.Module):
@@ -75,10 +85,29 @@ class Linear(eqx.Module):
         return self.core if isinstance(self.core, Matrix) and self.coupling is None else None
 
     @property
+    def spectral(self) -> Spectral | None:
+        return self.core.traced if isinstance(self.core, Program) and isinstance(self.core.traced, Spectral) else None
+
+    @property
+    def factors(self) -> tuple["Linear", ...] | None:
+        """Those of a Kronecker sum."""
+        is_sum = isinstance(self.core, Program) and isinstance(self.core.traced, Factors)
+        return self.core.traced.factors if is_sum else None  # type: ignore[union-attr]
+
+    @property
     def numbers_read(self) -> int | None:
         """In a product. None for a callable, whose products may be of any cost."""
         of_solve = 0 if self.coupling is None else self.coupling.numbers_read
         return self.core.numbers_read + of_solve if isinstance(self.core, Matrix) and of_solve is not None else None
+
+    def diagonalisation(self) -> Diagonalisation:
+        """Of a `Spectral`, or of a diagonal matrix."""
+        if (spectral := self.spectral) is not None:
+            return Diagonalisation(
+                spectral.values, spectral.analysis, functools.partial(spectral.synthesis, dtype=self.dtype)
+            )
+        assert self.matrix is not None
+        return Diagonalisation(self.over_mass(self.matrix.diagonal()), lambda x: x, lambda x: x)
 
     def lumped(self) -> "Linear":
         """With only the diagonal of M. It is as symmetric and about as large, and takes no solves."""

@@ -32,6 +32,7 @@ from jfunmv._operators.expressions import (
     has_callable,
     is_matrix,
     order_of,
+    shape_of_diagonals,
     without_base_bounds,
 )
 from jfunmv._operators.frozen import Frozen
@@ -39,6 +40,7 @@ from jfunmv._operators.inputs import as_inexact, as_leaves, inexact_dtype
 from jfunmv._operators.mass import MASS_MESSAGES, as_mass_matrix, declare_mass, require_fitting
 from jfunmv._operators.matrices import Matrix, Sparse
 from jfunmv._operators.spaces import Space
+from jfunmv._operators.structured import KroneckerSum
 from jfunmv._operators.summary import summary
 
 Spectrum = tuple[ArrayLike | None, ArrayLike | None]
@@ -178,15 +180,15 @@ class Operator(eqx.Module):
     @property
     def shape(self) -> tuple[int, int]:
         """(n, n). A callable has one only if it was given `like`."""
-        if (n := self._described.size) is None:
+        if (space := self._space) is None:
             raise AttributeError("A callable's shape is unknown until as_operator is given like=.")
-        return n, n
+        return space.size, space.size
 
     @property
     @public
     def dtype(self) -> np.dtype:
         """That of `todense()`. A callable has one only if it was given `like`."""
-        if self._described.size is None:
+        if self._space is None:
             raise AttributeError("A callable's dtype is unknown until as_operator is given like=.")
         return jax.eval_shape(lambda op: op._bind(op._example())[0], self).result_dtype
 
@@ -243,12 +245,20 @@ class Operator(eqx.Module):
     def _bind(self, B: PyTree, *others: Any, name: str = "B") -> tuple[Binding, PyTree[Array]]:
         return bind(self._source, self._description, B, *others, name=name)
 
+    @property
+    def _space(self) -> Space | None:
+        """What it acts on, if that is known. A diagonal would also take an array that it broadcasts to."""
+        if (like := self._description.like) is not None:
+            return like
+        n = order_of(self._source)
+        shape = (n,) if n else shape_of_diagonals(self._source) if is_matrix(self._source) else ()
+        return Space.of_shape(*shape) if shape else None
+
     def _example(self) -> PyTree[Array]:
         """A column of zeros, which adds nothing to the precision of A."""
-        like, n = self._description.like, self._described.size
-        if n is None:
+        if (space := self._space) is None:
             raise ValueError("A is a callable of unknown size: pass as_operator(A, like=b), with b shaped as B.")
-        return np.zeros(n, bool) if like is None else like.tree.unflatten([np.zeros(x, bool) for x in like.shapes])
+        return space.zeros(bool)
 
     def _sparse(self, name: str) -> Sparse:
         if not isinstance(self._source, Sparse):
@@ -351,7 +361,7 @@ def as_operator(
         declared["mass"] = as_mass_matrix(_whole(mass)) if isinstance(mass, Operator) else declare_mass(mass, n)
         # Another mass makes another operator, of which the old bounds say nothing.
         source, description = without_base_bounds(source), dataclasses.replace(description, spectrum=None, trace=None)
-    if like is not None and n is None:
+    if like is not None and n is None and not isinstance(source, KroneckerSum):
         declared.update(_likeness(like))
     description = dataclasses.replace(description, **declared)
     if n is not None:
@@ -366,7 +376,7 @@ def _whole(op: Operator) -> Matrix | Held:
     if not is_matrix(op._source):
         return Held.of(op._source)
     with jax.ensure_compile_time_eval():
-        return as_one_matrix(op._source, real_dtype(op.dtype))
+        return as_one_matrix(op._source, real_dtype(op.dtype), Space.of(op._example()))
 
 
 def _describe(A: Any, inspect: bool) -> tuple[Source, Description]:

@@ -8,6 +8,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import DTypeLike
 from jaxtyping import Array, PyTree
 
@@ -49,6 +50,10 @@ class Space:
         leaves, tree = jax.tree.flatten(example)
         return cls(tree, tuple(jnp.shape(leaf) for leaf in leaves), has_columns)
 
+    @classmethod
+    def of_shape(cls, *shape: int) -> Self:
+        return cls.of(jax.ShapeDtypeStruct(shape, bool))
+
     @property
     def size(self) -> int:
         return self.shapes[0][0] if self.has_columns else sum(map(math.prod, self.shapes))
@@ -63,6 +68,9 @@ class Space:
 
     def example(self, dtype: DTypeLike) -> PyTree[jax.ShapeDtypeStruct]:
         return self.tree.unflatten([jax.ShapeDtypeStruct(shape, dtype) for shape in self.shapes])
+
+    def zeros(self, dtype: DTypeLike) -> PyTree[np.ndarray]:
+        return self.tree.unflatten([np.zeros(shape, dtype) for shape in self.shapes])
 
     def flatten(self, value: PyTree, dtype: DTypeLike) -> Block:
         leaves = [jnp.asarray(leaf).astype(dtype) for leaf in jax.tree.leaves(value)]

@@ -14,6 +14,7 @@ from jfunmv._operators.frozen import Declared, thaw
 from jfunmv._operators.mass import MassMatrix, dtype_of
 from jfunmv._operators.matrices import Coordinates, Dense
 from jfunmv._operators.packed import Diagonals, Rows
+from jfunmv._operators.structured import KroneckerSum, Transformed
 
 
 def summary(A: Described) -> str:
@@ -62,6 +63,12 @@ def _layout(source: Any) -> str:
             return f"{_factor(source.source)}.hermitian_part()"
         case parts.Multiple():
             return "·".join([*map(_scalar, reversed(source.scalars)), _factor(source.source)])
+        case parts.Elementwise():
+            return "diagonal"
+        case Transformed():
+            return f"{_factor(source.eigenvalues)} in modes"
+        case KroneckerSum():
+            return f"kronsum({', '.join(_layout(factor) for factor, _ in source.factors)})"
         case parts.Diagonal(entries=None):
             return "I"
         case _:

@@ -24,6 +24,7 @@ from jfunmv._core.scaling import (
     peak_exponent,
     power_of_two,
 )
+from jfunmv._operators.factors import Factors
 from jfunmv._operators.linear import Linear
 from jfunmv._operators.matrices import Matrix
 
@@ -39,7 +40,7 @@ class Balanced(NamedTuple):
     @property
     def products(self) -> int:
         """What it took to find the size."""
-        return 0 if isinstance(self.op.core, Matrix) else 1
+        return 0 if isinstance(self.op.core, Matrix) or self.op.spectral else 1
 
     def carrying(self, function: Any) -> "Balanced":
         """With a `Sampled` function."""
@@ -99,11 +100,9 @@ def balance(op: Linear, mass: Float[Array, " n"] | None) -> Balanced:
     window, size = max_exponent(op.dtype) // 2, shards.greatest(_size_of(lax.stop_gradient(op)))
     exponent = of_core = not_repeated(beyond(size, window) & -2)
     gains = [size - of_core]
-    if isinstance(op.core, Matrix):
-        op = dataclasses.replace(op, core=op.core.map(lambda entries: entries * power_of_two(-of_core, op.dtype)))
-    else:
-        op = dataclasses.replace(op, core=dataclasses.replace(op.core, stretch=power_of_two(-of_core >> 1, op.dtype)))
+    if not isinstance(op.core, Matrix):
         gains += [-of_core >> 1, size - (of_core >> 1)]
+    op = _divided(op, of_core)
     if mass is not None:
         lightest = beyond(exponent_of(shards.least(mass.min())), 0)
         exponent = beyond(size - lightest, window) & -2
@@ -115,8 +114,22 @@ def balance(op: Linear, mass: Float[Array, " n"] | None) -> Balanced:
     return Balanced(op, exponent, tuple(jnp.where(size == NOTHING, 0, gain) for gain in gains))
 
 
+def _divided(op: Linear, exponent: Int[Array, ""]) -> Linear:
+    """Divide its core by 2^exponent."""
+    core, unit = op.core, power_of_two(-exponent, op.dtype)
+    if isinstance(core, Matrix):
+        core = core.map(lambda entries: entries * unit)
+    elif op.spectral is not None:
+        core = dataclasses.replace(core, traced=dataclasses.replace(op.spectral, values=op.spectral.values * unit))
+    elif op.factors is not None:
+        core = dataclasses.replace(core, traced=Factors(tuple(_divided(factor, exponent) for factor in op.factors)))
+    else:
+        core = dataclasses.replace(core, stretch=power_of_two(-exponent >> 1, op.dtype))
+    return dataclasses.replace(op, core=core)
+
+
 def _size_of(op: Linear) -> Int[Array, ""]:
     if isinstance(op.core, Matrix):
         return exponent_of(jnp.stack([magnitude(part).max(initial=0) for part in op.core.stored_entries()]).max())
-    image = op.apply(probe(op.size, op.dtype))
+    image = op.apply(probe(op.size, op.dtype)) if op.spectral is None else op.spectral.values
     return exponent_of(jnp.where(jnp.isnan(image), jnp.inf, magnitude(image)).max())  # overflow may give NaN

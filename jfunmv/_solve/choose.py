@@ -12,11 +12,15 @@ from jaxtyping import Array, Bool
 
 from jfunmv._core.arrays import Block, Times, is_complex, largest, norm1
 from jfunmv._core.codes import Code
+from jfunmv._core.lanes import in_any_lane
 from jfunmv._core.messages import choices, describe
+from jfunmv._core.scaling import ldexp
 from jfunmv._functions.base import Function
+from jfunmv._functions.exponential import EXP
 from jfunmv._kernels.base import METHODS, Call, Kernel
 from jfunmv._kernels.chebyshev.fit import MOST_NODES
 from jfunmv._kernels.chebyshev.kernel import Chebyshev
+from jfunmv._kernels.eigen.diagonal import KnownModes
 from jfunmv._kernels.eigen.kernel import Eigen
 from jfunmv._kernels.eigen.modes import balanced_stiffness, is_hermitian
 from jfunmv._kernels.either import Either
@@ -30,7 +34,8 @@ from jfunmv._operators.linear import Linear
 from jfunmv._operators.matrices import Matrix
 
 TAYLOR, CHEBYSHEV, SEGMENT, SQUARING = Taylor(), Chebyshev(), SegmentChebyshev(), Squaring()
-EIGEN = Eigen(for_other_derivatives=SQUARING)
+# Squaring takes neither a sampled function nor a grid.
+EIGEN, EIGEN_BESIDE_CHEBYSHEV, KNOWN_MODES = Eigen(SQUARING), Eigen(CHEBYSHEV), KnownModes()
 MOST_MIN_DEGREE = MOST_NODES
 
 NEEDS_REAL_SPECTRUM = (
@@ -40,29 +45,60 @@ NEEDS_REAL_SPECTRUM = (
 
 # Orders of A. Up to the first a dense kernel is never far from the fastest. Beyond the others it is left out, as it is
 # for callables: even unused, its scratch memory would slow a short sparse call.
-_ONLY_DENSE, _LARGEST_SPARSE, _LARGEST_DENSE = 64, 512, 1024
+_ALWAYS_DENSE, _LARGEST_SPARSE, _LARGEST_DENSE = 64, 512, 1024
 _SMALL = 256  # up to this order a dense matrix costs little to form or to apply
 _MANY_COLUMNS = 1 / 4  # of n: a few dozen products with so many cost as much as a dense kernel
 # Costs, in the multiplications of a product of matrices: of any one product, and of each number in a sparse one; of a
 # Chebyshev coefficient; and of `eigh`, for each n³ and each n².
 _PER_PRODUCT, _PER_SPARSE_ENTRY, _PER_COEFFICIENT, _EIGH = 12_500, 6, 1500, (6, 1750)
+_TERMS_IN_TABLE = 1024
 
-_NOTHING_KNOWN: dict[str, Any] = {"symmetry": "refuted", "real_spectrum": False, "from_plan": False}
+ONLY_DENSE: dict[str, Any] = {"series": None, "may_be_dense": True, "from_plan": False}
+_NOTHING_KNOWN: dict[str, Any] = {"symmetry": "refuted", "real_spectrum": False, "from_plan": False, "by_modes": False}
 
 
 def kernels_for(method: Any, function: Function, binding: Binding) -> dict[str, Any]:
     """Return the settings that say which kernels may run."""
     core, series = binding.core, _series_for(method, function, binding)
+    if goes_by_modes(method, binding):
+        return {"series": None, "may_be_dense": True, "by_modes": True}
     if method != "auto" or binding.split:
-        return {"series": series, "may_be_dense": series is None}
-    largest = _ONLY_DENSE if not isinstance(core, Matrix) else _LARGEST_SPARSE if core.is_sparse else _LARGEST_DENSE
-    return {"series": None if core.size <= _ONLY_DENSE else series, "may_be_dense": core.size <= largest}
+        return {"series": series, "may_be_dense": series is None, "by_modes": False}
+    largest = _ALWAYS_DENSE if not isinstance(core, Matrix) else _LARGEST_SPARSE if core.is_sparse else _LARGEST_DENSE
+    return {
+        "series": None if core.size <= _ALWAYS_DENSE else series,
+        "may_be_dense": core.size <= largest,
+        "by_modes": False,
+    }
+
+
+def goes_by_modes(method: Any, binding: Binding) -> bool:
+    orders = [factor.core.size for factor in binding.hermitian_factors]
+    has_modes = binding.is_diagonalised or (bool(orders) and (method == "dense" or max(orders) <= _LARGEST_DENSE))
+    return has_modes and method in ("auto", "dense")
+
+
+def kernels_for_sampled(method: Any, binding: Binding, may_compare: bool) -> dict[str, Any] | None:
+    """The same for a sampled function, or None if no kernel takes one. A midsize matrix `may_compare` the costs."""
+    if goes_by_modes(method, binding) and (binding.is_diagonalised or not binding.has_factor):
+        return {"series": None, "may_be_dense": True, "by_modes": True}
+    core, is_hermitian = binding.core, binding.description.hermitian
+    if (
+        not binding.has_real_spectrum
+        or binding.has_factor
+        or method not in ("auto", "chebyshev", "dense" if is_hermitian else None)
+    ):
+        return None
+    may_be_dense = is_hermitian and kernels_for(method, EXP, binding)["may_be_dense"]
+    if may_be_dense and (method == "dense" or core.size <= _SMALL):
+        return {"series": None, "may_be_dense": True, "by_modes": False}
+    return {"series": CHEBYSHEV, "may_be_dense": may_be_dense and may_compare, "by_modes": False}
 
 
 def _series_for(method: Any, function: Function, binding: Binding) -> Kernel | None:
     if not isinstance(method, str) or method not in ("auto", *METHODS):
         raise ValueError(f"Unknown method {describe(method)}. {choices(method, ('auto', *METHODS))}")
-    if method == "dense" and binding.split:
+    if method == "dense" and binding.split and not binding.is_diagonalised:
         raise ValueError(
             'method="dense" needs all of A, and a callable with a collective gives each shard only a part. '
             'Or use method="taylor".'
@@ -88,6 +124,8 @@ def _may_be_markov(binding: Binding) -> bool:
 
 def kernel_for(settings: Settings, op: Linear, t: Times, B: Block, *, for_derivatives: bool) -> Kernel:
     series, function = settings.series, settings.function
+    if settings.by_modes:
+        return kernel_by_modes(op)
     # One sweep would lose a derivative whose vectors avoid the growth. Overflow keeps Taylor's steps few.
     is_hyperbolic = function.growth.sign > 0 and function.growth.two_sided and not is_complex(t.dtype)
     if for_derivatives and is_hyperbolic and settings.method == "auto" and series and not settings.from_plan:
@@ -100,16 +138,27 @@ def kernel_for(settings: Settings, op: Linear, t: Times, B: Block, *, for_deriva
     return Either(_dense_kernel(settings, t, trusted=("declared", "seen")), series, _dense_is_faster)
 
 
+def kernel_by_modes(op: Linear) -> Kernel:
+    return KNOWN_MODES if op.factors is None else EIGEN_BESIDE_CHEBYSHEV
+
+
 def _is_dense_matrix(op: Linear) -> bool:
     return isinstance(op.core, Matrix) and not op.core.is_sparse
 
 
 def _dense_kernel(settings: Settings, t: Times, trusted: tuple[str, ...]) -> Kernel:
-    """Eigenvectors serve oscillations. Where a result may grow or decay, squaring keeps its small entries."""
+    """Eigenvectors serve where a part of the result stays as large as B. Elsewhere squaring keeps small entries."""
     function = settings.function
+    if function.sample is None:
+        return EIGEN_BESIDE_CHEBYSHEV
     if not _may_have_modes(settings, t):
         return SQUARING
-    return EIGEN if settings.symmetry in trusted and function.oscillates(t) else Either(EIGEN, SQUARING, _has_modes)
+    is_sure = settings.symmetry in trusted and _stays_as_large(function, t)
+    return EIGEN if is_sure else Either(EIGEN, SQUARING, _has_modes)
+
+
+def _stays_as_large(function: Function, t: Times) -> bool:
+    return function.oscillates(t) or function.growth.levels_off or function.sample is None
 
 
 def _may_have_modes(settings: Settings, t: Times) -> bool:
@@ -118,7 +167,7 @@ def _may_have_modes(settings: Settings, t: Times) -> bool:
         return function.oscillates(t) and settings.symmetry != "refuted"
     return (
         settings.symmetry in ("declared", "seen")
-        and (function.oscillates(t) or is_complex(t.dtype))
+        and (_stays_as_large(function, t) or is_complex(t.dtype))
         and not settings.floating
     )
 
@@ -126,7 +175,7 @@ def _may_have_modes(settings: Settings, t: Times) -> bool:
 def _has_modes(call: Call, survey: Survey) -> tuple[Bool[Array, ""], int]:
     op, function = call.op, call.settings.function
     K, spent = balanced_stiffness(op), 0 if isinstance(op.core, Matrix) else op.size
-    if function.oscillates(call.t):
+    if _stays_as_large(function, call.t):
         return is_hermitian(K), spent
     ends = 1 if op.coupling is None else op.coupling.ends[0]
     return is_hermitian(K) & (largest(function.growth.rates(call.t)[0]) * norm1(K).max() <= ends), spent
@@ -139,15 +188,21 @@ def _dense_is_faster(call: Call, survey: Survey) -> tuple[Bool[Array, ""], int]:
     size, spent = _spectral_radius(op, survey)
     if settings.real_spectrum or function.shifts:
         size = jnp.minimum(size, (survey.discs[0] + survey.discs[1]) / (1 if function.root else 2))
-    size = jnp.sqrt(size) if function.root else size
-    z, turning = largest(call.t) * size, largest(function.growth.rates(call.t)[1]) * size
+    if op.function is None:
+        size = jnp.sqrt(size) if function.root else size
+        z, turning = largest(call.t) * size, largest(function.growth.rates(call.t)[1]) * size
+    else:
+        rates = in_any_lane(largest(call.t)) * op.function.rates(ldexp(2 * size, op.function_exponent) + 0j)
+        z, turning = jnp.abs(rates).max(), jnp.abs(rates.imag).max() / 2
     if settings.series == CHEBYSHEV:  # growth and decay take only √z
         products = turning / (1 + function.root) + jnp.sqrt(-2 * math.log(settings.tol) * z) + 20
     else:
         products = 3 * z + 20
     per_entry = 2 + columns if _is_dense_matrix(op) else _PER_SPARSE_ENTRY * columns
-    per_output = n * columns + _PER_COEFFICIENT * settings.groups * (settings.series != TAYLOR)
-    of_series = products * float(_PER_PRODUCT + (op.numbers_read or n * n) * per_entry + outputs * per_output)
+    per_output: Any = n * columns + _PER_COEFFICIENT * settings.groups * (settings.series != TAYLOR)
+    if op.function is not None:  # its coefficients cost more with each table
+        per_output *= 1 + products / _TERMS_IN_TABLE
+    of_series = products * (float(_PER_PRODUCT + (op.numbers_read or n * n) * per_entry) + outputs * per_output)
     if _may_have_modes(settings, call.t) and settings.real_spectrum:  # its adjoint costs next to nothing
         of_dense: Any = n * n * (n * _EIGH[0] + _EIGH[1] + columns * outputs) / (1 + call.order)
     else:
@@ -155,7 +210,7 @@ def _dense_is_faster(call: Call, survey: Survey) -> tuple[Bool[Array, ""], int]:
         parts, sources, rungs = len(function.flow.parts), function.flow.sources, jnp.log2(1 + z / 4)
         of_dense = n * n * (10 * n + (n * sources + columns * outputs) * sources * parts * rungs)
     is_faster = (of_dense < of_series) | (products > settings.max_matvecs)
-    if _dense_kernel(settings, call.t, trusted=("declared", "seen")) == EIGEN:
+    if isinstance(_dense_kernel(settings, call.t, trusted=("declared", "seen")), Eigen):
         is_faster &= is_hermitian(balanced_stiffness(op))
     return is_faster, spent
 
@@ -170,35 +225,58 @@ def _spectral_radius(op: Linear, survey: Survey) -> tuple[Array, int]:
 
 def after_failure(settings: Settings, code: Code) -> dict[str, Any] | None:
     """Return the changes to the settings with which an eager call tries again, or None if it does not."""
-    is_curable = code in (Code.NOT_HERMITIAN, Code.NOT_CONVERGED, Code.SPECTRUM_TOO_WIDE)
-    if not is_curable or settings.method not in ("auto", "dense") or settings.function.sample is None:
+    is_of_eigh = code in (Code.NOT_HERMITIAN, Code.NOT_CONVERGED)
+    if settings.function.sample is None:  # Chebyshev's nodes also miss a removable singularity, as in sin(x)/x
+        is_curable = (is_of_eigh or code == Code.NOT_FINITE) and settings.series is None and settings.real_spectrum
+        return (
+            {"series": CHEBYSHEV, "may_be_dense": False, "by_modes": False}
+            if is_curable and settings.method == "auto"
+            else None
+        )
+    if not (is_of_eigh or code == Code.SPECTRUM_TOO_WIDE) or settings.method not in ("auto", "dense"):
         return None
-    return _NOTHING_KNOWN | {"series": settings.series and TAYLOR}
+    is_dense = settings.series is None and not settings.by_modes
+    return _NOTHING_KNOWN | {
+        "series": None if is_dense else TAYLOR,
+        "may_be_dense": settings.may_be_dense and not settings.by_modes,
+    }
 
 
 def for_damped_system(settings: Settings, size: int, as_matrix: bool) -> dict[str, Any]:
     """Return the changes to the settings for exp of a second-order equation's first-order form, of that order."""
     method = settings.method
     if method == "auto":
-        method = "dense" if as_matrix or (size <= _ONLY_DENSE and not settings.split) else "chebyshev"
+        method = "dense" if as_matrix or (size <= _ALWAYS_DENSE and not settings.split) else "chebyshev"
     series = {"dense": None, "taylor": TAYLOR, "chebyshev": SEGMENT}[method]
     return _NOTHING_KNOWN | {"method": method, "series": series, "may_be_dense": series is None}
 
 
 def is_small(settings: Settings, op: Linear) -> bool:
     """Return whether a product with A costs nothing beside the kernel's work on a column."""
-    return settings.may_be_dense and op.size <= (
-        _SMALL if _is_dense_matrix(op) and settings.symmetry == "declared" else _ONLY_DENSE
-    )
+    largest = _SMALL if _is_dense_matrix(op) and settings.symmetry == "declared" else _ALWAYS_DENSE
+    return settings.by_modes or (settings.may_be_dense and op.size <= largest)
 
 
 def forms_step_matrices(settings: Settings, op: Linear, uses: int) -> bool:
     """Return whether so many actions on a column, all at one time, are better done by forming matrices."""
-    if not uses or settings.split:
+    if not uses or settings.split or settings.by_modes:
         return False
     # A step by matrices reads 4n² numbers, and one by actions takes a few dozen products.
     are_cheaper = op.size**2 <= 16 * max(op.numbers_read or 0, _PER_PRODUCT / _PER_SPARSE_ENTRY)
-    if settings.function.sample is None:  # its kernel forms them by a sweep on the identity
+    if (
+        settings.function.sample is None and settings.series is not None
+    ):  # its kernel forms them by a sweep on the identity
         return settings.method == "auto" and op.size <= min(uses, _SMALL) and are_cheaper
     repays = uses * _PER_SPARSE_ENTRY >= op.size
     return settings.series is None or (settings.may_be_dense and repays and are_cheaper)
+
+
+def scans_by_matrix(settings: Settings, order: int, pieces: int) -> bool:
+    """Return whether so many pieces of a signal are better taken by one propagator, of a system of that order."""
+    return settings.may_be_dense and (settings.series is None or pieces >= _MANY_COLUMNS * order)
+
+
+def has_poor_modes(method: Any, binding: Binding) -> bool:
+    """Return whether A is small and not Hermitian, so that a signal is better followed piece by piece."""
+    is_small = binding.core.size <= _ALWAYS_DENSE and not (binding.split or goes_by_modes(method, binding))
+    return method == "auto" and is_small and not binding.description.hermitian

@@ -14,6 +14,7 @@ from jfunmv._kernels.base import Known
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import fingerprint, survey
 from jfunmv._operators.units import Balanced
+from jfunmv._solve.choose import kernel_by_modes
 
 
 class Contents(NamedTuple):
@@ -51,16 +52,20 @@ def prepare(settings: Settings, contents: Contents | None, balanced: Balanced) -
 
 @as_one_program()
 def prepare_for_many(
-    settings: Settings, contents: Contents | None, balanced: Balanced, t: Times, size: Int[Array, ""]
+    settings: Settings, contents: Contents | None, balanced: Balanced, t: Times | None, size: Int[Array, ""]
 ) -> tuple[Known, Any]:
-    """Return what many calls share, at these times and on vectors of size 2^size; and the products spent."""
-    op, t = lax.stop_gradient((balanced.op, balanced.time(t, settings.function.root)))
-    if shards.is_split():  # the calls will report it
-        t = jnp.where(shards.are_alike((t, op.function)), t, 0)
+    """Return what many calls share, at these times or at any, on vectors of size 2^size; and the products spent."""
+    op = lax.stop_gradient(balanced.op)
     surveyed, (known, products) = survey(settings.function, op, size), prepare(settings, contents, balanced)
-    known, spent = known or Known(None, jnp.bool(True)), 0
-    if settings.series is not None:
-        known, spent = settings.series.tabulate(settings, op, surveyed, known, t)
+    known, spent = known or Known(None, jnp.bool(True)), jnp.int32(0)
+    kernel = kernel_by_modes(op) if settings.by_modes and op.factors else settings.series
+    if kernel is not None and t is None:
+        known, spent = kernel.with_bounds(settings, op, surveyed, known)
+    elif kernel is not None and t is not None:
+        t = lax.stop_gradient(balanced.time(t, settings.function.root))
+        if shards.is_split():  # the calls will report it
+            t = jnp.where(shards.are_alike((t, op.function)), t, 0)
+        known, spent = kernel.tabulate(settings, op, surveyed, known, t)
     return known._replace(survey=surveyed._replace(products=0)), products + surveyed.products + spent
 
 

@@ -62,7 +62,7 @@ def solve(
     call = Call(settings, jnp.where((screened == Code.OK).any(axis=1), t, 0), op, columns, t_order, int(certify))
     outputs, codes, work, residuals = kernel.solve(call, surveyed, known, certify)
     codes, exponents = jnp.where(screened == Code.OK, codes, screened), None
-    if settings.function.is_exp_or_phi and kernel.name != "dense":
+    if settings.function.is_exp_or_phi and not kernel.keeps_signs:
         outputs = outputs._replace(mantissa=as_probabilities(call, outputs))
     if settings.returns_outputs:
         codes = jnp.where((codes == Code.OK) & _overflows(kernel, op, outputs), jnp.int32(Code.OVERFLOW), codes)

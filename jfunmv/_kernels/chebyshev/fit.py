@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jfunmv._core import shards
-from jfunmv._core.arrays import all_finite, probe, unit_roundoff
+from jfunmv._core.arrays import probe, unit_roundoff
 from jfunmv._core.codes import Code, first_of
 from jfunmv._core.lanes import if_any_lane, in_any_lane
 from jfunmv._core.loops import do_while
@@ -147,6 +147,11 @@ def _fit(call: Call, interval: Interval, nodes: Array) -> _Fit:
     )
 
 
+def with_room(op: Linear, interval: Interval) -> Interval:
+    """Widen the exact spectrum, if it is too narrow for a derivative."""
+    return _within_declared(op, interval.widened(_FIRST_ROOM, _FIRST_ROOM, jnp.bool(True)))
+
+
 def _within_declared(op: Linear, interval: Interval) -> Interval:
     (lo, hi, _), outer = op.hints, interval.outer
     clipped = jnp.minimum(outer, jnp.stack([outer[0] if lo is None else -lo, outer[1] if hi is None else hi]))
@@ -174,13 +179,12 @@ def _would_pay(fit: _Fit, interval: Interval, steps: Array) -> Bool[Array, ""]:
 
 def _refusal(call: Call, interval: Interval, fit: _Fit) -> Int[Array, ""]:
     op, is_finite, (lo, hi, _) = call.op, fit.sizes.outer < jnp.inf, call.op.hints
-    arrays = [leaf.ravel() for leaf in jax.tree.leaves(op.function) if jnp.issubdtype(leaf.dtype, jnp.inexact)]
     # Where f may be sampled only on a speck, nothing shows its slope.
     room = jnp.inf if lo is None or hi is None or not call.order else hi - lo
     has_room = (interval.outer.sum() > 0) & (room > math.sqrt(unit_roundoff(op.dtype)) * interval.radius)
     return first_of(
         (~has_room, Code.SPECTRUM_TOO_NARROW),
-        (~is_finite & ~all_finite(jnp.concatenate([jnp.zeros(1, op.real_dtype), *arrays])), Code.NONFINITE_INPUT),
+        (~is_finite & ~op.function.has_finite_arrays, Code.NONFINITE_INPUT),
         (~is_finite & interval.measured & (fit.sizes.at_inner == jnp.inf), Code.OVERFLOW),
         (~is_finite, Code.NOT_FINITE),
         (~fit.is_resolved, Code.NOT_SMOOTH),

@@ -9,24 +9,27 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from jfunmv._core.arrays import Block, Times, as_count, largest, one_or_nan, total
-from jfunmv._core.codes import Code
+from jfunmv._core.codes import Code, first_of
+from jfunmv._core.errors import gate
 from jfunmv._core.loops import do_while
 from jfunmv._core.scaling import NOTHING, Gradient, Scaled, ldexp
 from jfunmv._kernels.base import Call, Kernel, Known, Residuals, Solution, Work
 from jfunmv._kernels.chebyshev import fit
 from jfunmv._kernels.chebyshev.adjoint import pull_back
 from jfunmv._kernels.chebyshev.expansion import Coefficients, Expansion
-from jfunmv._kernels.chebyshev.forecast import MAX_DEGREE, Forecast, forecast, forecast_named
+from jfunmv._kernels.chebyshev.forecast import MAX_DEGREE, Forecast, forecast, forecast_named, most_terms
 from jfunmv._kernels.chebyshev.interval import Interval
 from jfunmv._kernels.chebyshev.judge import Attempt, passes_trial, unless_drowned, weigh
 from jfunmv._kernels.chebyshev.search import Bounds, Caution, Found, in_step, search, search_for_any_time, with_margins
-from jfunmv._kernels.chebyshev.stepper import SweepStepper, in_steps
+from jfunmv._kernels.chebyshev.stepper import SweepStepper, in_steps, unlimited_lengths
 from jfunmv._kernels.chebyshev.sweep import last_vectors, scaled_outputs, sweep
 from jfunmv._kernels.march.adjoint import march_back
 from jfunmv._kernels.march.forward import march
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import SELF_ADJOINT_PRODUCTS, Survey, is_self_adjoint
 from jfunmv._operators.linear import Linear, Varied
+
+_MOST_TRANSFORM_WORK = 1e12  # the times by the degree squared: a few minutes
 
 
 class _Kept(NamedTuple):
@@ -157,6 +160,20 @@ class Chebyshev(Kernel):
         one = unless_drowned(expansion, cotangent, B_bar)
         return jax.tree.map(lambda x: x * one.astype(x.dtype), gradients)
 
+    def standing_in(self, call: Call, extent: Float[Array, " 2"]) -> tuple[Call, Residuals, Array | int]:
+        interval, guesses = Interval(jnp.stack([extent, extent], axis=1), jnp.bool(True)), jnp.bool(False)
+        if fit.is_needed(call):  # from the second order on, a derivative finds its own degree
+            kept = _Kept(fit.with_room(call.op, interval), jnp.int32(0), None)
+            return call.but(order=max(call.order, 2)), Residuals(kept), 1
+        interval = with_margins(call.settings.function, interval, in_step(call.op, largest(call.t)), guesses)
+        degree = forecast(call, interval).degree.max()
+        is_affordable = (degree <= most_terms(call.settings)) & (degree * degree * len(call.t) <= _MOST_TRANSFORM_WORK)
+        one = one_or_nan(is_affordable)
+        if call.settings.checks_derivatives:
+            one *= gate(_explain_derivative, first_of((~is_affordable, Code.MAX_MATVECS)))
+        kept = _Kept(interval, jnp.int32(0), unlimited_lengths(call.op))
+        return call.but(t=jnp.where(is_affordable, call.t, 0)), Residuals(kept), one
+
     def find_bounds(self, settings: Settings, op: Linear, survey: Survey) -> tuple[Interval, Array]:
         return search_for_any_time(op, survey)
 
@@ -191,6 +208,15 @@ class Chebyshev(Kernel):
         (_, spent), (found, ahead) = do_while(try_once, (jnp.int32(0), jnp.int32(0)))
         expansion = Expansion.of(for_derivative, found.interval.outer, ahead, found.refusals == Code.OK)
         return known._replace(bounds=None, table=_Tabulated(t, found, ahead, expansion.table(jnp.int32(0)))), spent
+
+
+def _explain_derivative(code: Code) -> str:
+    return (
+        "The value and its first derivatives go through A's eigenvectors, but this higher derivative in A takes "
+        "products, and A is too stiff for that at these times. For a small A with a Load or damping, build it with "
+        "as_operator(A, hermitian=False). Otherwise take shorter times, or differences of the gradient. With "
+        "throw=False this gives NaN."
+    )
 
 
 def _start(call: Call, tries: _Tries) -> Block:

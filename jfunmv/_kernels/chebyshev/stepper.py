@@ -28,7 +28,7 @@ from jfunmv._kernels.chebyshev.recurrences import Pair
 from jfunmv._kernels.chebyshev.sweep import Sweep, last_vectors, scaled_outputs, sweep
 from jfunmv._kernels.march.forward import Stepper, Taken, march
 from jfunmv._kernels.march.itinerary import Cursor, Itinerary, Step
-from jfunmv._operators.linear import Varied
+from jfunmv._operators.linear import Linear, Varied
 
 _RECORDED = 32  # the steps whose lengths the derivatives follow. The last entry serves all later ones
 _SWEEPS_ON_A_GUESS = 12  # where more are needed, a tighter interval is probably the cheaper remedy
@@ -50,10 +50,14 @@ class Pace(NamedTuple):
     wasted: Int[Array, ""]
 
 
+def unlimited_lengths(op: Linear) -> Float[Array, " recorded"]:
+    return jnp.full(_RECORDED, np.inf, op.real_dtype)
+
+
 def in_steps(call: Call, interval: Interval, guesses: Bool[Array, ""]) -> Attempt:
     """March to the call's times, finding the steps' lengths on the way."""
     stepper, zero, op = SweepStepper.of(call, interval, guesses=guesses), jnp.int32(0), call.op
-    unlimited, nothing = jnp.full(_RECORDED, np.inf, op.real_dtype), jnp.zeros_like(call.B.mantissa)
+    unlimited, nothing = unlimited_lengths(op), jnp.zeros_like(call.B.mantissa)
     holds = jnp.ones((1 + (op.weights is not None), len(nothing)), bool)
     first = Pace(unlimited[0], unlimited, holds, jnp.bool(False), Pair(nothing, nothing), zero, zero, zero, zero)
     outputs, cursor, pace = march(stepper, first)

@@ -1,101 +1,115 @@
-"""The first derivative in reverse mode, by the formula of Daleckii and Krein.
+"""The first derivative in reverse mode.
 
 With b and g the coordinates of a column and of its cotangent, that of X⁻¹AX is Σ gᵢ·f[λᵢ, λⱼ]·bⱼ. The divided
-difference is a quotient where the eigenvalues are apart, and comes from f′ and f″ where they are close. Each of those
-takes one pair of matrix products, so no array has the shape (times, n, n).
+difference is linear in f, f′ and f″ at each of the two eigenvalues. So each of those takes one matrix product, and no
+array has the shape (times, n, n).
 """
+
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jax import lax
+from jaxtyping import Array
 
-from jfunmv._core.arrays import Block, Outputs, add, contract, matmul, narrow, total, unit_roundoff, with_derivatives
-from jfunmv._core.scaling import Gradient, Scaled, column_exponents, ldexp, unscaled_outputs
+from jfunmv._core.arrays import Block, Outputs, add, contract, matmul, narrow
+from jfunmv._core.scaling import Gradient, Scaled, column_exponents, ldexp, magnitude, power_of_two, unscaled_outputs
 from jfunmv._kernels.base import Call
-from jfunmv._kernels.eigen.modes import Modes, Square
-from jfunmv._kernels.eigen.weights import growth_exponents, weighted
-from jfunmv._kernels.settings import Settings
-from jfunmv._kernels.slabs import Slab, over_slabs
+from jfunmv._kernels.eigen.basis import Basis, factors_of
+from jfunmv._kernels.eigen.differences import Jet, are_close, divided, jet_at, sizes_of, step_for
+from jfunmv._kernels.eigen.weights import (
+    for_each_output,
+    pull_back_samples,
+    samples_at,
+    summed_by_column,
+    weighted,
+)
+from jfunmv._kernels.slabs import Slab, summed_over_slabs
+from jfunmv._operators.factors import lines
 from jfunmv._operators.linear import Varied
 
-_HERMITE = 720  # two-point Hermite interpolation errs by gap⁴·f⁽⁵⁾ over so much
+
+class _Sums(NamedTuple):
+    """Over the outputs. The outer lists are for f and its derivatives."""
+
+    by_column: list[Block]  # f·g
+    parameters: list[Array]  # the cotangents of the observer's and of the function's own
+    at_j: Any = None  # gᵢ·f(λⱼ)·bⱼ, for each axis
+    typical: Any = None  # a mixture of the outputs' functions, in which each weighs as its cotangent does
+    sizes: Any = None  # of its rounding
 
 
-def pull_back(call: Call, varied: Varied, cotangent: Scaled, modes: Modes) -> tuple[list[Array], Block]:
-    settings, op, (values, X, duals) = call.settings, call.op, modes
-    observed, coordinates, slopes = modes.observed(call), matmul(call.B.mantissa, duals), 2 * bool(varied.parameters)
-    growth = growth_exponents(settings, call.t, modes)
+def pull_back(call: Call, varied: Varied, cotangent: Scaled, basis: Basis, growth: Array) -> tuple[list[Array], Block]:
+    settings, x, step = call.settings, basis.values, step_for(call, basis)
     sizes = column_exponents(cotangent.mantissa) + cotangent.exponent + growth
     exponent = settings.by_group(sizes).max(axis=1).ravel()
     shifts = cotangent.exponent + growth - settings.for_each_time(exponent, len(call.t))
-    units, b = Gradient.zero([]).making_room(Scaled(coordinates, call.B.exponent), exponent)
-    longest, typical = _times_that_count(call, sizes + call.for_each_time(call.B.exponent) - units.exponent)
-    # With this step in λ no derivative of the function overflows.
-    step = jnp.where(longest > 0, 1 / (longest * longest if settings.function.root else longest), 1)
+    units, b = Gradient.zero([]).making_room(Scaled(basis.coordinates(call.B.mantissa), call.B.exponent), exponent)
+    weights = power_of_two((sizes + call.for_each_time(call.B.exponent)).max(axis=1) - units.exponent, x.dtype)
+    is_in_a = not all(varied.in_function)
 
-    def add_slab(slab: Slab, sums: tuple) -> tuple[Slab, tuple]:
-        t, given = slab.of(call.t), unscaled_outputs(Scaled(slab.of(cotangent.mantissa), slab.of(shifts)))
-        g = contract("trfcm,im->trfci", given, observed)
-
-        def sample(x: Array) -> Array:
-            return settings.function.samples(t, x, slab.of(growth), call.t_order)
-
-        samples = with_derivatives(sample, values, jnp.full_like(values, step), slopes)
-        by_column = [_summed_by_column(settings, f, g) for f in samples]
-        if not slopes:
-            return slab, add(sums, (by_column,))
-        rows, flat = [weighted(settings, f, b).reshape(-1, op.size) for f in samples], g.reshape(-1, op.size).T
-        of_observer = None if op.observation is None else matmul(rows[0].T, given.reshape(len(rows[0]), -1))
-        return slab, add(sums, (by_column, [matmul(flat, part) for part in rows], of_observer))
-
-    zeros: tuple = ([jnp.zeros_like(b)] * (1 + slopes),)
-    if slopes:
-        zeros += (
-            [jnp.zeros(X.shape, b.dtype)] * (1 + slopes),
-            None if op.observation is None else jnp.zeros(observed.shape, b.dtype),
+    def sums_of(t: Array, given: Outputs, growth: Array, weights: Array) -> _Sums:
+        jet = jet_at(call, t, x, growth, step) if is_in_a else [samples_at(call, t, x, growth)]
+        terms = [weighted(f, for_each_output(settings, b, len(t))) for f in jet]
+        _, unread = jax.vjp(
+            lambda parameters, y: basis.read(varied.build(parameters), y), varied.parameters, terms[0].astype(b.dtype)
         )
-    by_column, *more = over_slabs(settings, call.t, b, add_slab, zeros, True)
-    B_bar = ldexp(contract("ci,ji->cj", by_column[0], duals), exponent[:, None])
-    if not slopes:
-        return [], B_bar
-    at_j, observed_bar = more
-    gaps = values[:, None] - values
-    in_modes = _divided(
-        [matmul(b.T, part).T for part in by_column], at_j, gaps, step, _are_close(call, values, typical)
-    )
-    A, to_parameters = jax.vjp(lambda parameters: varied.build(parameters).unit_images(), varied.parameters)
-    (parts,) = to_parameters(narrow(matmul(matmul(X, in_modes.T), duals.T), A.dtype))
-    if observed_bar is not None:
-        parts = add(parts, varied.unobserved(lambda: X.T.astype(b.dtype), observed_bar)[0])
+        parameters, g = unread(given)
+        if any(varied.in_function):
+            parameters = add(
+                parameters, pull_back_samples(call, varied, t, x, g * for_each_output(settings, b, len(t)))
+            )
+        sums = _Sums([summed_by_column(settings, f, g) for f in jet], parameters)
+        if not is_in_a:
+            return sums
+        shares = _shares(weights, given)
+        typical = [contract("trf,trfi->i", shares, f) for f in jet]
+        sizes = contract("trf,trfi->i", jnp.abs(shares), sizes_of(jet, x, step))
+        return sums._replace(at_j=[basis.pairings(g, part) for part in terms], typical=typical, sizes=sizes)
+
+    def of_slab(slab: Slab) -> _Sums:
+        given = unscaled_outputs(Scaled(slab.of(cotangent.mantissa), slab.of(shifts)))
+        return sums_of(slab.of(call.t), given, slab.of(growth), slab.of(weights))
+
+    sums = summed_over_slabs(settings, call.t, b, of_slab)
+    B_bar = ldexp(basis.coordinates_transposed(sums.by_column[0]), exponent[:, None])
+    parts = add(sums.parameters, _in_a(call, varied, basis, sums, b, step)) if is_in_a else sums.parameters
     return units._replace(parts=parts).unscaled(), B_bar
 
 
-def _summed_by_column(settings: Settings, samples: Array, g: Outputs) -> Block:
-    """Return Σ f·g over each column's outputs. Written out, the short sums fuse with their terms."""
-    terms = total(samples[:, r, f, None] * g[:, r, f] for r, f in np.ndindex(g.shape[1:3]))
-    return settings.by_group(terms).sum(axis=1).reshape(-1, g.shape[-1])
+def _shares(of_times: Array, given: Outputs) -> Array:
+    """Return a weight without structure for each output, which is 0 for one that has no cotangent."""
+    sizes = magnitude(lax.stop_gradient(given)).max(axis=(3, 4))
+    largest = sizes.max(axis=(1, 2), keepdims=True)
+    return of_times[:, None, None] * _unlike(sizes.shape, sizes.dtype) * sizes / jnp.where(largest > 0, largest, 1)
 
 
-def _times_that_count(call: Call, exponents: Int[Array, "times columns"]) -> tuple[Array, Array]:
-    """Return the longest time, and the one that sets Hermite's error, if each weighs 2^exponent in the gradient."""
-    power, t = 10 if call.settings.function.root else 5, jnp.abs(call.t)[:, None]  # of t in f⁽⁵⁾, at most
-    longest, typical = (t * jnp.exp2(np.array([0, 1 / power], t.dtype)[:, None, None] * exponents.astype(t.dtype))).max(
-        axis=(1, 2)
-    )
-    return longest, typical
+def _unlike(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return weights between 1 and 2 that follow no pattern. As constants they compile to nothing."""
+    return np.random.default_rng(0).uniform(1, 2, shape).astype(dtype)
 
 
-def _are_close(call: Call, values: Float[Array, " n"], t: Array) -> Bool[Array, "n n"]:
-    """Return where Hermite's error is below the quotient's, which is the samples' u·(1 + phase) over the gap."""
-    is_root = call.settings.function.root
-    phases = t * (jnp.sqrt(jnp.abs(values)) if is_root else jnp.abs(values))
-    rates = t * (t / (2 + 2 * phases)) if is_root else t  # about |f′/f|
-    widths = (_HERMITE * unit_roundoff(values.dtype) * (1 + phases)) ** 0.2 / rates
-    return jnp.abs(values[:, None] - values) <= jnp.minimum(widths[:, None], widths)
+def _in_a(call: Call, varied: Varied, basis: Basis, sums: _Sums, b: Block, step: Array) -> list[Array]:
+    at_i = [basis.pairings(part, b) for part in sums.by_column]
+
+    def matrices(parameters: list[Array]) -> list[Array]:
+        return [factor.unit_images() for factor in factors_of(call, varied.build(parameters))]
+
+    def cotangent(axis: int, A: Array) -> Array:
+        values, X, duals = basis.axes[axis]
+        gaps = values[:, None] - values
+        is_close = are_close(*_over_other_axes(basis, axis, sums.typical, sums.sizes), gaps / step)
+        in_modes = divided([part[axis] for part in at_i], [part[axis] for part in sums.at_j], gaps, step, is_close)
+        return narrow(matmul(matmul(X, in_modes.T), duals.T), A.dtype)
+
+    factors, to_parameters = jax.vjp(matrices, varied.parameters)
+    return to_parameters([cotangent(axis, A) for axis, A in enumerate(factors)])[0]
 
 
-def _divided(at_i: list[Square], at_j: list[Square], gaps: Square, step: Array, is_close: Array) -> Square:
-    """Combine the sums that hold f, step·f′ and step²·f″, at λᵢ and at λⱼ."""
-    hermite = ((at_i[1] + at_j[1]) / 2 - gaps / step * (at_i[2] - at_j[2]) / 12) / step
-    return jnp.where(is_close, hermite, (at_i[0] - at_j[0]) / jnp.where(is_close, 1, gaps))
+def _over_other_axes(basis: Basis, axis: int, typical: Jet, sizes: Array) -> tuple[Jet, Array]:
+    if len(basis.axes) == 1:
+        return typical, sizes
+    *typical, sizes = (lines(basis.grid, axis, part) for part in (*typical, sizes))
+    shares = jnp.asarray(_unlike(sizes.shape[:1], sizes.dtype))
+    return [matmul(shares, part) for part in typical], matmul(jnp.abs(shares), sizes)

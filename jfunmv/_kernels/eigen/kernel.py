@@ -1,83 +1,157 @@
-"""The eigen kernel: one `eigh`, which serves all the times and the adjoint."""
+"""The eigen kernel: one `eigh` for each axis, which serves all the times and the first derivatives."""
 
 import dataclasses
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Float, Int
 
-from jfunmv._core.arrays import Block, as_count, contract, matmul, unit_roundoff
+from jfunmv._core.arrays import Block, Times, as_count, complex_dtype, unit_roundoff
 from jfunmv._core.codes import Code, first_of
-from jfunmv._core.scaling import Scaled
+from jfunmv._core.scaling import Scaled, doublings, ldexp, max_exponent
 from jfunmv._kernels.base import Call, Kernel, Known, Residuals, Solution
 from jfunmv._kernels.eigen.adjoint import pull_back
-from jfunmv._kernels.eigen.modes import Modes, find_modes
-from jfunmv._kernels.eigen.weights import growth_exponents, weighted
-from jfunmv._kernels.limit import equivalent_products
+from jfunmv._kernels.eigen.basis import Basis
+from jfunmv._kernels.eigen.tangent import first_order_term
+from jfunmv._kernels.eigen.weights import Samples, faults_of_f, for_each_output, samples_at, weighted
+from jfunmv._kernels.limit import equivalent_products, products_for_phase
+from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.slabs import Slab, over_slabs
 from jfunmv._kernels.survey import Survey
-from jfunmv._operators.linear import Varied
+from jfunmv._operators.linear import Linear, Varied
+
+_BEYOND_DECLARED = 2 / 3  # the share of the digits to which a declared spectrum must hold
+
+
+class _Tabulated(NamedTuple):
+    basis: Basis
+    code: Int[Array, ""]
+    samples: Samples
 
 
 @dataclasses.dataclass(frozen=True)
 class Eigen(Kernel):
-    # Eigenvectors have no derivative where eigenvalues meet. This kernel, which must need no residuals, has the others.
-    for_other_derivatives: Kernel
+    # Eigenvectors have no derivative where eigenvalues meet, so this kernel stands in from the second order in A on.
+    for_higher_derivatives: Kernel
 
     name = "dense"
 
+    @property
+    def uses_complex(self) -> bool:  # type: ignore[override]
+        return self.for_higher_derivatives.uses_complex
+
     def solve(self, call: Call, survey: Survey, known: Known | None, certify: bool) -> Solution:
-        settings, (modes, code) = call.settings, find_modes(call)
-        radius = modes.radius
-        spread = (modes.values[-1] - modes.values[0]) / (2 * jnp.where(radius > 0, radius, 1))
-        radius, spread = (jnp.sqrt(radius), jnp.sqrt(spread)) if settings.function.root else (radius, spread)
-        products = equivalent_products(settings, call.t, radius, radius, spread)
+        settings, table = call.settings, _own(None if known is None else known.table)
+        basis, code = Basis.of(call) if table is None else table[:2]
+        products = _equivalent_products(call, basis)
         is_affordable = products <= settings.max_matvecs
         # An eigenvalue that is clear of rounding may show an overflow, which is worth more than a refusal.
-        below = -modes.values[0] - math.sqrt(unit_roundoff(call.t.dtype)) * modes.radius
-        overflows = settings.function.root and settings.function.log_size(call.t, below, below) > 2 * math.log(
-            jnp.finfo(call.t.dtype).max
-        )
-        outputs = _outputs(call.but(t=jnp.where(is_affordable, call.t, 0)), modes)
-        codes = jnp.maximum(
-            code, first_of((~is_affordable & overflows, Code.OVERFLOW), (~is_affordable, Code.MAX_MATVECS))
-        )
+        below = basis.extent[0] - math.sqrt(unit_roundoff(call.t.dtype)) * basis.radius
+        most = 2 * math.log(jnp.finfo(call.t.dtype).max)
+        overflows = settings.function.root and settings.function.log_size(call.t, below, below) > most
+        outputs, of_f = _outputs(call.but(t=jnp.where(is_affordable, call.t, 0), order_in_a=0), basis, table)
+        codes = first_of((~is_affordable & overflows, Code.OVERFLOW), (~is_affordable, Code.MAX_MATVECS))
+        codes = jnp.maximum(jnp.maximum(code, _unless_as_declared(call, basis)), jnp.maximum(codes, of_f))
         # Reading A counts as n products. Those of matrices do not count.
-        work = self.work(shared=call.op.size, steps=1, bound=as_count(products.max()))
-        return Solution(outputs, jnp.broadcast_to(codes[:, None], outputs.exponent.shape), work, Residuals(modes))
+        work = self.work(shared=1 if settings.by_modes else call.op.size, steps=1, bound=as_count(products.max()))
+        residuals = Residuals(basis if table is None else None)
+        return Solution(outputs, jnp.broadcast_to(codes[:, None], outputs.exponent.shape), work, residuals)
 
     def apply(self, call: Call, residuals: Residuals, table: Any) -> Scaled:
-        return (
-            self.for_other_derivatives.apply(call, Residuals(None), None)
-            if call.order
-            else _outputs(call, residuals.shared)
-        )
+        basis = residuals.shared or table.basis
+        if call.order_in_a <= _has_slopes(call):
+            return _outputs(call, basis, None if call.moves_function else _own(table))[0]
+        call, residuals, one = self.for_higher_derivatives.standing_in(call, jnp.stack(basis.extent))
+        outputs = self.for_higher_derivatives.apply(call, residuals, None)
+        return outputs._replace(mantissa=outputs.mantissa * one)
 
     def adjoint(
         self, call: Call, varied: Varied, cotangent: Scaled, residuals: Residuals, table: Any, *, is_first: bool
     ) -> tuple[list[Array], Block]:
-        if is_first:
-            return pull_back(call, varied, cotangent, residuals.shared)
-        return self.for_other_derivatives.adjoint(call, varied, cotangent, Residuals(None), None, is_first=False)
+        basis = residuals.shared or table.basis
+        if call.order_in_a <= (_has_slopes(call) and not all(varied.in_function)):
+            return pull_back(call, varied, cotangent, _as_sampled(call, basis), _growth(call, call.t, basis))
+        call, residuals, one = self.for_higher_derivatives.standing_in(call, jnp.stack(basis.extent))
+        cotangent = cotangent._replace(mantissa=cotangent.mantissa * one)
+        return self.for_higher_derivatives.adjoint(call, varied, cotangent, residuals, None, is_first=False)
+
+    def tabulate(self, settings: Settings, op: Linear, survey: Survey, known: Known, t: Times) -> tuple[Known, Array]:
+        call = Call(settings, t, op, Scaled(op.probe(), jnp.zeros(1, jnp.int32)), 0, 0)
+        basis, code = Basis.of(call)
+        samples = samples_at(call, t, basis.values, _growth(call, t, basis))
+        return known._replace(table=_Tabulated(basis, code, samples)), jnp.int32(0)
 
 
-def _outputs(call: Call, modes: Modes) -> Scaled:
-    settings, op, B = call.settings, call.op, call.B
-    function, b, observed = settings.function, matmul(B.mantissa, modes.duals), modes.observed(call)
+def _own(table: Any) -> _Tabulated | None:
+    """Beside another kernel, the table is that one's."""
+    return table if isinstance(table, _Tabulated) else None
 
-    def at_slab(slab: Slab, outputs: Scaled) -> tuple[Slab, Scaled]:
-        t = slab.of(call.t)
-        growth = growth_exponents(settings, t, modes)
-        samples = function.samples(t, modes.values, growth, call.t_order)
-        # At a short time only the change goes through the modes, so that B keeps its last digits.
-        is_short = jnp.abs(t) * (jnp.abs(t) * modes.radius if function.root else modes.radius) <= 1
-        level = jnp.where(is_short[:, None, None, None], samples[..., :1], 0)
-        change = contract("trfci,im->trfcm", weighted(settings, samples - level, b), observed)
-        mantissa = change + weighted(settings, level, op.observe(B.mantissa))
-        return slab, jax.tree.map(
-            slab.into, outputs, Scaled(mantissa, growth + settings.for_each_time(B.exponent, len(t)))
+
+def _has_slopes(call: Call) -> bool:
+    return call.op.function is None or call.op.function.has_slopes
+
+
+def _is_users(call: Call) -> bool:
+    return call.op.function is not None and not call.op.function.is_entire
+
+
+def _as_sampled(call: Call, basis: Basis) -> Basis:
+    """A user's f is never asked for a value outside a declared spectrum."""
+    return basis._replace(ends=call.op.hints[:2]) if _is_users(call) else basis
+
+
+def _unless_as_declared(call: Call, basis: Basis) -> Int[Array, ""] | int:
+    if not _is_users(call):
+        return Code.OK
+    excess = jnp.abs(_as_sampled(call, basis).values - basis.values).max()
+    return first_of((excess > unit_roundoff(excess.dtype) ** _BEYOND_DECLARED * basis.radius, Code.SPECTRUM_TOO_NARROW))
+
+
+def _equivalent_products(call: Call, basis: Basis) -> Float[Array, " times"]:
+    """Only a phase loses digits with the time, so a decay is taken to any."""
+    settings, op, radius, t = call.settings, call.op, basis.radius, call.t
+    if _is_users(call):
+        return jnp.zeros(len(t), op.real_dtype)
+    if op.function is not None:
+        return products_for_phase(
+            t, op.function.rates(ldexp(basis.values, op.function_exponent).astype(complex_dtype(op.dtype)))
         )
+    spread = (basis.extent[0] + basis.extent[1]) / (2 * jnp.where(radius > 0, radius, 1))
+    radius, spread = (jnp.sqrt(radius), jnp.sqrt(spread)) if settings.function.root else (radius, spread)
+    return equivalent_products(
+        settings, t if settings.function.growth.two_sided else t - t.real, radius, radius, spread
+    )
 
-    return over_slabs(settings, call.t, B.mantissa, at_slab, call.zero_outputs(), True)
+
+def _growth(call: Call, t: Times, basis: Basis) -> Int[Array, "times 1"]:
+    """Return the power of two to take out of the samples. It leaves the modes that do not grow within the range."""
+    function = call.settings.function
+    if call.op.function is not None or (function.oscillates(t) and not function.root):
+        return jnp.zeros((len(t), 1), jnp.int32)
+    growth = doublings(function.log_size(t[:, None], *basis.extent))
+    return growth if call.settings.floating else jnp.minimum(growth, 3 * (max_exponent(t.dtype) + 1) // 4)
+
+
+def _outputs(call: Call, basis: Basis, table: _Tabulated | None) -> tuple[Scaled, Int[Array, ""]]:
+    """Also return the code of a user's f."""
+    settings, op, B, basis = call.settings, call.op, call.B, _as_sampled(call, basis)
+    b, x = basis.coordinates(B.mantissa), basis.values
+
+    def at_slab(slab: Slab, found: tuple[Scaled, Array]) -> tuple[Slab, tuple[Scaled, Array]]:
+        t = slab.of(call.t)
+        growth, coordinates = _growth(call, t, basis), for_each_output(settings, b, len(t))
+        is_tabled = table is not None and not call.t_order and len(call.t) == len(table.samples)
+        samples = slab.of(table.samples) if is_tabled else samples_at(call, t, x, growth)  # type: ignore[union-attr]
+        # At a short time only the change goes through the modes, so that B keeps its last digits.
+        is_short = jnp.abs(t) * (jnp.abs(t) * basis.radius if settings.function.root else basis.radius) <= 1
+        level = jnp.where(is_short[:, None, None, None] & (op.function is None), samples[..., :1], 0)
+        change = weighted(samples - level, coordinates)
+        if call.order_in_a:
+            change += first_order_term(call, basis, t, growth, coordinates)
+        mantissa = basis.read(op, change) + level[..., None] * for_each_output(settings, op.observe(B.mantissa), len(t))
+        outputs = Scaled(mantissa, growth + settings.for_each_time(B.exponent, len(t)))
+        return slab, (jax.tree.map(slab.into, found[0], outputs), jnp.maximum(found[1], faults_of_f(call, x, samples)))
+
+    return over_slabs(settings, call.t, B.mantissa, at_slab, (call.zero_outputs(), jnp.int32(Code.OK)), True)

@@ -1,7 +1,7 @@
 """The eigenvalues and eigenvectors of M⁻¹K, for a Hermitian K.
 
-`eigh` errs by u·‖A‖, which a slow mode of √A cannot afford. So eigenvalues are Rayleigh quotients with K as it was
-given, and slow modes that are still coupled are diagonalised again, on their own scale.
+`eigh` errs by u·‖A‖, which a slow mode of a stiff A cannot afford. So eigenvalues are Rayleigh quotients with K as
+it was given, and slow modes that are still coupled are diagonalised again, on their own scale.
 """
 
 import math
@@ -25,6 +25,10 @@ Square = Inexact[Array, "n n"]
 _ASYMMETRY, _COUPLING, _WORST_COUPLING = 16, 16, 100
 _DIGITS_OF_SYMMETRY = 2 / 3  # the share to which an A that is said to be Hermitian must be: it may come from a solve
 _MOST_ROUNDS = 4
+_BELOW_ZERO, _ABOVE_ZERO = (
+    16,
+    1,
+)  # how far rounding moves an eigenvalue 0, in units of u times the entries that it feels
 
 
 class Modes(NamedTuple):
@@ -35,10 +39,6 @@ class Modes(NamedTuple):
     @property
     def radius(self) -> Float[Array, ""]:
         return jnp.maximum(-self.values[0], self.values[-1])
-
-    def observed(self, call: Call) -> Inexact[Array, "n observed"]:
-        rows = self.vectors.T
-        return rows if call.op.observation is None else call.op.observe(rows.astype(call.B.mantissa.dtype))
 
 
 class _Pencil(NamedTuple):
@@ -90,9 +90,9 @@ def is_hermitian(K: Square) -> Bool[Array, ""]:
     return jnp.all(jnp.abs(K - K.conj().T) <= _ASYMMETRY * unit_roundoff(K.dtype) * sizes[:, None] * sizes)
 
 
-def find_modes(call: Call) -> tuple[Modes, Int[Array, ""]]:
-    """Return the modes, and a code."""
-    op, u, K = call.op, unit_roundoff(call.op.dtype), call.op.core.unit_images().T.astype(call.op.dtype)
+def find_modes(call: Call, op: Linear) -> tuple[Modes, Int[Array, ""]]:
+    """Return the modes of the call's operator, or of one of its factors, and a code."""
+    function, u, K = call.settings.function, unit_roundoff(op.dtype), op.core.unit_images().T.astype(op.dtype)
     pencil, balanced = _Pencil.of(op, (K + K.conj().T) / 2), balanced_stiffness(op, K)
     n, first, reach = op.size, pencil.reduced, in_any_lane(largest(call.t))
     places, sums = jnp.arange(n, dtype=op.real_dtype), norm1(first)
@@ -105,12 +105,16 @@ def find_modes(call: Call) -> tuple[Modes, Int[Array, ""]]:
         modes = Modes((X.conj() * images).real.sum(axis=0) / (X * duals).real.sum(axis=0), X, duals)
         projected = matmul(X.conj().T, images)
         couplings, harmless = jnp.where(places[:, None] == places, 0, jnp.abs(projected)), modes.radius
-        if call.settings.function.root:
-            # What is left must be rounding in the entries that those modes feel, or have an effect of only u·z.
-            felt, speeds = jnp.sqrt(matmul(sums, squared(Q))), jnp.sqrt(jnp.abs(modes.values))
-            harmless = felt[:, None] * felt + jnp.maximum(speeds[0], speeds[-1]) * (
-                speeds[:, None] + speeds + 1 / reach
-            )
+        # What is left must be rounding in the entries that those modes feel, or have an effect of only u·z.
+        felt = jnp.sqrt(matmul(sums, squared(Q)))
+        if function.root:
+            speeds = jnp.sqrt(jnp.abs(modes.values))
+            fastest = jnp.maximum(speeds[0], speeds[-1])
+            harmless = felt[:, None] * felt + fastest * (speeds[:, None] + speeds + 1 / reach)
+        elif not function.oscillates(call.t):
+            harmless = felt[:, None] * felt + jnp.abs(modes.values[:, None]) + jnp.abs(modes.values)
+        if call.op.function is not None and not call.op.function.is_entire:
+            modes = modes._replace(values=_zero_if_rounding(modes.values, u * felt * felt))
         slow = jnp.where(couplings > _COUPLING * u * harmless, places + 1, 0).max()
         return (slow > 0) & (rounds < _MOST_ROUNDS), (rounds + 1, slow, Q, projected), (modes, couplings.max())
 
@@ -124,6 +128,11 @@ def find_modes(call: Call) -> tuple[Modes, Int[Array, ""]]:
         ),
         (~(coupling <= _WORST_COUPLING * math.sqrt(n) * u * modes.radius), Code.NOT_CONVERGED),
     )
+
+
+def _zero_if_rounding(values: Float[Array, " n"], rounding: Float[Array, " n"]) -> Float[Array, " n"]:
+    """A user's f may have a branch point at 0."""
+    return jnp.where((values >= -_BELOW_ZERO * rounding) & (values <= _ABOVE_ZERO * rounding), 0, values)
 
 
 def _diagonalising(A: Square, is_slow: Bool[Array, " n"]) -> Square:

@@ -10,12 +10,13 @@ from jaxtyping import Array
 
 from jfunmv._core.arrays import Block, add, as_count, is_complex, largest, peak_size, zeros_like
 from jfunmv._core.codes import Code, first_of
-from jfunmv._core.lanes import lane_by_lane
+from jfunmv._core.lanes import if_any_lane, lane_by_lane
 from jfunmv._core.scaling import Scaled, ldexp, unscaled_outputs
 from jfunmv._kernels.base import Call, Kernel, Known, Residuals, Solution
 from jfunmv._kernels.limit import equivalent_products
 from jfunmv._kernels.slabs import Slab, over_slabs
 from jfunmv._kernels.squaring import series
+from jfunmv._kernels.squaring.chains import is_chain, may_be_chain, with_steps_for_every_link
 from jfunmv._kernels.squaring.rays import Ray
 from jfunmv._kernels.squaring.scale import Scale, Square, measure, shifted, shortened
 from jfunmv._kernels.survey import Survey
@@ -28,6 +29,7 @@ _LARGEST_BATCHED = 64  # a larger product is as fast by itself, and a ladder for
 
 class Squaring(Kernel):
     name = "dense"
+    keeps_signs = True
 
     def solve(self, call: Call, survey: Survey, known: Known | None, certify: bool) -> Solution:
         return _in_lanes(call, self._solve)(call)
@@ -37,9 +39,16 @@ class Squaring(Kernel):
         scale = measure(settings, A)
         products = equivalent_products(settings, call.t, scale.norm, scale.alpha, scale.spread)
         products = jnp.where(scale.conserves_until(call.t), 0, products)
+        if may_be_chain(settings, A):
+
+            def unless_chain(products: Array) -> Array:
+                return jnp.where(is_chain(A, call.t) & scale.can_count_steps_to(call.t), 0, products)
+
+            products = if_any_lane(products > settings.max_matvecs, unless_chain, products)
         is_affordable = products <= settings.max_matvecs
         # On a real spectrum a result that overflows does so at all later times, which is worth more than a refusal.
         t = jnp.where(is_affordable, call.t, shortened(scale, call.t) if settings.real_spectrum else 0)
+        scale = with_steps_for_every_link(scale, A, t) if may_be_chain(settings, A) else scale
         outputs = _outputs(call.but(t=t), A, scale, 0)
         overflows = (
             settings.real_spectrum
@@ -57,16 +66,16 @@ class Squaring(Kernel):
         return Solution(outputs, jnp.broadcast_to(codes, outputs.exponent.shape), work, Residuals(scale))
 
     def apply(self, call: Call, residuals: Residuals, table: Any) -> Scaled:
-        def outputs(call: Call, scale: Scale | None) -> Scaled:
-            A = call.op.unit_images()
-            return _outputs(call, A, scale or measure(call.settings, A), call.order)
-
-        return _in_lanes(call, outputs)(call, residuals.shared)
+        A = call.op.unit_images()
+        return _outputs(call, A, residuals.shared or measure(call.settings, A), call.order)
 
     def adjoint(
         self, call: Call, varied: Varied, cotangent: Scaled, residuals: Residuals, table: Any, *, is_first: bool
     ) -> tuple[list[Array], Block]:
-        return _in_lanes(call, _adjoint)(call, varied, cotangent, residuals.shared)
+        return (_in_lanes(call, _adjoint) if is_first else _adjoint)(call, varied, cotangent, residuals.shared)
+
+    def standing_in(self, call: Call, extent: Array) -> tuple[Call, Residuals, int]:
+        return call, Residuals(None), 1
 
 
 def _in_lanes(call: Call, function: Callable[..., T]) -> Callable[..., T]:

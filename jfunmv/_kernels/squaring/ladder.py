@@ -44,13 +44,13 @@ _while = functools.partial(while_left, blocks=[4], may_idle=True)
 class Rung(NamedTuple):
     """The propagator is blocks + diag(identity), times 2^exponent.
 
-    Kept apart, the identity cannot swamp a slow mode. But a decayed one would cancel against it, so for a
-    plain decay each diagonal entry takes its 1 back in time. Then no sum has terms of both signs that
+    Kept apart, the identity cannot swamp a slow mode. But a decayed one would cancel against it, so for
+    exp and φ each diagonal entry takes its 1 back in time. Then no sum has terms of both signs that
     matter, and every entry of a Markov chain keeps its own digits.
     """
 
     blocks: Blocks
-    identity: Float[Array, " n"] | None  # of zeros and ones, in the same units; None where it stays whole
+    identity: Float[Array, " parts*n"] | None  # of zeros and ones, in the same units; None where it stays whole
     exponent: Int[Array, ""] | None  # only for floating outputs
 
 
@@ -133,7 +133,7 @@ class Ladder(NamedTuple):
         return lax.while_loop(lambda loop: loop[0] > 0, reverse_last_moves, first)[2]
 
     def _start(self, x: Scaled) -> _Place:
-        identity = jnp.ones(self.n, self.counts.dtype) if self.may_decay else None
+        identity = jnp.ones(self.first.shape[1], self.counts.dtype) if self.may_decay else None
         return _Place(Rung(self.first, identity, jnp.int32(0) if self.floating else None), x, self.counts)
 
     def _move(self, place: _Place, repeats: int = 1) -> Move:
@@ -202,8 +202,10 @@ def _doubled(rung: Rung, move: Move) -> Rung:
         unit = power_of_two(-move.size, identity.dtype)
         blocks, identity, exponent = blocks * unit, identity * unit, jnp.clip(2 * (exponent + move.size), -_MOST, _MOST)
     squares = identity * identity
-    leaving = jnp.where(jnp.diagonal(blocks).real < _LEAVES_IDENTITY * identity, squares, 0)
-    doubled = _propagated(Rung(blocks, identity, None), blocks) + identity[:, None] * blocks + jnp.diag(leaving)
+    diagonal = jnp.pad(jnp.diagonal(blocks).real, (0, len(identity) - len(blocks)))
+    leaving = jnp.where(diagonal < _LEAVES_IDENTITY * identity, squares, 0)
+    doubled = _propagated(Rung(blocks, identity, None), blocks) + identity[: len(blocks), None] * blocks
+    doubled += jnp.diag(leaving)[: len(blocks)]
     return select(move.doubles, Rung(doubled, squares - leaving, exponent), rung)
 
 

@@ -112,7 +112,7 @@ class Ray(NamedTuple):
         vanishes = not self.settings.floating and self._gain() < -3 * max_exponent(first.dtype)
         counts = jnp.where(vanishes, 0, self.counts.ravel())
         columns, n = shape
-        may_decay = first.shape == (n, n) and not self.settings.function.growth.two_sided
+        may_decay = not self.settings.function.growth.two_sided
         counts, sums = jnp.repeat(counts, columns // len(self.t)), self.scale.conserved_sums(self.h)
         return Ladder(first, n, may_decay, self.settings.floating, order > 0, counts, sums)
 

@@ -37,7 +37,10 @@ class Scale(NamedTuple):
     def conserves_until(self, t: Times) -> Bool[Array, " times"] | bool:
         """Return where rounding errors die out, so that no time is too long."""
         sums = self.conserved_sums(t)
-        return sums is not None and sums.any(axis=-1) & (4 * jnp.abs(t) * self.norm < jnp.finfo(t.dtype).max)
+        return sums is not None and sums.any(axis=-1) & self.can_count_steps_to(t)
+
+    def can_count_steps_to(self, t: Times) -> Bool[Array, " times"]:
+        return 4 * jnp.abs(t) * self.norm < jnp.finfo(t.dtype).max
 
 
 def shifted(function: Function, A: Square, shift: Array) -> Square:
