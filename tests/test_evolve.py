@@ -139,7 +139,7 @@ def test_the_gradient_of_a_batch_of_runs_with_unlike_steps_in_float32(method):
     steps = np.float32([0, 1e-3, 3.0, 40.0, 1e30])
     gradient = jax.jit(jax.grad(lambda scales: jax.vmap(last)(scales, steps).sum()))(np.ones(5, np.float32))
     assert gradient.dtype == np.float32
-    assert np.isnan(gradient[-1])
+    np.testing.assert_array_equal(gradient[-1], 0 if method == "dense" else np.nan)  # the series is refused
     for computed, t in zip(gradient[:-1], 2 * steps.astype(float), strict=False):
         assert abs(computed + np.sum(t * A @ expm(-t * A.astype(float)) @ Y0)) <= 2e-5 * t
 

@@ -281,7 +281,7 @@ def test_each_status_arises_in_the_other_functions(way, subtests):
 def test_extreme_scales_in_float32():
     decay = single(np.diag(np.arange(N)))
     for t in (-1e12, -1e30):
-        result = funmv(t, decay, single(b), "exp", throw=False)
+        result = funmv(t, decay + single(0.01), single(b), "exp", throw=False)
         assert (str(result.status), result.stats.matvecs) == ("max_matvecs", 0)
         assert result.stats.plan_matvecs < 300
     C, _ = jfunmv.cos_sinc_sqrt(1e-15, single(1e30) * decay, single(b), method="chebyshev")

@@ -141,6 +141,8 @@ def test_wrong_declarations_fail_by_name():
     assert run((0.0, 3.0), 50.0).status == "spectrum_too_narrow"
     lopsided = LINE + scipy.sparse.eye_array(157, k=1) / 100
     assert_close(run((-9.0, 4.0), 5.0, lopsided).value, expm(-5 * lopsided.toarray()) @ b)
+    packed = as_operator(lopsided)
+    assert run((-9.0, 4.0), 5.0, lambda x: packed @ x).status == "spectrum_too_wide"
     assert_close(run((-9.0, 4.0), 5.0).value, by_eigh(lambda x: np.exp(-5 * x), LINE, b))
 
 

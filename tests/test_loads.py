@@ -50,6 +50,7 @@ def critical_for(K, mode):
     "damping",
     [(0.0, 0.0), (0.1, 1e-3), (critical_for(K, 2), 0.0), (0.0, 4 / critical_for(K, 3)), (30.0, 0.5), (-0.5, 0.0)],
 )
+@as_if_large
 @large_and_slowly_small
 def test_a_driven_wave_is_the_modal_sum(stiffness, damping):
     computed = wave(TIMES, operator(stiffness), y0, v0, force=Load(f, SIGNAL, DT), damping=Rayleigh(*damping))
@@ -104,6 +105,7 @@ def test_a_record_longer_than_one_table_of_coefficients():
 
 
 @pytest.mark.exhaustive
+@as_if_large
 @large_and_slowly_small
 def test_several_loads_on_several_columns_through_sensors():
     Y, sensors = normal(3, N, 2), np.array([4, 0])
@@ -141,6 +143,7 @@ def loss_of_everything(K, M, alpha, beta, signal, vector, t):
 
 
 @pytest.mark.exhaustive
+@as_if_large
 @large_and_slowly_small
 def test_check_grads_to_second_order():
     point = K[:3, :3] / 20, M[:3, :3] / 2, 0.3, 0.05, SIGNAL[:5], f[:3], np.array([0.17, 0.9])
@@ -148,6 +151,7 @@ def test_check_grads_to_second_order():
 
 
 @pytest.mark.exhaustive
+@as_if_large
 @large_and_slowly_small
 def test_the_gradient_of_unlike_lanes_from_a_silent_signal_in_float32():
     """The response is linear in the signal, so the gradient at 0 holds the responses to its unit samples."""
@@ -209,6 +213,7 @@ def test_the_gradient_of_heat_with_a_plan_for_exp(method):
 
 
 @pytest.mark.parametrize("stiffness", [K, slow(FREE), 1e4 * K])
+@as_if_large
 @large_and_slowly_small
 def test_heat_with_a_load(stiffness):
     computed = heat(TIMES[1:], operator(stiffness), y0, Load(f, SIGNAL, DT))
@@ -254,6 +259,7 @@ def test_the_gradient_of_integrate_with_rayleigh_damping(method):
 
 
 @pytest.mark.exhaustive
+@as_if_large
 @large_and_slowly_small
 def test_faults_in_traced_input_have_a_status():
     @jax.jit

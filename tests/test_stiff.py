@@ -4,13 +4,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 import scipy.stats
 
 import jfunmv
 from jfunmv import Load, Rayleigh, as_operator, funm_multiply
 from modal import modal_response
 from problems import tridiagonal
-from reference import N, assert_close, frechet, mostly_slow, normal, slow
+from reference import N, assert_close, expm, frechet, mostly_slow, normal, slow
 from stiff_problems import YEAR, bateman, chain, tower, uranium_rates
 
 Q, (b, g), E = np.linalg.qr(normal(0, N, N))[0], normal(1, 2, N), normal(2, N, N)
@@ -56,6 +57,7 @@ def test_a_hessian_that_is_too_stiff_for_products_is_refused_and_its_remedy_work
 @pytest.mark.parametrize("stiffness", [1.0, 1e18])
 def test_heat_settles_at_any_stiffness(stiffness):
     K, t = stiffness * tridiagonal(N, -1.0, 2.0).toarray(), 1e3
+    assert not jfunmv.heat(t, K + 9 * np.eye(N), b).any()
     assert_close(jfunmv.heat(t, K, b, g), np.linalg.solve(K, g))
     assert_close(jfunmv.heat(t, K, b, Load(g, [0, 2.0], 0.5)), np.linalg.solve(K, 2 * g))
 
@@ -176,3 +178,18 @@ def test_a_source_feeds_the_uranium_series_as_a_very_slow_parent_would():
     rates, times, first = uranium_rates(), np.geomspace(1, 1e10 * YEAR, 5), np.eye(15)[0]
     expected = [bateman(rates, t)[0] + 1e40 * bateman(np.r_[1e-50, rates], t)[0][1:] for t in times]
     np.testing.assert_allclose(jfunmv.heat(times, -chain(rates), first, 1e-10 * first), expected, 1e-11)
+
+
+@pytest.mark.exhaustive
+def test_heat_keeps_a_slow_mode_beside_a_very_stiff_one():
+    soft = tridiagonal(3, -1.0, 2.0).toarray()
+    K = scipy.linalg.block_diag(soft, 1e20 * soft)
+    assert_close(jfunmv.heat(30.0, K, b), np.r_[expm(-30 * soft) @ b[:3], 0, 0, 0])
+
+
+@pytest.mark.exhaustive
+def test_a_stiff_entry_does_not_excuse_a_soft_part_that_is_not_symmetric():
+    soft, load = np.array([[1.0, 1], [0, 2]]), Load(np.ones(3), [1.0], 1.0)
+    op = as_operator(scipy.linalg.block_diag(soft, 1e16))
+    assert op.hermitian
+    assert jax.jit(lambda op: jfunmv.heat(1.0, op, 0, load, throw=False, report=True))(op).status == "not_hermitian"

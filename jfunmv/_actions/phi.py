@@ -37,7 +37,7 @@ class Terms:
     vectors: dict[int, PyTree]  # bₖ by k
     names: tuple[str, ...] = static()  # of each bₖ, for errors
     model: str = static()  # the name of the one whose shape the others must have
-    sign: int = static()
+    sign: int = static()  # −1 for `heat`
 
 
 @public
@@ -83,7 +83,7 @@ def sum_of_phis(t: Array, binding: Binding, like: PyTree, terms: Terms, keywords
     """`like` is shaped and sharded as the output."""
     binding = binding.observing(keywords.get("observe"))
     settings, plan, throw = settle(EXP, binding, keywords)
-    settings = dataclasses.replace(settings, function=phis_up_to(max(terms.vectors)))
+    settings = dataclasses.replace(settings, function=phis_up_to(max(terms.vectors)), is_diffusion=terms.sign < 0)
     return perform(_phi, settings, throw, t, binding, Vectors(like), Vectors(terms), plan)
 
 

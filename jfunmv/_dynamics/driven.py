@@ -33,7 +33,7 @@ from jfunmv._functions.trigonometric import COS_SINC_SQRT
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.inputs import as_array
-from jfunmv._solve.choose import CHEBYSHEV, has_poor_modes
+from jfunmv._solve.choose import for_pieces, has_poor_modes
 
 _STATE_NAMES = "y0", "v0"
 
@@ -88,9 +88,7 @@ def _settle_in_pieces(
         settings, plan = dataclasses.replace(settings, from_plan=False), None
     else:
         settings, plan, throw = settle(EXP, binding, keywords)
-    if settings.by_modes:  # a complex multiple of a Kronecker sum
-        settings = dataclasses.replace(settings, by_modes=False, series=CHEBYSHEV, may_be_dense=False)
-    return dataclasses.replace(settings, function=phis_up_to(2)), plan, throw
+    return dataclasses.replace(settings, function=phis_up_to(2), **for_pieces(settings)), plan, throw
 
 
 @kept_jit(mappings=100, static_argnums=0)

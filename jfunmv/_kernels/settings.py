@@ -35,6 +35,7 @@ class Settings:
     # Outputs are divided by a power of two for each time and column, which is a constant to their derivatives.
     # Nothing then overflows, and no result counts as small beside B.
     floating: bool = False
+    is_diffusion: bool = False  # the call is `heat`, so unlike `exp` it need not keep the digits of tiny entries
     returns_outputs: bool = False  # as they are, so that no later step looks for overflow in them
     min_degree: int = 128  # the fewest samples of a sampled function
     checks_derivatives: bool = False  # one that fails where the value did not raises

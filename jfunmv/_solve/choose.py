@@ -54,6 +54,7 @@ _PER_PRODUCT, _PER_SPARSE_ENTRY, _PER_COEFFICIENT, _EIGH = 12_500, 6, 1500, (6, 
 _TERMS_IN_TABLE = 1024
 
 ONLY_DENSE: dict[str, Any] = {"series": None, "may_be_dense": True, "from_plan": False}
+_ONLY_CHEBYSHEV: dict[str, Any] = {"series": CHEBYSHEV, "may_be_dense": False, "by_modes": False}
 _NOTHING_KNOWN: dict[str, Any] = {"symmetry": "refuted", "real_spectrum": False, "from_plan": False, "by_modes": False}
 
 
@@ -83,11 +84,8 @@ def kernels_for_sampled(method: Any, binding: Binding, may_compare: bool) -> dic
     if goes_by_modes(method, binding) and (binding.is_diagonalised or not binding.has_factor):
         return {"series": None, "may_be_dense": True, "by_modes": True}
     core, is_hermitian = binding.core, binding.description.hermitian
-    if (
-        not binding.has_real_spectrum
-        or binding.has_factor
-        or method not in ("auto", "chebyshev", "dense" if is_hermitian else None)
-    ):
+    methods = ("auto", "chebyshev", "dense") if is_hermitian else ("auto", "chebyshev")
+    if not binding.has_real_spectrum or binding.has_factor or method not in methods:
         return None
     may_be_dense = is_hermitian and kernels_for(method, EXP, binding)["may_be_dense"]
     if may_be_dense and (method == "dense" or core.size <= _SMALL):
@@ -147,18 +145,20 @@ def _is_dense_matrix(op: Linear) -> bool:
 
 
 def _dense_kernel(settings: Settings, t: Times, trusted: tuple[str, ...]) -> Kernel:
-    """Eigenvectors serve where a part of the result stays as large as B. Elsewhere squaring keeps small entries."""
+    """Eigenvectors are faster, and squaring keeps the digits of small entries."""
     function = settings.function
     if function.sample is None:
         return EIGEN_BESIDE_CHEBYSHEV
     if not _may_have_modes(settings, t):
         return SQUARING
-    is_sure = settings.symmetry in trusted and _stays_as_large(function, t)
+    is_sure = settings.symmetry in trusted and _suits_modes(settings, t)
     return EIGEN if is_sure else Either(EIGEN, SQUARING, _has_modes)
 
 
-def _stays_as_large(function: Function, t: Times) -> bool:
-    return function.oscillates(t) or function.growth.levels_off or function.sample is None
+def _suits_modes(settings: Settings, t: Times) -> bool:
+    """Return whether an error that is relative to the whole result will do."""
+    function = settings.function
+    return function.oscillates(t) or function.growth.levels_off or function.sample is None or settings.is_diffusion
 
 
 def _may_have_modes(settings: Settings, t: Times) -> bool:
@@ -167,7 +167,7 @@ def _may_have_modes(settings: Settings, t: Times) -> bool:
         return function.oscillates(t) and settings.symmetry != "refuted"
     return (
         settings.symmetry in ("declared", "seen")
-        and (_stays_as_large(function, t) or is_complex(t.dtype))
+        and (_suits_modes(settings, t) or is_complex(t.dtype))
         and not settings.floating
     )
 
@@ -175,7 +175,7 @@ def _may_have_modes(settings: Settings, t: Times) -> bool:
 def _has_modes(call: Call, survey: Survey) -> tuple[Bool[Array, ""], int]:
     op, function = call.op, call.settings.function
     K, spent = balanced_stiffness(op), 0 if isinstance(op.core, Matrix) else op.size
-    if _stays_as_large(function, call.t):
+    if _suits_modes(call.settings, call.t):
         return is_hermitian(K), spent
     ends = 1 if op.coupling is None else op.coupling.ends[0]
     return is_hermitian(K) & (largest(function.growth.rates(call.t)[0]) * norm1(K).max() <= ends), spent
@@ -227,19 +227,18 @@ def after_failure(settings: Settings, code: Code) -> dict[str, Any] | None:
     """Return the changes to the settings with which an eager call tries again, or None if it does not."""
     is_of_eigh = code in (Code.NOT_HERMITIAN, Code.NOT_CONVERGED)
     if settings.function.sample is None:  # Chebyshev's nodes also miss a removable singularity, as in sin(x)/x
-        is_curable = (is_of_eigh or code == Code.NOT_FINITE) and settings.series is None and settings.real_spectrum
-        return (
-            {"series": CHEBYSHEV, "may_be_dense": False, "by_modes": False}
-            if is_curable and settings.method == "auto"
-            else None
-        )
+        has_other_kernel = settings.method == "auto" and settings.series is None and settings.real_spectrum
+        return _ONLY_CHEBYSHEV if has_other_kernel and (is_of_eigh or code == Code.NOT_FINITE) else None
     if not (is_of_eigh or code == Code.SPECTRUM_TOO_WIDE) or settings.method not in ("auto", "dense"):
         return None
-    is_dense = settings.series is None and not settings.by_modes
-    return _NOTHING_KNOWN | {
-        "series": None if is_dense else TAYLOR,
-        "may_be_dense": settings.may_be_dense and not settings.by_modes,
-    }
+    if settings.by_modes:
+        return _NOTHING_KNOWN | {"series": TAYLOR, "may_be_dense": False}
+    return _NOTHING_KNOWN | {"series": settings.series and TAYLOR}
+
+
+def for_pieces(settings: Settings) -> dict[str, Any]:
+    """Return the changes to the settings for a signal that is followed piece by piece, which takes products."""
+    return _ONLY_CHEBYSHEV if settings.by_modes else {}
 
 
 def for_damped_system(settings: Settings, size: int, as_matrix: bool) -> dict[str, Any]:
@@ -263,9 +262,7 @@ def forms_step_matrices(settings: Settings, op: Linear, uses: int) -> bool:
         return False
     # A step by matrices reads 4n² numbers, and one by actions takes a few dozen products.
     are_cheaper = op.size**2 <= 16 * max(op.numbers_read or 0, _PER_PRODUCT / _PER_SPARSE_ENTRY)
-    if (
-        settings.function.sample is None and settings.series is not None
-    ):  # its kernel forms them by a sweep on the identity
+    if settings.function.sample is None and settings.series is not None:  # it would sweep on the identity
         return settings.method == "auto" and op.size <= min(uses, _SMALL) and are_cheaper
     repays = uses * _PER_SPARSE_ENTRY >= op.size
     return settings.series is None or (settings.may_be_dense and repays and are_cheaper)

@@ -49,7 +49,7 @@ def loss_of(expansion: Expansion, ahead: Forecast, guard: Guard, outputs: Output
 
 
 def weigh(
-    expansion: Expansion, ahead: Forecast, guard: Guard, outputs: Outputs, is_excused: Array
+    expansion: Expansion, ahead: Forecast, guard: Guard, outputs: Outputs, is_excused: Array, is_measured: Array
 ) -> tuple[Array, Array]:
     """Return where a better interval might keep more digits, and where too few are left: half, or three if excused."""
     call, real = expansion.call, guard.first.dtype
@@ -61,7 +61,9 @@ def weigh(
     unread = jnp.zeros((len(call.t), call.columns), real)
     loss = if_any_lane(matters, lambda _: jnp.where(matters, loss_of(expansion, ahead, guard, outputs), 0), unread)
     if call.op.function is not None:  # its search has tightened the interval as far as it can
-        return unread > 0, jnp.minimum(loss, cancellation) > math.log(_MOST_LOSS[real.itemsize])
+        # Without Ritz values the cancellation is a guess, which cannot vouch for a result that has no digits.
+        is_noise = ~is_measured & (loss > math.log(_WORST_ERROR / unit_roundoff(real)))
+        return unread > 0, is_noise | (jnp.minimum(loss, cancellation) > math.log(_MOST_LOSS[real.itemsize]))
     # A stand-in for a column of zeros has no result to lose.
     loss = jnp.where(call.for_each_time(call.B.exponent == NOTHING), jnp.minimum(loss, cancellation), loss)
     unlucky = tolerable + math.log(_UNLUCKY_OVERLAP * math.sqrt(call.op.order))

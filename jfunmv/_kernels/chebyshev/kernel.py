@@ -244,7 +244,9 @@ def _attempt(call: Call, found: Found, tries: _Tries, first: Coefficients | None
     assert swept.guard is not None
     is_lost = is_drowned = jnp.zeros((len(call.t), call.columns), bool)
     if _may_grow(call):
-        is_lost, is_drowned = weigh(expansion, ahead, swept.guard, swept.outputs, tries.suspects)
+        is_lost, is_drowned = weigh(
+            expansion, ahead, swept.guard, swept.outputs, tries.suspects, found.interval.measured
+        )
     if call.op.function is None:  # ‖f(A)‖ overflows, but f(A)b may not. That is found out if no other time has to wait
         overflows = found.refusals == Code.OVERFLOW
         is_lost |= overflows.any() & jnp.all(overflows | (call.t == 0))

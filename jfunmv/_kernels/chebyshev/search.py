@@ -62,13 +62,11 @@ class Bounds(NamedTuple):
 
     @property
     def cheap(self) -> Extent:
-        """The declared ends, or else Gershgorin's."""
+        """Gershgorin's ends, or the declared ones where those are tighter."""
         (lo, hi, _), discs = self.op.hints, self.survey.discs
-        return (
-            discs
-            if lo is None and hi is None
-            else jnp.stack([discs[0] if lo is None else -lo, discs[1] if hi is None else hi])
-        )
+        if lo is None and hi is None:
+            return discs
+        return jnp.minimum(discs, jnp.stack([discs[0] if lo is None else -lo, discs[1] if hi is None else hi]))
 
     def first_steps(self, usual: int) -> Int[Array, ""]:
         has_ends = self.guesses & (self.cheap[0] < jnp.inf) & (self.cheap[1] < jnp.inf)

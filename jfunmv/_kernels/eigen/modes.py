@@ -121,11 +121,11 @@ def find_modes(call: Call, op: Linear) -> tuple[Modes, Int[Array, ""]]:
     start = jnp.int32(1), jnp.full((), n, op.real_dtype), jnp.eye(n, dtype=op.dtype), first
     found = do_while(next_round, start)[1]
     modes, coupling = found
+    # What was only seen to be Hermitian beside its largest entry may have a soft part that is not.
+    sizes = jnp.sqrt(norm1(balanced))
+    scale = jnp.abs(balanced).max() if call.settings.symmetry == "declared" else sizes[:, None] * sizes
     return modes, first_of(
-        (
-            jnp.abs(balanced - balanced.conj().T).max() > u**_DIGITS_OF_SYMMETRY * jnp.abs(balanced).max(),
-            Code.NOT_HERMITIAN,
-        ),
+        ((jnp.abs(balanced - balanced.conj().T) - u**_DIGITS_OF_SYMMETRY * scale).max() > 0, Code.NOT_HERMITIAN),
         (~(coupling <= _WORST_COUPLING * math.sqrt(n) * u * modes.radius), Code.NOT_CONVERGED),
     )
 
