@@ -77,7 +77,8 @@ def main(runs: int = 64, iterations: int = 300, figure: str = "kuramoto_sivashin
     ):
         axes[0].plot(x, resampled(field[0, -1], FINE), style, label=label)
     axes[0].set(xlabel="x", ylabel="u", title=f"An unseen run at t = {unseen.shape[1] - 1}")
-    axes[0].legend(fontsize="small")
+    axes[0].set_ylim(top=5)
+    axes[0].legend(fontsize="small", ncols=2, loc="upper center")
     for error, style, label in zip(errors, ("C1-", "C0-"), ("no closure", "closure"), strict=True):
         axes[1].plot(error, style, label=label)
     axes[1].set(xlabel="t", ylabel="relative error", title="Unseen forecasts")

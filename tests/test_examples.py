@@ -70,7 +70,7 @@ def test_reaction_diffusion(figure):
 @pytest.mark.exhaustive
 def test_kuramoto_sivashinsky(figure):
     with jax.enable_x64(False):
-        assert kuramoto_sivashinsky.main(runs=32, iterations=100, figure=figure) > 2
+        assert kuramoto_sivashinsky.main(figure=figure) > 2
 
 
 @pytest.mark.exhaustive

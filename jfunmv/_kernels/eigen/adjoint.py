@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from jfunmv._core.arrays import Block, Outputs, add, contract, matmul, narrow
+from jfunmv._core.arrays import Block, Outputs, add, matmul, narrow
 from jfunmv._core.scaling import Gradient, Scaled, column_exponents, ldexp, magnitude, power_of_two, unscaled_outputs
 from jfunmv._kernels.base import Call
 from jfunmv._kernels.eigen.basis import Basis, factors_of
@@ -63,10 +63,9 @@ def pull_back(call: Call, varied: Varied, cotangent: Scaled, basis: Basis, growt
         sums = _Sums([summed_by_column(settings, f, g) for f in jet], parameters)
         if not is_in_a:
             return sums
-        shares = _shares(weights, given)
-        typical = [contract("trf,trfi->i", shares, f) for f in jet]
-        sizes = contract("trf,trfi->i", jnp.abs(shares), sizes_of(jet, x, step))
-        return sums._replace(at_j=[basis.pairings(g, part) for part in terms], typical=typical, sizes=sizes)
+        shares = _shares(weights, given).ravel()
+        *typical, sizes = (matmul(shares, f.reshape(len(shares), -1)) for f in (*jet, sizes_of(jet, x, step)))
+        return sums._replace(at_j=[basis.pairings(g, part) for part in terms], typical=typical, sizes=sizes.real)
 
     def of_slab(slab: Slab) -> _Sums:
         given = unscaled_outputs(Scaled(slab.of(cotangent.mantissa), slab.of(shifts)))
@@ -112,4 +111,4 @@ def _over_other_axes(basis: Basis, axis: int, typical: Jet, sizes: Array) -> tup
         return typical, sizes
     *typical, sizes = (lines(basis.grid, axis, part) for part in (*typical, sizes))
     shares = jnp.asarray(_unlike(sizes.shape[:1], sizes.dtype))
-    return [matmul(shares, part) for part in typical], matmul(jnp.abs(shares), sizes)
+    return [matmul(shares, part) for part in typical], matmul(shares, sizes)
