@@ -75,7 +75,7 @@ class RungeKuttaInModes(NamedTuple):
         modes, code = _enter(settings, A, y, h)
         functions = phis(-h * np.array(scheme.shares, settings.precision)[:, None] * modes.values, scheme.highest)
         weights = (
-            np.asarray(scheme.weights, settings.precision)
+            jnp.asarray(scheme.weights, settings.precision)
             * jnp.where(np.arange(len(scheme.weights)) > 0, h, 1)[:, None, None, None]
         )
         tables = contract("jstk,ktm->jsm", weights, jnp.stack(functions))
