@@ -1,6 +1,7 @@
 """Turn a code into NaN, and into an exception that names the cause and the remedy."""
 
 import dataclasses
+import math
 
 import jax
 import jax.numpy as jnp
@@ -16,7 +17,7 @@ from jfunmv._core.programs import kept_jit
 from jfunmv._kernels.base import Kernel
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._operators.mass import MASS_MESSAGES
-from jfunmv._solve.choose import SEGMENT
+from jfunmv._solve.choose import ERROR_UNIT, SEGMENT
 
 _NOT_HERMITIAN = (
     "A was taken to be Hermitian, or to have real eigenvalues as declared, and it does not. A step of an optimiser "
@@ -38,6 +39,15 @@ _MESSAGES = {
     Code.NOT_CONVERGED: (
         "The device's eigenvalue solver did not converge. Build A with as_operator(A, hermitian=False), or use "
         'method="chebyshev".'
+    ),
+    Code.ILL_CONDITIONED: (
+        "Rounding in A's entries may move this result by more than a hundredth: they are too large beside the slowest "
+        "modes, at these times. Use float64, and assemble A in it. Otherwise take shorter times."
+    ),
+    Code.INEXACT_SOLVE: (
+        "shifted_solve(σ, x) does not give (K + σM)⁻¹x, even when it is applied again to its residual. Check it, tighten "
+        "its tolerance, or raise tol. If you gave none, this operator's arrays were loaded into one with another "
+        "pattern: build the skeleton from a matrix with the saved pattern."
     ),
     Code.NORM_UNDERESTIMATED: (
         "A Taylor series did not converge, because the norms of A's powers were underestimated. Try p_max=1."
@@ -100,6 +110,22 @@ _FOR_DENSE = (
     " A dense kernel is held to it only for the rounding error, which grows as the bound does:"
     " if this call is in float32, float64 is the better remedy."
 )
+_FOR_STIFF = (
+    ' If A is Hermitian and stiff, as a finite-element model is, and the solution decays or is damped, method="rational" '
+    "takes a few dozen solves instead."
+)
+
+
+def _unsettled(error: float) -> str:
+    tol = 10.0 ** math.ceil(math.log10(max(error, ERROR_UNIT)))
+    looser = (
+        f"It has settled as far as tol={tol:.0e} asks, so pass that if it will do. Otherwise use" if tol < 1 else "Use"
+    )
+    return (
+        "The rational kernel's basis is full, and the result has not settled: too many modes ring, as in undamped waves "
+        f'from a sharp blow, or f varies on too many scales. {looser} method="chebyshev", whose cost does not depend on '
+        "that; or give a wave some damping, with Rayleigh(alpha, beta)."
+    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -109,6 +135,8 @@ class _Explain:
     series: Kernel | None
 
     def __call__(self, code: Code, bounds: np.ndarray, methods: np.ndarray) -> str:
+        if code == Code.NOT_CONVERGED and Method.words[methods[0]] == "rational":
+            return f"{_unsettled(ERROR_UNIT * int(bounds.max()))} With throw=False this gives NaN and a status."
         special = _FOR_SAMPLED if self.is_sampled else _FOR_ANY_SPECTRUM if self.series == SEGMENT else {}
         is_dense = Method.words[methods[bounds.argmax()]] == "dense"
         message = (_MESSAGES | special).get(code) or self._over_the_cap(
@@ -126,10 +154,12 @@ class _Explain:
             remedy = f'use method="taylor", since "chebyshev" is limited to {most:,}'
         else:
             remedy = f"raise max_matvecs to {bound:,}"
+        if series is not None and series.name == "rational":
+            return f"The result has not settled in the {self.cap:,} solves per column of max_matvecs: {remedy}."
         return (
             f"The bound on the products per column is {'over ' * (bound == MAX_COUNT)}{bound:,}, and max_matvecs is "
             f"{self.cap:,}. The bound grows with |t|·‖A‖, or |t|·√‖A‖: check the units of t and A, or {remedy}."
-            + (_FOR_DENSE if series is None else "")
+            + (_FOR_DENSE if series is None else _FOR_STIFF)
         )
 
 

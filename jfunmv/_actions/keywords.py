@@ -15,7 +15,15 @@ from jfunmv._functions.sampled import record_for
 from jfunmv._functions.trigonometric import PAPERS_OPTIONS
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
 from jfunmv._operators.binding import Binding
-from jfunmv._solve.choose import CHEBYSHEV, NEEDS_REAL_SPECTRUM, kernels_for, kernels_for_sampled
+from jfunmv._solve.choose import (
+    CHEBYSHEV,
+    NEEDS_REAL_SPECTRUM,
+    for_stiff_call,
+    kernels_for,
+    kernels_for_sampled,
+    takes_solves,
+)
+from jfunmv._solve.stiffness import Span
 
 OPTIONS = (*PAPERS_OPTIONS, EXP)
 _NAMED_TOLERANCES = {"half": 2.0**-10, "single": 2.0**-24, "double": 2.0**-53}
@@ -70,9 +78,13 @@ def reject_unknown(keywords: Mapping[str, Any], known: Any) -> None:
 
 
 def settle(
-    function: Function, binding: Binding, keywords: Mapping[str, Any], known: Any = ActionKeywords
+    function: Function,
+    binding: Binding,
+    keywords: Mapping[str, Any],
+    known: Any = ActionKeywords,
+    span: Span | None = None,
 ) -> tuple[Settings, Plan | None, bool]:
-    """Return the settings, the plan and `throw`."""
+    """Return the settings, the plan and `throw`. With a `span`, "auto" may find that the call is stiff."""
     reject_unknown(keywords, known)
     throw = static_flag("throw", keywords.get("throw", True))
     cap = min(static_count("max_matvecs", keywords.get("max_matvecs", _DEFAULT_CAP), 1), HIGHEST_CAP)
@@ -99,8 +111,10 @@ def settle(
         "split": binding.split,
     }
     kernels = kernels_for(method, function, binding)
-    checks_derivatives = throw and kernels["by_modes"] and not binding.is_diagonalised
-    return dataclasses.replace(settings, **of_operator, **kernels, checks_derivatives=checks_derivatives), None, throw
+    settings = dataclasses.replace(settings, **of_operator, **kernels)
+    settings = dataclasses.replace(settings, **for_stiff_call(settings, binding, span))
+    may_fail = takes_solves(settings) or (settings.by_modes and not binding.is_diagonalised)
+    return dataclasses.replace(settings, checks_derivatives=throw and may_fail), None, throw
 
 
 def _symmetry(binding: Binding) -> Literal["declared", "seen", "unknown"]:
@@ -127,6 +141,7 @@ def settle_sampled(
     keywords: Mapping[str, Any],
     known: Any = ActionKeywords,
     may_compare: bool = False,
+    span: Span | None = None,
 ) -> tuple[Settings, Plan | None, bool]:
     """`settle`, for a sampled function with so many outputs. It takes the interval from a plan for the `plain` one.
 
@@ -136,20 +151,22 @@ def settle_sampled(
     kernels = kernels_for_sampled(method_of(keywords), binding, may_compare)
     if kernels is None and (not binding.has_real_spectrum or binding.has_factor):
         raise ValueError(f"{subject} {NEEDS_REAL_SPECTRUM}{otherwise}")
-    settings, plan, throw = settle(plain, binding, keywords, known)
+    settings, plan, throw = settle(plain, binding, keywords, known, span)
     if kernels is None:
         raise ValueError(
-            f'{subject} needs method="auto" or "chebyshev", or "dense" for a Hermitian A; '
+            f'{subject} needs method="auto" or "chebyshev", or "dense" or "rational" for a Hermitian A; '
             f"got {keywords['method']!r}.{otherwise}"
         )
     if settings.method == CHEBYSHEV.name:  # a plan may ask for it
         kernels = kernels_for_sampled(settings.method, binding, may_compare) or kernels
+    if takes_solves(settings):
+        kernels = {"series": settings.series, "may_be_dense": False}
     plan = plan if settings.series == kernels["series"] == CHEBYSHEV else None
     changes: dict[str, Any] = {
         "function": record_for(outputs),
         "real_spectrum": binding.has_real_spectrum and not binding.has_factor,
         "from_plan": plan is not None,
-        "checks_derivatives": throw and kernels["may_be_dense"],
+        "checks_derivatives": throw and (kernels["may_be_dense"] or takes_solves(settings)),
     }
     return dataclasses.replace(settings, **changes, **kernels), plan, throw
 

@@ -49,6 +49,10 @@ def normalized_exp(t: ArrayLike, A: Any, B: PyTree, *, report: bool = False, **k
     t = as_times(t)
     binding, B = as_operator(A)._bind(B, t)
     settings, plan, throw = settle(EXP, binding, keywords, Keywords)
+    if settings.method == "rational":
+        raise ValueError(
+            'normalized_exp does not take method="rational". Use `exp` with it, in steps that stay in range.'
+        )
     settings = dataclasses.replace(settings, floating=True)
     result = perform(_normalized_exp, settings, throw, t, binding, B, plan)
     return reported(result, report)

@@ -28,6 +28,7 @@ from jfunmv._operators.binding import Binding
 from jfunmv._operators.inputs import as_leaves, as_times
 from jfunmv._operators.operator import as_operator
 from jfunmv._operators.units import within_range
+from jfunmv._solve.stiffness import Span
 
 
 @record
@@ -82,7 +83,7 @@ def phi(
 def sum_of_phis(t: Array, binding: Binding, like: PyTree, terms: Terms, keywords: Mapping[str, Any]) -> Result:
     """`like` is shaped and sharded as the output."""
     binding = binding.observing(keywords.get("observe"))
-    settings, plan, throw = settle(EXP, binding, keywords)
+    settings, plan, throw = settle(EXP, binding, keywords, span=Span.of_exp(t, terms.sign))
     settings = dataclasses.replace(settings, function=phis_up_to(max(terms.vectors)), is_diffusion=terms.sign < 0)
     return perform(_phi, settings, throw, t, binding, Vectors(like), Vectors(terms), plan)
 

@@ -60,7 +60,7 @@ class Status(_Word):
 
 
 class Method(_Word):
-    """The kernel that ran: "taylor", "chebyshev" or "dense". It prints and compares as a `Status` does.
+    """The kernel that ran: "taylor", "chebyshev", "dense" or "rational". It prints and compares as a `Status` does.
 
     Examples:
         >>> print(jfunmv.funmv(1.0, jnp.eye(2, k=1), jnp.ones(2), "exp").stats.method == "dense")
@@ -75,13 +75,15 @@ class Stats(eqx.Module):
 
     Attributes:
         matvecs: Products in the main phase, summed over columns. Times that share a sweep each report all of it.
-            The dense kernel reports n, for reading A: its products of matrices do not count.
+            The dense kernel reports n, for reading A: its products of matrices do not count. The rational kernel
+            reports its solves.
         plan_matvecs: Products in estimates and checks, and in any sweep that was abandoned. On an accelerator it
             leaves out the few that Chebyshev's estimates discard.
         method: The kernel that ran.
         degree: Taylor's m or that of the dense kernel, both in A², or the degree of the Chebyshev expansion.
-            It is 0 where eigenvectors serve.
-        scaling: The number of steps, which is mostly 1 for Chebyshev on a real spectrum.
+            It is 0 where eigenvectors serve, and the size of the largest basis for the rational kernel.
+        scaling: The number of steps, which is mostly 1 for Chebyshev on a real spectrum. For the rational kernel it
+            is the number of shifts σ.
 
     Examples:
         >>> A = jnp.diag(jnp.arange(1.0, 101.0))

@@ -19,6 +19,7 @@ from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.inputs import as_times
 from jfunmv._operators.operator import as_operator
+from jfunmv._solve.stiffness import Span
 
 
 @public
@@ -37,7 +38,7 @@ def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack
         tol (float | str): A float in (0, 1), or "half", "single" or "double" for 2⁻¹⁰, 2⁻²⁴ or 2⁻⁵³.
             It is the relative error at which a series is cut off. The default is the dtype's rounding error.
         method (str): "auto", the default; "taylor", for any A; "chebyshev", for real eigenvalues or for exp of
-            any A; or "dense", for a small A.
+            any A; "dense", for a small A; or "rational", for a stiff Hermitian A.
         observe (Array | Callable): Keep only this of each output column, and never store the rest: an integer array of
             indices into the flattened column, or a linear function of one column. Outputs then have the shape
             (times, *observed, columns), without the axes that t or B lacks.
@@ -55,7 +56,7 @@ def funmv(t: ArrayLike, A: Any, B: PyTree, option: str | int, **keywords: Unpack
     function, t = function_of(option), as_times(t)
     binding, B = as_operator(A)._bind(B, t)
     binding = binding.observing(keywords.get("observe"))
-    settings, plan, throw = settle(function, binding, keywords)
+    settings, plan, throw = settle(function, binding, keywords, span=Span.of_exp(t) if function.is_exp else None)
     return perform(_funmv, settings, throw, t, binding, Vectors(B), plan)
 
 
@@ -99,6 +100,8 @@ def make_plan(A: Any, option: str | int, **keywords: Unpack[PlanKeywords]) -> Pl
         [4. 1.]
     """
     reject_unknown(keywords, PlanKeywords)
+    if keywords.get("method") == "rational":
+        raise ValueError('method="rational" needs no bounds, and so takes no plan. Give the method to each call.')
     function, op = function_of(option), as_operator(A)
     binding, _ = op._bind(op._example())
     settings, _, _ = settle(function, binding, keywords)

@@ -142,9 +142,11 @@ def derivative(*flat: Array, spec: Spec) -> list[Array]:
     if spec.wanted is None:
         results = [push_forward(kernel, settings, t, op, B, kept, directions, spec.t_order)]
     else:
-        parameters, B_bar = pull_back(kernel, settings, t, op, B, kept, directions, cotangent, spec.wanted[:-1])
+        parameters, B_bar = pull_back(
+            kernel, settings, t, op, B, kept, directions, cotangent, spec.wanted[:-1], spec.wanted[-1]
+        )
         results = [*parameters, B_bar] if spec.wanted[-1] else parameters
-    may_be_rough = settings.checks_derivatives and op.function is not None and not op.function.is_entire
+    may_be_rough = settings.checks_derivatives and op.carries_users_function
     return checked(t, (B, directions, cotangent), results) if may_be_rough else results
 
 

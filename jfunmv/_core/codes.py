@@ -19,6 +19,8 @@ class Code(enum.IntEnum):
     NORM_UNDERESTIMATED = enum.auto()
     PLAN_MISMATCH = enum.auto()
     NOT_CONVERGED = enum.auto()
+    ILL_CONDITIONED = enum.auto()
+    INEXACT_SOLVE = enum.auto()
     NOT_HERMITIAN = enum.auto()
     NOT_SMOOTH = enum.auto()
     NOT_FINITE = enum.auto()

@@ -34,6 +34,7 @@ from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.inputs import as_array
 from jfunmv._solve.choose import for_pieces, has_poor_modes
+from jfunmv._solve.stiffness import Span
 
 _STATE_NAMES = "y0", "v0"
 
@@ -68,7 +69,10 @@ def driven(
     plain, binding = EXP if damping is None else COS_SINC_SQRT, binding.observing(keywords.get("observe"))
     if is_complex(t.dtype) or (can_sample(binding, keywords) and not has_poor_modes(method_of(keywords), binding)):
         subject = "Damping at a complex time"
-        settings, plan, throw = settle_sampled(subject, "", plain, len(states), binding, keywords, may_compare=True)
+        span = Span.of_dynamics(t, samples, None if damping is None else damping.beta, binding, states, loads, damping)
+        settings, plan, throw = settle_sampled(
+            subject, "", plain, len(states), binding, keywords, may_compare=True, span=span
+        )
     else:
         settings, plan, throw = _settle_in_pieces(plain, binding, keywords)
     states = [None if is_known_zero(state) else state for state in states]

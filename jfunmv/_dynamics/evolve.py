@@ -36,6 +36,7 @@ from jfunmv._operators.binding import Binding
 from jfunmv._operators.operator import as_operator
 from jfunmv._solve.choose import forms_step_matrices
 from jfunmv._solve.plan import prepare_for_many
+from jfunmv._solve.stiffness import Span
 
 Stages = Inexact[Array, "stages columns n"]  # after the first, and then the step's result
 
@@ -87,7 +88,7 @@ def evolve(
     require_functions("(A, g, y0, h, steps)", g=g, save=save)
     clock = Clock.of(h, t0, steps, save_every)
     binding, y0 = as_operator(A)._bind(y0, clock, name="y0")
-    settings, plan, throw = settle(EXP, binding, keywords, Keywords)
+    settings, plan, throw = settle(EXP, binding, keywords, Keywords, Span.of_exp(clock.h, -1))
     settings = dataclasses.replace(settings, function=phis_up_to(SCHEMES[scheme].highest))
     callbacks = Callbacks.of(g, save, 1, binding, clock)
     result = perform(_evolve, settings, throw, _Named(scheme), binding, y0, callbacks, clock, plan)

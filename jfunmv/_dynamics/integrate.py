@@ -49,6 +49,7 @@ from jfunmv._operators.spaces import Space
 from jfunmv._operators.units import Balanced
 from jfunmv._solve.choose import forms_step_matrices
 from jfunmv._solve.plan import prepare_for_many
+from jfunmv._solve.stiffness import Span
 
 
 @record
@@ -132,12 +133,23 @@ def integrate(
         _as_damping(damping),
     )
     binding, y0 = as_operator(A)._bind(y0, clock, v0, damping, name="y0")
+    if damping is None and keywords.get("method") == "rational":  # a product with A would magnify what has not settled
+        damping = as_rayleigh(0)
     if _is_a_function_of_a(damping, binding, keywords):
         damping = as_rayleigh(damping)
     if isinstance(damping, Rayleigh):
         otherwise = "pass damping=alpha, and leave out beta"
+        # A filter is undamped, and so may not settle. No other kernel could follow a failure without repeating all steps.
+        span = Span.of_dynamics(clock.h, [], damping.beta) if filter == "deuflhard" else None
         settings, plan, throw = settle_sampled(
-            "Rayleigh damping", otherwise, COS_SINC_SQRT, Propagator.outputs, binding, keywords, Keywords
+            "Rayleigh damping",
+            otherwise,
+            COS_SINC_SQRT,
+            Propagator.outputs,
+            binding,
+            keywords,
+            Keywords,
+            span=span and span._replace(runs_now=False),
         )
     else:
         settings, plan, throw = settle(COS_SINC_SQRT, binding, keywords, Keywords)
@@ -236,7 +248,7 @@ def _linear_part(
     if damping is None:
         flow, report = actions(balanced)
     elif isinstance(damping, Rayleigh):
-        flow, report = actions(balanced.carrying(Propagator(equation_of(damping, binding))))
+        flow, report = actions(balanced.carrying(Propagator(equation_of(damping, binding), filters)))
     else:
         rates = _rates(damping, binding)
         as_matrices &= len(rates) == 1

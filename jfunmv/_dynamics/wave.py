@@ -25,9 +25,10 @@ from jfunmv._functions.trigonometric import COS_SINC_SQRT, FORCED_WAVE
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.algebra import is_scalar
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.inputs import as_leaves, as_times
+from jfunmv._operators.inputs import as_array, as_leaves, as_times
 from jfunmv._operators.units import within_range
-from jfunmv._solve.choose import is_small
+from jfunmv._solve.choose import is_small, takes_solves
+from jfunmv._solve.stiffness import Span
 
 
 class _Columns(NamedTuple):
@@ -81,8 +82,9 @@ def wave(
     force = constant_force(force) if loads is None else None
     binding, like, y0 = bind_state(A, y0, [v0], force, t)
     binding = binding.observing(keywords.get("observe"))
-    settings, plan, throw = settle(COS_SINC_SQRT, binding, keywords)
-    if settings.by_modes and binding.has_transform:  # in the modes, a product with A takes no transform of its own
+    settings, plan, throw = settle(COS_SINC_SQRT, binding, keywords, span=Span.of_dynamics(t, [], as_array("beta", 0)))
+    # In the modes a product with A takes no transform of its own. And a Lanczos basis for y0 serves Ay0 too.
+    if (settings.by_modes and binding.has_transform) or takes_solves(settings):
         return reported(driven(t, A, [y0, v0], force, None, as_rayleigh(0), keywords), report)
     if force is not None:  # it has the growth and the norms of the free wave, so the same plans serve
         settings = dataclasses.replace(settings, function=FORCED_WAVE)

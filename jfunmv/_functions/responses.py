@@ -6,6 +6,7 @@ s is linear or constant between samples, so each is exact: a recurrence over the
 import abc
 from typing import ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
@@ -66,6 +67,13 @@ class Equation(NamedTuple):
             [h * h * h * ramp, h * h * step],
         )
 
+    def shift_at(self, s: Array) -> Array:
+        """Return the σ for which the Laplace transform at the rate s is a multiple of 1/(x + σ)."""
+        if self.damping is None:
+            return s
+        alpha, beta = map(jnp.abs, self.damping)
+        return (s + alpha) / (1 / s + beta)
+
     def roots(self, x: Array) -> list[Array]:
         """Return the w for which exp(tw) is a free solution, at complex x."""
         if self.damping is None:
@@ -85,6 +93,10 @@ class _OfEquation(Sampled):
 
     def rates(self, x: Array) -> Array:
         return jnp.stack(self.equation.roots(x))
+
+    def time_scale(self, t: Times) -> Float[Array, " times"]:
+        """Return a length of time that is typical of all that shapes the solution at t."""
+        return jnp.abs(t)
 
     @property
     def code(self) -> Int[Array, ""]:
@@ -109,6 +121,16 @@ class Response(_OfEquation):
 
     def rates(self, x: Array) -> Array:
         return jnp.stack(self.equation.roots(x) + [jnp.zeros_like(x)] * (self.drive.signal is not None))
+
+    def time_scale(self, t: Times) -> Float[Array, " times"]:
+        """A signal has a kink at each sample. This is the geometric mean of the times since its first and its latest."""
+        signal, whole = self.drive.signal, jnp.abs(t)
+        if signal is None:
+            return whole
+        end = signal.times[signal.last]
+        return jnp.sqrt(whole) * jnp.sqrt(
+            jnp.minimum(whole, jnp.maximum(end / jnp.maximum(signal.last, 1), whole - end))
+        )
 
     def sample(self, t: Times, x: Array) -> Samples:
         start, signal = self.drive
@@ -167,8 +189,9 @@ class Response(_OfEquation):
 
 
 class Propagator(_OfEquation):
-    """The four entries of an oscillator's flow, by rows, and then sinc(t√x)."""
+    """The four entries of an oscillator's flow, by rows, and then sinc(t√x), or 0 if no filter needs that."""
 
+    filters: bool = eqx.field(static=True, default=True)
     outputs: ClassVar[int] = 5
 
     def rates(self, x: Array) -> Array:
@@ -176,5 +199,6 @@ class Propagator(_OfEquation):
 
     def sample(self, t: Times, x: Array) -> Samples:
         flow = self.equation.step(t[:, None], x).flow
-        sinc = responses(jnp.zeros_like(flow[0][0]), t[:, None] * (t[:, None] * x)).impulse
+        zeros = jnp.zeros_like(flow[0][0])
+        sinc = responses(zeros, t[:, None] * (t[:, None] * x)).impulse if self.filters else zeros
         return jnp.stack([*flow[0], *flow[1], sinc], axis=1)

@@ -15,7 +15,7 @@ from jfunmv._kernels.survey import Survey
 from jfunmv._operators.linear import Linear, Varied
 
 Codes = Int[Array, "times columns"]
-METHODS = ("taylor", "chebyshev", "dense")
+METHODS = ("taylor", "chebyshev", "dense", "rational")
 
 
 class Known(NamedTuple):
@@ -40,6 +40,8 @@ class Call:
     order_in_a: int = static(default=0)  # so many of those move A itself, and not only a function that it carries
     moves_function: bool = static(default=False)
     has_function_tangents: bool = static(default=False)  # it moves in forward mode
+    depth: int = static(default=0)  # the number of derivatives in the operator's arrays and in B together
+    moves_columns: bool = static(default=False)  # the cotangent of B is wanted
 
     def but(self, **changes: Any) -> "Call":
         return dataclasses.replace(self, **changes)

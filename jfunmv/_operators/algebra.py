@@ -65,10 +65,18 @@ def scaled(A: Described, c: Scalar) -> Described:
     source, known = A
     trace = _derived(jnp.multiply, known.trace, c)
     if not is_complex(c.value.dtype):
-        known = dataclasses.replace(known, spectrum=_scaled_ends(known.spectrum, c), trace=trace)
+        known = dataclasses.replace(
+            known, spectrum=_scaled_ends(known.spectrum, c), trace=trace, glimpse=known.glimpse.times(c.on_host())
+        )
+        if (solve := known.shifted_solve) is not None:
+            scale = _derived(jnp.positive, c) if solve.scale is None else _derived(jnp.multiply, solve.scale, c)
+            solve = dataclasses.replace(solve, scale=scale, shift=_derived(jnp.multiply, solve.shift, c))
+            known = dataclasses.replace(known, shifted_solve=solve)
     else:
         if known.has_real_spectrum and not (isinstance(source, Transformed) and known.mass is None):
-            source = Multiple((), source, dataclasses.replace(known, mass=None, like=None, like_dtype=None))
+            source = Multiple(
+                (), source, dataclasses.replace(known, mass=None, like=None, like_dtype=None, shifted_solve=None)
+            )
         known = Description(mass=known.mass, trace=trace, like=known.like, like_dtype=known.like_dtype)
     if isinstance(source, Multiple):
         return Described(dataclasses.replace(source, scalars=(*source.scalars, c)), known)
@@ -89,6 +97,9 @@ def shifted(A: Described, sigma: Scalar) -> Described:
     elif known.spectrum is not None:
         lo, hi = (_derived(jnp.add, end, sigma) for end in known.spectrum)
         known = dataclasses.replace(known, spectrum=(lo, hi))
+    if (solve := known.shifted_solve) is not None:
+        shift = _derived(jnp.positive, sigma) if solve.shift is None else _derived(jnp.add, solve.shift, sigma)
+        known = dataclasses.replace(known, shifted_solve=dataclasses.replace(solve, shift=shift))
     known = dataclasses.replace(known, trace=trace, seen_skew=False)
     if isinstance(source, Transformed) and known.mass is None:
         eigenvalues = _addition(source.eigenvalues, Multiple((sigma,), mass))
@@ -107,9 +118,8 @@ def plus(A: Described, B: Described) -> Described:
         spectrum = None if lo is None and hi is None else (lo, hi)
         known = dataclasses.replace(known, seen_hermitian=True, spectrum=spectrum)
     known = dataclasses.replace(known, trace=_derived(jnp.add, a.trace, b.trace), seen_skew=a.seen_skew and b.seen_skew)
-    known = dataclasses.replace(
-        known, seen_mixed_signs=any(x.seen_mixed_signs or x.seen_skew for x in (a, b)) and not known.seen_skew
-    )
+    has_mixed_signs = any(x.seen_mixed_signs or x.seen_skew for x in (a, b)) and not known.seen_skew
+    known = dataclasses.replace(known, seen_mixed_signs=has_mixed_signs, glimpse=a.glimpse + b.glimpse)
     if isinstance(A.source, Transformed) and isinstance(B.source, Transformed) and A.source.has_maps_of(B.source):
         if a.has_real_spectrum and b.has_real_spectrum:
             known = dataclasses.replace(known, spectrum=known.spectrum or (None, None))
@@ -140,7 +150,11 @@ def transposed(A: Described, conjugates: bool) -> Described:
     """Even a Hermitian operator is transposed, since its tangent need not be Hermitian."""
     source, known = A
     _refuse_mass("Transposing", known)
-    known = dataclasses.replace(known, trace=_derived(jnp.conj, known.trace)) if conjugates else known
+    known = (
+        dataclasses.replace(known, trace=_derived(jnp.conj, known.trace))
+        if conjugates
+        else dataclasses.replace(known, shifted_solve=None)
+    )
     if not isinstance(source, Multiple) or source.base is None:
         return Described(Transpose(source, conjugates), known)
     scalars = tuple(dataclasses.replace(c, conjugates=c.conjugates != conjugates) for c in source.scalars)

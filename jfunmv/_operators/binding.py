@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import itertools
 from typing import Any
 
 import equinox as eqx
@@ -51,6 +52,8 @@ from jfunmv._operators.matrices import Matrix
 from jfunmv._operators.observers import Observation, Observer
 from jfunmv._operators.observing import as_observer
 from jfunmv._operators.packed import Diagonals
+from jfunmv._operators.patterns import Band, band_of
+from jfunmv._operators.shifted import TracedSolve
 from jfunmv._operators.shortcuts import Shortcut
 from jfunmv._operators.spaces import Space
 from jfunmv._operators.spectral import Spectral
@@ -163,6 +166,22 @@ class Binding(eqx.Module):
         are_hermitian = known.hermitian or (known.has_real_spectrum and all(x.description.hermitian for x in factors))
         return factors if are_hermitian else ()
 
+    @property
+    def band(self) -> Band:
+        """The one that holds K and M."""
+        patterns = (part.patterns() if isinstance(part, Matrix) else [None] for part in self._pencil)
+        return band_of(self.core.size, list(itertools.chain(*patterns)))
+
+    @property
+    def shows_its_entries(self) -> bool:
+        """Whether K and M are each dense, or of a known pattern."""
+        return all(isinstance(x, Matrix) and (not x.is_sparse or None not in x.patterns()) for x in self._pencil)
+
+    @property
+    def _pencil(self) -> list[Any]:
+        mass = self.description.mass
+        return [self.core, mass.source] if isinstance(mass, MassMatrix) else [self.core]
+
     def product(self, x: Block) -> tuple[Block, Int[Array, ""]]:
         """Also return the mass's code."""
         return self.solve_mass(self._scaled(self._without_mass().apply(x)))
@@ -202,7 +221,10 @@ class Binding(eqx.Module):
             )
         elif by_modes and factor is not None and isinstance(op.core, Matrix):
             op, factor = Linear(op.core.map(self._scaled), Hints(None, None, None), hermitian=False), None
-        balanced, observation = balance(op, mass), None
+        balanced, observation = (
+            balance(dataclasses.replace(op, shifted_solve=self.description.shifted_solve), mass),
+            None,
+        )
         if self.observer is not None:
             observation = Observation.of(self.observer, probe(self.core.size, real_dtype(self.dtype), _GAUGE_SEEDS))
         core = balanced.op.core
@@ -278,7 +300,14 @@ def bind(
         if _promoted(traced.dtype, _at_least_single(dtype)) != _at_least_single(dtype):
             return bind(source, description, B, *others, traced.dtype, name=name)
         mass = MassMatrix(traced)
-    return Binding(core, dataclasses.replace(description, mass=mass, like=None, like_dtype=None), space, dtype), B
+    description = dataclasses.replace(description, mass=mass, like=None, like_dtype=None)
+    if description.shifted_solve is not None:
+        parts = [core.dtype, *([mass.source.dtype] if isinstance(mass, MassMatrix) else [])]
+        vectors = complex_dtype(dtype) if any(map(is_complex, parts)) else real_dtype(_at_least_single(dtype))
+        description = dataclasses.replace(
+            description, shifted_solve=TracedSolve.of(description.shifted_solve, space.column, vectors)
+        )
+    return Binding(core, description, space, dtype), B
 
 
 def _shaped(source: Source, like: Space | None, B: PyTree, name: str) -> tuple[PyTree[Array], Space]:

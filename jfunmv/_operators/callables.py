@@ -45,8 +45,12 @@ class Held(eqx.Module):
         rest = jax.tree.map(_or_without_arrays, rest, state["arrays"], is_leaf=lambda node: node is None)
         self.__dict__.update(state, rest_tree=jax.tree.structure(rest))
 
+    def whole(self) -> Any:
+        """Return the callable as it was given."""
+        return eqx.combine(self.arrays, self.rest_tree.unflatten(self.rest))
+
     def __call__(self, x: PyTree) -> PyTree:
-        function = eqx.combine(self.arrays, self.rest_tree.unflatten(self.rest))
+        function = self.whole()
         if is_lineax(function):
             return function.mv(x)
         return called(function, "A(x)", _ABOUT_ARGUMENTS, x)

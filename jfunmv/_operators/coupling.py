@@ -59,17 +59,17 @@ class Coupling(eqx.Module):
     def apply(self, x: Block) -> Block:
         return self.inverse_diagonal * by_parts(self.core.apply, self.core.dtype, x)
 
+    def apply_rolled(self, x: Block) -> Block:
+        return self.inverse_diagonal * by_parts(self.core.apply_rolled, self.core.dtype, x)
+
     @jax.jit
     def solve(self, x: Block) -> Block:
         """Its derivatives are those of the exact solution, and take a solve each."""
 
-        def rolled(x: Block) -> Block:
-            return self.inverse_diagonal * by_parts(self.core.apply_rolled, self.core.dtype, x)
-
         def transposed(_: Product, x: Block) -> Block:  # Gᵀ is the conjugate of DGD⁻¹
             return self._solve((self.inverse_diagonal * x).conj()).conj() / self.inverse_diagonal
 
-        return lax.custom_linear_solve(rolled, x, lambda _, x: self._solve(x), transposed)
+        return lax.custom_linear_solve(self.apply_rolled, x, lambda _, x: self._solve(x), transposed)
 
     def solve_transposed(self, x: Block) -> Block:
         return jax.linear_transpose(self.solve, x)(x)[0]

@@ -1,5 +1,6 @@
 """What users declare about A: checked where it is concrete, and kept out of an optimiser's reach."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -10,6 +11,7 @@ from jfunmv._core.arrays import is_complex, is_traced
 from jfunmv._core.messages import describe
 from jfunmv._operators.frozen import Declared, freeze_concrete
 from jfunmv._operators.frozen import Frozen as Frozen  # pickles of 0.1 and 0.2 look for it here
+from jfunmv._operators.glimpse import Glimpse
 from jfunmv._operators.inputs import as_inexact
 from jfunmv._operators.spaces import Space
 
@@ -61,11 +63,12 @@ class Description(eqx.Module):
     seen_skew: bool = eqx.field(static=True, default=False)  # Aᴴ = −A
     # Off the diagonal, so that A generates no Markov chain. It is a hint for speed, and stays when the values change.
     seen_mixed_signs: bool = eqx.field(static=True, default=False)
+    glimpse: Glimpse = eqx.field(static=True, default=Glimpse())
+    shifted_solve: Any = None  # a `ShiftedSolve`, and once it is bound a `TracedSolve`
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(
-            {"seen_skew": False, "seen_mixed_signs": False} | state
-        )  # earlier releases did not save them
+        """What an earlier release did not save takes its default."""
+        self.__dict__.update({field.name: field.default for field in dataclasses.fields(self)} | state)
 
     @property
     def hermitian(self) -> bool:

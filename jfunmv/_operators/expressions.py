@@ -17,13 +17,13 @@ import numpy as np
 from jax.sharding import PartitionSpec
 from jaxtyping import Array, PyTree
 
-from jfunmv._core.arrays import Block, Product, in_precision, is_complex, total
+from jfunmv._core.arrays import Block, Product, in_precision, is_complex, is_traced, total
 from jfunmv._core.modes import ordinary_promotion
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import by_rows, spec_of, with_auto_axes
 from jfunmv._operators.callables import Held, Program, as_program
 from jfunmv._operators.declarations import Description
-from jfunmv._operators.frozen import Declared, thaw, thaw_all
+from jfunmv._operators.frozen import Declared, Frozen, thaw, thaw_all, thaw_on_host
 from jfunmv._operators.matrices import Matrix
 from jfunmv._operators.packed import Diagonals
 from jfunmv._operators.spaces import Space
@@ -47,6 +47,14 @@ class Scalar(eqx.Module):
         if not self.value.weak_type:
             return self.value.dtype
         return complex if is_complex(self.value.dtype) else float
+
+    def on_host(self) -> complex | None:
+        """Return it as a number, or None if it is traced or batched."""
+        if not isinstance(self.value, Frozen) or is_traced(self.value) or self.value.shape:
+            return None
+        value = complex(thaw_on_host(self.value))
+        value = value.conjugate() if self.conjugates else value
+        return 1 / value if self.inverts else value
 
     def cast(self, precision: np.dtype) -> Array:
         value = in_precision(thaw(self.value, precision), precision)

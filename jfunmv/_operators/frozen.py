@@ -88,6 +88,12 @@ def thaw(declared: Declared, call: np.dtype | None = None) -> Array:
     return lax.complex(*parts) if len(parts) == 2 else parts[0]
 
 
+def thaw_on_host(frozen: Frozen) -> np.ndarray:
+    """In double precision."""
+    parts = [np.ascontiguousarray(words.array, "<i4").view("<f8")[..., 0] for words in frozen.bits]
+    return parts[0] + 1j * parts[1] if len(parts) == 2 else parts[0]
+
+
 def thaw_all(tree: PyTree, call: np.dtype | None = None) -> PyTree:
     return jax.tree.map(lambda node: thaw(node, call), tree, is_leaf=lambda node: isinstance(node, Frozen))
 

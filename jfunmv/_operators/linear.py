@@ -22,6 +22,7 @@ from jfunmv._operators.coupling import Coupling
 from jfunmv._operators.factors import Factors
 from jfunmv._operators.matrices import Matrix
 from jfunmv._operators.observers import Observation
+from jfunmv._operators.shifted import TracedSolve
 from jfunmv._operators.shortcuts import Shortcut, product_by
 from jfunmv._operators.spectral import Spectral
 
@@ -58,6 +59,7 @@ class Linear(eqx.Module):
     weights: Float[Array, " n"] | None = None  # that diagonal, in units of about the lightest
     coupling: Coupling | None = None  # the rest of M
     shortcut: Shortcut | None = None  # to the product with the core
+    shifted_solve: TracedSolve | None = None
     function: Any = None  # a `Sampled`, of 2^function_exponent times this operator
     function_exponent: Any = None
     observation: Observation | None = None
@@ -83,6 +85,11 @@ class Linear(eqx.Module):
     def matrix(self) -> Matrix | None:
         """A, if its entries and `inverse_mass` give those of the operator."""
         return self.core if isinstance(self.core, Matrix) and self.coupling is None else None
+
+    @property
+    def carries_users_function(self) -> bool:
+        """Whether its function may be rough, or undefined outside the spectrum."""
+        return self.function is not None and not self.function.is_entire
 
     @property
     def spectral(self) -> Spectral | None:
@@ -114,15 +121,28 @@ class Linear(eqx.Module):
         return dataclasses.replace(self, coupling=None)
 
     def apply(self, x: Block) -> Block:
+        return self.solve_mass(self.stiffness(x))
+
+    def stiffness(self, x: Block) -> Block:
+        """Return Kx, where the operator is M⁻¹K."""
         if isinstance(self.core, Program):
-            return self._solve_mass(by_parts(self.core.apply, self.core.dtype, x))
-        return self._solve_mass(
-            self.core.product(x) if self.shortcut is None else product_by(self.shortcut, self.core, x)
-        )
+            return by_parts(self.core.apply, self.core.dtype, x)
+        return self.core.product(x) if self.shortcut is None else product_by(self.shortcut, self.core, x)
+
+    def mass(self, x: Block) -> Block:
+        """Return Mx."""
+        x = x if self.coupling is None else self.coupling.apply(x)
+        return x if self.inverse_mass is None else x / self.inverse_mass
+
+    def pencil(self, x: Block, eigenvalues: Float[Array, "columns 1"]) -> Block:
+        """Return Kx − λMx, in the form to differentiate in reverse."""
+        inertia = eigenvalues * (x if self.coupling is None else self.coupling.apply_rolled(x))
+        inertia = inertia if self.inverse_mass is None else inertia / self.inverse_mass
+        return by_parts(self.core.apply_rolled, self.core.dtype, x) - inertia
 
     def apply_rolled(self, x: Block) -> Block:
         """The product to differentiate in reverse."""
-        return self._solve_mass(by_parts(self.core.apply_rolled, self.core.dtype, x))
+        return self.solve_mass(by_parts(self.core.apply_rolled, self.core.dtype, x))
 
     def transposed(self) -> Product:
         product, solve = (
@@ -133,7 +153,7 @@ class Linear(eqx.Module):
 
     def unit_images(self) -> Inexact[Array, "n n"]:
         """The products with the unit vectors, as a block: the operator's matrix, transposed."""
-        return self._solve_mass(self.core.unit_images().astype(self.dtype))
+        return self.solve_mass(self.core.unit_images().astype(self.dtype))
 
     @property
     def observed_size(self) -> int:
@@ -159,7 +179,7 @@ class Linear(eqx.Module):
         """By its diagonal alone."""
         return x if self.inverse_mass is None else x * self.inverse_mass
 
-    def _solve_mass(self, x: Block) -> Block:
+    def solve_mass(self, x: Block) -> Block:
         return self.over_mass(x) if self.coupling is None else self.coupling.solve(self.over_mass(x))
 
     def probe(self, seed: ArrayLike = 0) -> Block:
@@ -199,8 +219,12 @@ class Varied:
     @property
     def in_function(self) -> list[bool]:
         """Whether each parameter belongs to the function that the operator carries."""
+        return self.belong_to("function")
+
+    def belong_to(self, *fields: str) -> list[bool]:
+        """Return whether each parameter is in one of those fields of the operator."""
         marks = jax.tree.map(lambda _: False, self.operator)
-        marks = dataclasses.replace(marks, function=jax.tree.map(lambda _: True, marks.function))
+        marks = dataclasses.replace(marks, **{x: jax.tree.map(lambda _: True, getattr(marks, x)) for x in fields})
         return [mark for mark, wanted in zip(jax.tree.leaves(marks), self.wanted, strict=True) if wanted]
 
     def build(self, parameters: list[Array]) -> Linear:
@@ -217,7 +241,7 @@ class Varied:
         op = self.operator
         if op.observation is None:
             return zeros_like(self.parameters), observed_bar
-        is_needed = any(self.wanted[len(self.wanted) - len(jax.tree.leaves(op.observation)) :])
+        is_needed = any(self.belong_to("observation"))
         x = vectors() if is_needed else jnp.zeros((*observed_bar.shape[:-1], op.size), observed_bar.dtype)
         _, pull_back = jax.vjp(lambda parameters, x: self.build(parameters)._readings(x), self.parameters, x)
         return pull_back(observed_bar[..., : op.observation.observer.size])

@@ -3,7 +3,7 @@
 import abc
 import functools
 from collections.abc import Callable
-from typing import Self
+from typing import NamedTuple, Self
 
 import equinox as eqx
 import jax
@@ -12,6 +12,15 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, Int
 
 from jfunmv._core.arrays import Block, Product, by_parts, contract, real_dtype, wrapped_indices
+from jfunmv._operators.patterns import Offsets, Pattern
+
+
+class Triplets(NamedTuple):
+    """The three broadcast together. Entries at one place add up, and one that is 0 may have any place."""
+
+    rows: Int[Array, "..."]
+    columns: Int[Array, "..."]
+    entries: Inexact[Array, "..."]
 
 
 class Matrix(eqx.Module):
@@ -54,6 +63,14 @@ class Matrix(eqx.Module):
     @abc.abstractmethod
     def map(self, function: Callable[[Array], Array]) -> Self:
         """Apply to every entry a function that keeps 0 at 0."""
+
+    @abc.abstractmethod
+    def triplets(self) -> list[Triplets]:
+        """Of a `cleared` matrix."""
+
+    def patterns(self) -> list[Pattern | Offsets | None]:
+        """Return patterns that together hold its entries. None may hold any."""
+        return [None]
 
     @property
     def is_sparse(self) -> bool:
@@ -123,6 +140,10 @@ class Dense(Matrix):
 
     def diagonal(self) -> Array:
         return jnp.diagonal(self.entries)
+
+    def triplets(self) -> list[Triplets]:
+        places = jnp.arange(self.size, dtype=jnp.int32)
+        return [Triplets(places[:, None], places, self.entries)]
 
     def row_sums(self) -> Array:
         return jnp.abs(self.entries).sum(axis=1)
@@ -203,6 +224,9 @@ class Coordinates(Sparse):
         rows, columns = wrapped_indices(self.rows, self.n), wrapped_indices(self.columns, self.n)
         entries = jnp.where((rows < self.n) & (columns < self.n), self.entries, jnp.zeros_like(self.entries))
         return type(self)(entries, rows, columns, self.n)
+
+    def triplets(self) -> list[Triplets]:
+        return [Triplets(self.rows, self.columns, self.entries)]
 
     def values(self) -> Array:
         return self.entries

@@ -36,9 +36,11 @@ from jfunmv._operators.expressions import (
     without_base_bounds,
 )
 from jfunmv._operators.frozen import Frozen
+from jfunmv._operators.glimpse import Glimpse, diagonal_of
 from jfunmv._operators.inputs import as_inexact, as_leaves, inexact_dtype
-from jfunmv._operators.mass import MASS_MESSAGES, as_mass_matrix, declare_mass, require_fitting
+from jfunmv._operators.mass import MASS_MESSAGES, MassMatrix, as_mass_matrix, declare_mass, require_fitting
 from jfunmv._operators.matrices import Matrix, Sparse
+from jfunmv._operators.shifted import ShiftedSolve
 from jfunmv._operators.spaces import Space
 from jfunmv._operators.structured import KroneckerSum
 from jfunmv._operators.summary import summary
@@ -213,15 +215,17 @@ class Operator(eqx.Module):
     def with_values(self, values: ArrayLike, *, spectrum: Spectrum | None = None) -> "Operator":
         """Return the same pattern with other entries, of shape (nnz,), which may be traced.
 
-        It keeps `mass` and a declared `hermitian`, and forgets the rest.
+        It keeps `mass` and a declared `hermitian`, and forgets the other declarations.
         """
         matrix, values = self._sparse("with_values"), as_inexact("values", values)
         if values.shape != (matrix.nnz,):
             raise ValueError(f"values must have shape ({matrix.nnz},), like op.values; got shape {values.shape}.")
-        description = dataclasses.replace(
-            self._description, spectrum=declare_spectrum(spectrum), trace=None, seen_hermitian=False, seen_skew=False
+        matrix, known = matrix.with_values(values), self._description
+        forgotten: dict[str, Any] = {"trace": None, "seen_hermitian": False, "seen_skew": False, "shifted_solve": None}
+        glimpse = known.glimpse.with_stiffness(matrix)
+        return Operator(
+            matrix, dataclasses.replace(known, spectrum=declare_spectrum(spectrum), glimpse=glimpse, **forgotten)
         )
-        return Operator(matrix.with_values(values), description)
 
     def shard(self, sharding: NamedSharding) -> "Operator":
         """Return a matrix's operator with its rows spread over devices as `sharding` spreads a vector."""
@@ -325,6 +329,7 @@ def as_operator(
     mass: PyTree = None,
     trace: ArrayLike | None = None,
     like: PyTree = None,
+    shifted_solve: Callable[[Array, PyTree], PyTree] | None = None,
 ) -> Operator:
     """Pack A once, and declare what cannot be seen in it. With a mass the operator is M⁻¹A.
 
@@ -340,6 +345,8 @@ def as_operator(
             beside a matrix A. Or its diagonal alone, shaped as one column of B, or a scalar.
         trace: The operator's trace, from which a callable gets its shift.
         like: An example of what a callable acts on: arrays or `jax.ShapeDtypeStruct`s.
+        shifted_solve: shifted_solve(σ, x) is (A + σM)⁻¹x, for a traced real σ and one column x. With it
+            `method="rational"` factorises nothing. It may be inexact: a call refines what it returns.
 
     Examples:
         >>> ring = lambda u: 2 * u - jnp.roll(u, 1) - jnp.roll(u, -1)
@@ -350,7 +357,8 @@ def as_operator(
     declared: dict[str, Any] = {}
     if hermitian is not None:
         declared.update(declared_hermitian=static_flag("hermitian", hermitian), seen_hermitian=False, seen_skew=False)
-    given = {"spectrum": declare_spectrum(spectrum), "trace": declare_trace(trace)}
+    given: dict[str, Any] = {"spectrum": declare_spectrum(spectrum), "trace": declare_trace(trace)}
+    given["shifted_solve"] = None if shifted_solve is None else ShiftedSolve.of(shifted_solve)
     declared.update({name: value for name, value in given.items() if value is not None})
 
     source, description = _describe(A, inspect=hermitian is None)
@@ -360,13 +368,21 @@ def as_operator(
     if mass is not None:
         declared["mass"] = as_mass_matrix(_whole(mass)) if isinstance(mass, Operator) else declare_mass(mass, n)
         # Another mass makes another operator, of which the old bounds say nothing.
-        source, description = without_base_bounds(source), dataclasses.replace(description, spectrum=None, trace=None)
+        source = without_base_bounds(source)
+        description = dataclasses.replace(description, spectrum=None, trace=None, shifted_solve=None)
+        declared["glimpse"] = dataclasses.replace(description.glimpse, mass=_seen_diagonal(mass, declared["mass"]))
     if like is not None and n is None and not isinstance(source, KroneckerSum):
         declared.update(_likeness(like))
     description = dataclasses.replace(description, **declared)
     if n is not None:
         require_fitting(description.mass, n)
     return Operator(source, description)
+
+
+def _seen_diagonal(given: Any, mass: Any) -> np.ndarray | None:
+    if isinstance(given, Operator):
+        return given._description.glimpse.stiffness
+    return diagonal_of(mass.source if isinstance(mass, MassMatrix) else mass)
 
 
 def _whole(op: Operator) -> Matrix | Held:
@@ -395,7 +411,10 @@ def _describe(A: Any, inspect: bool) -> tuple[Source, Description]:
         raise TypeError(f"A must be a square matrix or a linear callable; got {describe(A)}.")
     matrix, seen = as_matrix(A, inspect=inspect)
     return matrix, Description(
-        seen_hermitian=seen == "hermitian", seen_skew=seen == "skew", seen_mixed_signs=seen == "mixed signs"
+        seen_hermitian=seen == "hermitian",
+        seen_skew=seen == "skew",
+        seen_mixed_signs=seen == "mixed signs",
+        glimpse=Glimpse().with_stiffness(matrix),
     )
 
 

@@ -6,13 +6,16 @@ from collections.abc import Callable, Iterable, Sequence
 from typing import Any, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jax import lax
 from jaxtyping import Array, Inexact, Int, UInt32
 
-from jfunmv._core.arrays import Block, Product, by_parts, is_complex, total
-from jfunmv._operators.matrices import Sparse
+from jfunmv._core.arrays import Block, Product, by_parts, is_complex, is_traced, total
+from jfunmv._operators.matrices import Sparse, Triplets
+from jfunmv._operators.patterns import LARGEST_UNORDERED, Offsets, Pattern
 
 PADDING = -1
 # One padded copy of x spares a bounds test per diagonal. That pays for many diagonals. For few it halves the time of
@@ -50,6 +53,9 @@ class Packed(Sparse):
     def cleared(self) -> Self:
         pairs = zip(self.entries, self.slots, strict=True)
         return self._holding(jnp.where(slots == PADDING, jnp.zeros_like(part), part) for part, slots in pairs)
+
+    def triplets(self) -> list[Triplets]:
+        return [Triplets(*places, part) for places, part in zip(self.coordinates(), self.entries, strict=True)]
 
     def values(self) -> Array:
         return self._unpack(self.entries)
@@ -106,6 +112,9 @@ class Diagonals(Packed):
             return self.entries[0][self.offsets.index(0)]
         return jnp.zeros_like(self.entries[0][0])
 
+    def patterns(self) -> list[Pattern | Offsets | None]:
+        return [Offsets(self.offsets)]
+
     def row_sums(self) -> Array:
         return total(jnp.abs(diagonal) for diagonal in self.entries[0])
 
@@ -150,9 +159,17 @@ class Rows(Packed):
     transposed_pattern: RowPattern
     transposed_places: tuple[UInt32[Array, "width length"], ...]  # in the flattened rectangles, then a zero
     has_symmetric_pattern: bool = eqx.field(static=True)  # so the transpose has its entries in the same places
+    on_host: Pattern | None = eqx.field(static=True, default=None)  # of a large matrix, or of its transpose
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update({"has_symmetric_pattern": False} | state)  # 0.1 and 0.2 did not save it
+        self.__dict__.update({"has_symmetric_pattern": False, "on_host": None} | state)  # 0.1 and 0.2 saved neither
+
+    def patterns(self) -> list[Pattern | Offsets | None]:
+        if self.on_host is not None or self.slots[0].shape[-1] <= LARGEST_UNORDERED or is_traced(self.pattern):
+            return [self.on_host]
+        with jax.ensure_compile_time_eval():
+            places, n = tuple(map(np.asarray, self.indices())), self.slots[0].shape[-1]
+        return [Pattern.of(scipy.sparse.csr_array((np.ones(self.stored, bool), places), (n, n)))]
 
     def apply(self, x: Block) -> Block:
         return self.pattern.product(self.entries, x)
@@ -175,8 +192,8 @@ class Rows(Packed):
         )
         back_places = map(jnp.reshape, jnp.split(back, np.cumsum(sizes)[:-1]), [x.shape for x in self.entries])
         entries, slots = self._transposed(self.entries, 0), self._transposed(self.slots, PADDING)
-        patterns = self.transposed_pattern, self.pattern
-        return type(self)(entries, slots, self.stored, *patterns, tuple(back_places), self.has_symmetric_pattern)
+        patterns = self.transposed_pattern, self.pattern, tuple(back_places)
+        return type(self)(entries, slots, self.stored, *patterns, self.has_symmetric_pattern, self.on_host)
 
     def plus_adjoint(self) -> Self:
         """Return A + Aᴴ, for a `cleared` matrix with a symmetric pattern."""

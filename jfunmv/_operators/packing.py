@@ -8,6 +8,7 @@ import numpy as np
 import scipy.sparse
 
 from jfunmv._operators.packed import PADDING, Diagonals, Packed, RowPattern, Rows
+from jfunmv._operators.patterns import LARGEST_UNORDERED, Pattern
 
 # Products are unrolled over diagonals and over a row's width, so these bound the compile time.
 _MAX_DIAGONALS = 40
@@ -50,6 +51,7 @@ def pack(matrix: scipy.sparse.csr_array) -> Packed:
         transposed_pattern,
         _gather(transposed.data, transposed_slots, len(flat)),
         np.array_equal(matrix.indptr, transposed.indptr) and np.array_equal(matrix.indices, transposed.indices),
+        Pattern.of(matrix) if n > LARGEST_UNORDERED else None,
     )
 
 

@@ -19,14 +19,14 @@ def revived(structure: Any) -> Any:
     """Mend an unpickled pytree structure. Equinox marks absent fields by an object that pickle duplicates."""
     if structure.node_data() is None:
         return structure
-    kind, static = structure.node_data()
+    (kind, static), children = structure.node_data(), [revived(child) for child in structure.children()]
     if issubclass(kind, eqx.Module):
         # The marker is an empty pytree, which unflattens to the live one.
         static = tuple(jax.tree.map(lambda x: x, part) if _is_marker(part) else part for part in static)
         # One entry comes before the static fields. Those that a later release has added take their defaults.
         fields = [field for field in dataclasses.fields(kind) if field.metadata.get("static")]
         static += tuple(field.default for field in fields[len(static) - 1 :])
-    children = map(revived, structure.children())
+        children += [jax.tree.structure(None)] * (len(dataclasses.fields(kind)) - len(fields) - len(children))
     return structure.from_node_data_and_children(jax.tree_util.default_registry, (kind, static), children)
 
 

@@ -151,4 +151,4 @@ def _bound(source: Source, known: Description, precision: np.dtype) -> Any:
     """A complex multiple stays in the factor, since the times are those of all."""
     source = dataclasses.replace(source, base=None) if isinstance(source, Multiple) else source
     example = (known.like or Space.of_shape(order_of(source) or 0)).zeros(precision)
-    return bind(source, dataclasses.replace(known, spectrum=None, trace=None), example)[0]
+    return bind(source, dataclasses.replace(known, spectrum=None, trace=None, shifted_solve=None), example)[0]

@@ -38,6 +38,8 @@ def summary(A: Described) -> str:
         fields.append(f"mass={_number(known.mass) if known.mass.shape == () else 'diagonal'}")
     if known.trace is not None:
         fields.append(f"trace={_number(known.trace)}")
+    if known.shifted_solve is not None:
+        fields.append("shifted_solve=callable")
     return f"Operator({', '.join(fields)})"
 
 

@@ -8,8 +8,9 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from jfunmv._core.arrays import Block, Product, by_parts, total
-from jfunmv._operators.matrices import Dense, Matrix
+from jfunmv._operators.matrices import Dense, Matrix, Triplets
 from jfunmv._operators.packed import Diagonals, Rows
+from jfunmv._operators.patterns import Offsets, Pattern
 
 
 def added(terms: Sequence[Matrix]) -> Matrix:
@@ -74,6 +75,12 @@ class Sum(Matrix):
 
     def map(self, function: Callable[[Array], Array]) -> Self:
         return type(self)(tuple(term.map(function) for term in self.terms))
+
+    def triplets(self) -> list[Triplets]:
+        return [part for term in self.terms for part in term.triplets()]
+
+    def patterns(self) -> list[Pattern | Offsets | None]:
+        return [pattern for term in self.terms for pattern in term.patterns()]
 
     def off_diagonal(self) -> list[Array]:
         return [part for term in self.terms for part in term.off_diagonal()]

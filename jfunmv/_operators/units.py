@@ -111,6 +111,8 @@ def balance(op: Linear, mass: Float[Array, " n"] | None) -> Balanced:
         inverse_mass = ldexp(1 / relative, of_core - exponent - lightest)
         op = dataclasses.replace(op, inverse_mass=inverse_mass, weights=lax.stop_gradient(relative))
     op = dataclasses.replace(op, hints=jax.tree.map(lambda hint: ldexp(hint, -exponent), op.hints))
+    if op.shifted_solve is not None:
+        op = dataclasses.replace(op, shifted_solve=op.shifted_solve.in_units(of_core, exponent))
     return Balanced(op, exponent, tuple(jnp.where(size == NOTHING, 0, gain) for gain in gains))
 
 

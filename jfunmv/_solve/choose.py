@@ -24,6 +24,8 @@ from jfunmv._kernels.eigen.diagonal import KnownModes
 from jfunmv._kernels.eigen.kernel import Eigen
 from jfunmv._kernels.eigen.modes import balanced_stiffness, is_hermitian
 from jfunmv._kernels.either import Either
+from jfunmv._kernels.rational.kernel import ERROR_UNIT as ERROR_UNIT
+from jfunmv._kernels.rational.kernel import Rational
 from jfunmv._kernels.segment.kernel import SegmentChebyshev
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.squaring.kernel import Squaring
@@ -32,6 +34,7 @@ from jfunmv._kernels.taylor.kernel import Taylor
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.linear import Linear
 from jfunmv._operators.matrices import Matrix
+from jfunmv._solve import stiffness
 
 TAYLOR, CHEBYSHEV, SEGMENT, SQUARING = Taylor(), Chebyshev(), SegmentChebyshev(), Squaring()
 # Squaring takes neither a sampled function nor a grid.
@@ -52,6 +55,7 @@ _MANY_COLUMNS = 1 / 4  # of n: a few dozen products with so many cost as much as
 # Chebyshev coefficient; and of `eigh`, for each n³ and each n².
 _PER_PRODUCT, _PER_SPARSE_ENTRY, _PER_COEFFICIENT, _EIGH = 12_500, 6, 1500, (6, 1750)
 _TERMS_IN_TABLE = 1024
+_MOST_BYTES = 2**32  # of a band and its factor
 
 ONLY_DENSE: dict[str, Any] = {"series": None, "may_be_dense": True, "from_plan": False}
 _ONLY_CHEBYSHEV: dict[str, Any] = {"series": CHEBYSHEV, "may_be_dense": False, "by_modes": False}
@@ -83,6 +87,8 @@ def kernels_for_sampled(method: Any, binding: Binding, may_compare: bool) -> dic
     """The same for a sampled function, or None if no kernel takes one. A midsize matrix `may_compare` the costs."""
     if goes_by_modes(method, binding) and (binding.is_diagonalised or not binding.has_factor):
         return {"series": None, "may_be_dense": True, "by_modes": True}
+    if method == "rational":
+        return None if binding.has_factor else kernels_for(method, EXP, binding)
     core, is_hermitian = binding.core, binding.description.hermitian
     methods = ("auto", "chebyshev", "dense") if is_hermitian else ("auto", "chebyshev")
     if not binding.has_real_spectrum or binding.has_factor or method not in methods:
@@ -103,6 +109,8 @@ def _series_for(method: Any, function: Function, binding: Binding) -> Kernel | N
         )
     if method in ("dense", "taylor"):
         return None if method == "dense" else TAYLOR
+    if method == "rational":
+        return _rational_for(binding)
     if binding.has_real_spectrum:
         # Far from symmetry one sweep fails even on a real spectrum, where the segment's steps do not.
         may_be_lopsided = not (binding.description.hermitian or binding.turns)
@@ -112,6 +120,47 @@ def _series_for(method: Any, function: Function, binding: Binding) -> Kernel | N
     if method == "chebyshev":
         raise ValueError(f'method="chebyshev" {NEEDS_REAL_SPECTRUM} Or use method="taylor".')
     return TAYLOR
+
+
+def _rational_for(binding: Binding) -> Rational:
+    if not (binding.description.hermitian or binding.turns):
+        raise ValueError(
+            'method="rational" needs a Hermitian A, and A is not known to be one. If it is, declare it with '
+            "as_operator(A, hermitian=True), which `with_values` keeps."
+        )
+    if binding.split:
+        raise ValueError('method="rational" does not take a callable with a collective. Use method="chebyshev".')
+    if binding.description.shifted_solve is not None and not binding.turns:
+        return Rational(None, CHEBYSHEV)
+    band, remedy = binding.band, "Give a solver of your own, with as_operator(A, shifted_solve=...)."
+    if band.width > _LARGEST_SPARSE and not binding.shows_its_entries:
+        raise ValueError(
+            'method="rational" factorises K + σM, and needs matrices whose patterns are known on the host for that. '
+            f"Call as_operator on SciPy's matrices, and trace only `with_values`. Or: {remedy}"
+        )
+    if (size := band.numbers_held * binding.core.dtype.itemsize) > _MOST_BYTES:
+        raise ValueError(
+            f'method="rational" would factorise a band that is {band.width:,} wide, in {size / 2**30:.1f} GiB of memory, '
+            f"and the limit is {_MOST_BYTES // 2**30} GiB. {remedy}"
+        )
+    return Rational(band, CHEBYSHEV)
+
+
+def for_stiff_call(settings: Settings, binding: Binding, span: stiffness.Span | None) -> dict[str, Any]:
+    """Return the changes to the settings with which "auto" takes solves in place of Chebyshev's products."""
+    is_plain = binding.description.hermitian and not (binding.has_factor or binding.split)
+    if span is None or not is_plain or (settings.method, settings.series) != ("auto", CHEBYSHEV):
+        return {}
+    verdict = stiffness.judge(span, binding, settings.tol, CHEBYSHEV.most_products, _MOST_BYTES)
+    if not verdict.solves_win:
+        return {}
+    # An eager call goes back to Chebyshev after a failure only while its method is "auto".
+    method = "auto" if verdict.products_can_serve else "rational"
+    return {"method": method, "series": _rational_for(binding), "may_be_dense": False}
+
+
+def takes_solves(settings: Settings) -> bool:
+    return isinstance(settings.series, Rational)
 
 
 def _may_be_markov(binding: Binding) -> bool:
@@ -225,6 +274,9 @@ def _spectral_radius(op: Linear, survey: Survey) -> tuple[Array, int]:
 
 def after_failure(settings: Settings, code: Code) -> dict[str, Any] | None:
     """Return the changes to the settings with which an eager call tries again, or None if it does not."""
+    if takes_solves(settings):
+        is_its_own = code in (Code.NOT_CONVERGED, Code.ILL_CONDITIONED, Code.INEXACT_SOLVE, Code.NOT_HERMITIAN)
+        return _ONLY_CHEBYSHEV if settings.method == "auto" and is_its_own else None
     is_of_eigh = code in (Code.NOT_HERMITIAN, Code.NOT_CONVERGED)
     if settings.function.sample is None:  # Chebyshev's nodes also miss a removable singularity, as in sin(x)/x
         has_other_kernel = settings.method == "auto" and settings.series is None and settings.real_spectrum
@@ -244,6 +296,8 @@ def for_pieces(settings: Settings) -> dict[str, Any]:
 def for_damped_system(settings: Settings, size: int, as_matrix: bool) -> dict[str, Any]:
     """Return the changes to the settings for exp of a second-order equation's first-order form, of that order."""
     method = settings.method
+    if method == "rational":
+        raise ValueError('method="rational" takes only a real scalar or a Rayleigh(alpha, beta) as damping.')
     if method == "auto":
         method = "dense" if as_matrix or (size <= _ALWAYS_DENSE and not settings.split) else "chebyshev"
     series = {"dense": None, "taylor": TAYLOR, "chebyshev": SEGMENT}[method]
@@ -258,7 +312,7 @@ def is_small(settings: Settings, op: Linear) -> bool:
 
 def forms_step_matrices(settings: Settings, op: Linear, uses: int) -> bool:
     """Return whether so many actions on a column, all at one time, are better done by forming matrices."""
-    if not uses or settings.split or settings.by_modes:
+    if not uses or settings.split or settings.by_modes or takes_solves(settings):
         return False
     # A step by matrices reads 4n² numbers, and one by actions takes a few dozen products.
     are_cheaper = op.size**2 <= 16 * max(op.numbers_read or 0, _PER_PRODUCT / _PER_SPARSE_ENTRY)

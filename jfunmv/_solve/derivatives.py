@@ -48,7 +48,9 @@ def push_forward(
 ) -> Outputs:
     """Return DᵏF[v₁, …, vₖ], where F(A, B) is the outputs."""
     orders = _orders(op, directions)
-    if len(directions) == 1 and not orders["order"]:  # F is linear in B
+    if not orders["order"] and len(directions) > 1:  # F is linear in B
+        return zero_outputs(settings, t, op, B, t_order)
+    if not orders["order"]:
         assert directions[0].B is not None
         B, directions = directions[0].B, ()
 
@@ -71,11 +73,12 @@ def pull_back(
     directions: Sequence[Direction],
     cotangent: Outputs,
     wanted: tuple[bool, ...],
+    wants_columns: bool,
 ) -> tuple[list[Array], Block]:
-    """Return the gradient of ⟨cotangent, DᵏF[v₁, …, vₖ]⟩ in the wanted arrays of A, and in B."""
-    if not cotangent.size:
+    """Return the gradient of ⟨cotangent, DᵏF[v₁, …, vₖ]⟩ in the wanted arrays of A, and in B if that is wanted."""
+    orders = _orders(op, directions, wanted) | {"moves_columns": wants_columns}
+    if not cotangent.size or (directions and not orders["order"]):  # F is linear in B
         return zeros_like((Varied(op, wanted).parameters, B))
-    orders = _orders(op, directions, wanted)
     given = Scaled(cotangent, _factors(kept, cotangent.shape[::3]))
 
     def gradient(op: Linear, B: Block) -> tuple[list[Array], Block]:
@@ -95,6 +98,7 @@ def _orders(op: Linear, directions: Sequence[Direction], *wanted: tuple[bool, ..
     """Return the fields of a `Call` for derivatives along those directions, and in the wanted arrays."""
     in_function = [Varied(op, mask).in_function for mask in (*(direction.moved for direction in directions), *wanted)]
     return {
+        "depth": len(in_function),
         "order": sum(map(bool, in_function)),
         "order_in_a": sum(not all(marks) for marks in in_function),
         "moves_function": any(map(any, in_function)),

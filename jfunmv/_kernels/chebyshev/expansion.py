@@ -109,7 +109,7 @@ class Expansion:
             x = ldexp(x, call.op.function_exponent)
             return in_precision(with_t_derivatives(lambda t: carried.sample(t, x), call.t, call.t_order), x.dtype)
 
-        if carried is not None and not carried.is_entire:
+        if call.op.carries_users_function:
             x = jnp.clip(x, call.op.hints.lo, call.op.hints.hi)
             slopes = slopes if slopes and carried.has_slopes else 0
         return jnp.stack(with_derivatives(sample, x, jnp.full_like(x, -self.span / 2), slopes))

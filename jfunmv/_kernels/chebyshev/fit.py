@@ -53,11 +53,6 @@ class _Round(NamedTuple):
     room: Float[Array, ""]
 
 
-def is_needed(call: Call) -> bool:
-    """Return whether only samples show what degree the call's function takes."""
-    return call.op.function is not None and not call.op.function.is_entire
-
-
 def search(call: Call, bounds: Bounds) -> Found:
     """All lanes of a vmap take the same rounds, so that those that share A also share the interval."""
     op = call.op

@@ -86,7 +86,9 @@ class Chebyshev(Kernel):
         """Return whether to try again, how, and what this try gives."""
         op, caution = call.op, before.caution
         bounds = Bounds(op, survey, plan, caution)
-        found = fit.search(call, bounds) if fit.is_needed(call) else search(call, bounds, _start(call, before))
+        found = (
+            fit.search(call, bounds) if call.op.carries_users_function else search(call, bounds, _start(call, before))
+        )
         attempt, expansion = _attempt(call, found, before, None)
         holds, spent = attempt.holds[0], found.products
         if certify or op.weights is not None:
@@ -105,7 +107,7 @@ class Chebyshev(Kernel):
 
     def _solution(self, call: Call, found: Found, attempt: Attempt, holds: Array, tries: _Tries) -> Solution:
         lo, hi, _ = call.op.hints
-        is_confined = fit.is_needed(call) and (lo is not None or hi is not None)
+        is_confined = call.op.carries_users_function and (lo is not None or hi is not None)
         of_growth = Code.SPECTRUM_TOO_NARROW if is_confined else Code.NOT_HERMITIAN
         refusals = found.refusals[:, None]
         codes = jnp.where(
@@ -162,7 +164,7 @@ class Chebyshev(Kernel):
 
     def standing_in(self, call: Call, extent: Float[Array, " 2"]) -> tuple[Call, Residuals, Array | int]:
         interval, guesses = Interval(jnp.stack([extent, extent], axis=1), jnp.bool(True)), jnp.bool(False)
-        if fit.is_needed(call):  # from the second order on, a derivative finds its own degree
+        if call.op.carries_users_function:  # from the second order on, a derivative finds its own degree
             kept = _Kept(fit.with_room(call.op, interval), jnp.int32(0), None)
             return call.but(order=max(call.order, 2)), Residuals(kept), 1
         interval = with_margins(call.settings.function, interval, in_step(call.op, largest(call.t)), guesses)
@@ -268,7 +270,7 @@ def _trial(expansion: Expansion, interval: Interval, survey: Survey, wanted: Arr
 def _for_derivative(call: Call, kept: _Kept, table: Any, varied: Varied | None) -> tuple[Expansion, Any]:
     """Return a derivative's expansion. Also return whether its series converges, or True if the value's shows that."""
     extent = kept.interval.outer
-    if fit.is_needed(call):
+    if call.op.carries_users_function:
         ahead, is_sound = fit.for_derivative(call, kept.interval, kept.degree, varied)
         return Expansion.of(call, extent, ahead), is_sound
     if table is None or call.t_order or call.order > 1 or (call.moves_function and varied is None):

@@ -17,7 +17,7 @@ from jfunmv._core.arrays import Block, Outputs, add, matmul, narrow
 from jfunmv._core.scaling import Gradient, Scaled, column_exponents, ldexp, magnitude, power_of_two, unscaled_outputs
 from jfunmv._kernels.base import Call
 from jfunmv._kernels.eigen.basis import Basis, factors_of
-from jfunmv._kernels.eigen.differences import Jet, are_close, divided, jet_at, sizes_of, step_for
+from jfunmv._kernels.eigen.differences import Jet, close_pairs, divided, jet_at, sizes_of, step_for
 from jfunmv._kernels.eigen.weights import (
     for_each_output,
     pull_back_samples,
@@ -98,7 +98,7 @@ def _in_a(call: Call, varied: Varied, basis: Basis, sums: _Sums, b: Block, step:
     def cotangent(axis: int, A: Array) -> Array:
         values, X, duals = basis.axes[axis]
         gaps = values[:, None] - values
-        is_close = are_close(*_over_other_axes(basis, axis, sums.typical, sums.sizes), gaps / step)
+        is_close = close_pairs(*_over_other_axes(basis, axis, sums.typical, sums.sizes), gaps / step)
         in_modes = divided([part[axis] for part in at_i], [part[axis] for part in sums.at_j], gaps, step, is_close)
         return narrow(matmul(matmul(X, in_modes.T), duals.T), A.dtype)
 

@@ -60,20 +60,25 @@ def _hermite(at_i: Jet, at_j: Jet, gaps: Array) -> tuple[Array, Array]:
 
 
 @jax.custom_jvp
-def are_close(jet: Jet, sizes: Float[Array, "... n"], gaps: Float[Array, "n n"]) -> Bool[Array, "... n n"]:
-    """The gaps are in units of the step."""
-    at_i, at_j = ([part[..., :, None] for part in jet], [part[..., None, :] for part in jet])
+def are_close(at_i: Jet, at_j: Jet, sizes: Array, gaps: Array) -> Bool[Array, "..."]:
+    """The sizes are those of both samples together, and the gaps are in units of the step. j runs along the last axis."""
     (hermite, last), u = _hermite(at_i, at_j, gaps), unit_roundoff(gaps.dtype)
     misfit = magnitude(at_i[0] - at_j[0] - gaps * hermite)
-    worst = u**_LEAST_DIGITS * magnitude(jet[0]).max(axis=-1)[..., None, None]
+    worst = u**_LEAST_DIGITS * magnitude(at_j[0]).max(axis=-1, keepdims=True)
     is_noise = (misfit <= worst) & (misfit > _FAR_MORE * magnitude(gaps * last))
-    return (gaps == 0) | (misfit <= _ROUNDING * u * (sizes[..., :, None] + sizes[..., None, :])) | is_noise
+    return (gaps == 0) | (misfit <= _ROUNDING * u * sizes) | is_noise
 
 
 @are_close.defjvp
 def _are_close_with_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
     """The tangent may vary where f does not, as where f is θ·g at θ = 0."""
-    (jet, sizes, gaps), moved = primals, tangents[0]
-    of_tangent = are_close(moved, magnitude(moved[0]) + magnitude(tangents[1]), gaps)
-    both = are_close(jet, sizes, gaps) & of_tangent
+    at_i, at_j, sizes, _ = tangents
+    of_tangent = are_close(at_i, at_j, magnitude(at_i[0]) + magnitude(at_j[0]) + magnitude(sizes), primals[-1])
+    both = are_close(*primals) & of_tangent
     return both, np.zeros(both.shape, jax.dtypes.float0)
+
+
+def close_pairs(jet: Jet, sizes: Float[Array, "... n"], gaps: Float[Array, "n n"]) -> Bool[Array, "... n n"]:
+    """`are_close`, for all pairs of one set of eigenvalues."""
+    at_i, at_j = [part[..., :, None] for part in jet], [part[..., None, :] for part in jet]
+    return are_close(at_i, at_j, sizes[..., :, None] + sizes[..., None, :], gaps)

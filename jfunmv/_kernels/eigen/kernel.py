@@ -93,17 +93,13 @@ def _has_slopes(call: Call) -> bool:
     return call.op.function is None or call.op.function.has_slopes
 
 
-def _is_users(call: Call) -> bool:
-    return call.op.function is not None and not call.op.function.is_entire
-
-
 def _as_sampled(call: Call, basis: Basis) -> Basis:
     """A user's f is never asked for a value outside a declared spectrum."""
-    return basis._replace(ends=call.op.hints[:2]) if _is_users(call) else basis
+    return basis._replace(ends=call.op.hints[:2]) if call.op.carries_users_function else basis
 
 
 def _unless_as_declared(call: Call, basis: Basis) -> Int[Array, ""] | int:
-    if not _is_users(call):
+    if not call.op.carries_users_function:
         return Code.OK
     excess = jnp.abs(_as_sampled(call, basis).values - basis.values).max()
     return first_of((excess > unit_roundoff(excess.dtype) ** _BEYOND_DECLARED * basis.radius, Code.SPECTRUM_TOO_NARROW))
@@ -112,7 +108,7 @@ def _unless_as_declared(call: Call, basis: Basis) -> Int[Array, ""] | int:
 def _equivalent_products(call: Call, basis: Basis) -> Float[Array, " times"]:
     """Only a phase loses digits with the time, so a decay is taken to any."""
     settings, op, radius, t = call.settings, call.op, basis.radius, call.t
-    if _is_users(call):
+    if op.carries_users_function:
         return jnp.zeros(len(t), op.real_dtype)
     if op.function is not None:
         return products_for_phase(

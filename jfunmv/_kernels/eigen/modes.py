@@ -113,7 +113,7 @@ def find_modes(call: Call, op: Linear) -> tuple[Modes, Int[Array, ""]]:
             harmless = felt[:, None] * felt + fastest * (speeds[:, None] + speeds + 1 / reach)
         elif not function.oscillates(call.t):
             harmless = felt[:, None] * felt + jnp.abs(modes.values[:, None]) + jnp.abs(modes.values)
-        if call.op.function is not None and not call.op.function.is_entire:
+        if call.op.carries_users_function:
             modes = modes._replace(values=_zero_if_rounding(modes.values, u * felt * felt))
         slow = jnp.where(couplings > _COUPLING * u * harmless, places + 1, 0).max()
         return (slow > 0) & (rounds < _MOST_ROUNDS), (rounds + 1, slow, Q, projected), (modes, couplings.max())

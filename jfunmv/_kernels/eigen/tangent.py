@@ -8,7 +8,7 @@ from jfunmv._core.arrays import Outputs, Times, contract, matmul, total
 from jfunmv._core.loops import in_slabs
 from jfunmv._kernels.base import Call
 from jfunmv._kernels.eigen.basis import Basis, factors_of
-from jfunmv._kernels.eigen.differences import are_close, divided, jet_at, sizes_of, step_for
+from jfunmv._kernels.eigen.differences import close_pairs, divided, jet_at, sizes_of, step_for
 from jfunmv._operators.factors import from_lines, lines
 
 _DIFFERENCES_AT_ONCE = 2**17
@@ -30,7 +30,7 @@ def first_order_term(call: Call, basis: Basis, t: Times, growth: Int[Array, "tim
         def at_lines(chosen: Int[Array, " lines"]) -> Array:
             *parts, sizes = f[:, chosen]
             at_i, at_j = [part[:, :, None] for part in parts], [part[:, None] for part in parts]
-            differences = divided(at_i, at_j, gaps, step, are_close(parts, sizes.real, gaps / step))
+            differences = divided(at_i, at_j, gaps, step, close_pairs(parts, sizes.real, gaps / step))
             return contract("lij,lcj->lci", differences * change, vectors[chosen])
 
         terms = in_slabs(at_lines, jnp.arange(len(vectors)), max(_DIFFERENCES_AT_ONCE // gaps.size, 1))

@@ -56,13 +56,12 @@ def summed_by_column(settings: Settings, samples: Samples, g: Outputs) -> Block:
 
 def faults_of_f(call: Call, x: Array, samples: Samples) -> Int[Array, ""]:
     """Return the code of a user's f that is not finite at an eigenvalue. Only at 0 is ∞ taken for a pole."""
-    f = call.op.function
-    if f is None or f.is_entire:
+    if not call.op.carries_users_function:
         return jnp.int32(Code.OK)
     is_nan, is_inf = jnp.isnan(samples), jnp.isinf(samples)
     has_fault = jnp.any(is_nan | is_inf)
     return first_of(
-        (has_fault & ~f.has_finite_arrays, Code.NONFINITE_INPUT),
+        (has_fault & ~call.op.function.has_finite_arrays, Code.NONFINITE_INPUT),
         (jnp.any(is_nan | (is_inf & (x == 0))), Code.NOT_FINITE),
         (has_fault, Code.OVERFLOW),
     )

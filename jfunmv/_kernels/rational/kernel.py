@@ -1,0 +1,244 @@
+"""The rational kernel: a factorisation for each window of times, and a basis for each column."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.custom_derivatives import SymbolicZero
+from jaxtyping import Array, Float, Int
+
+from jfunmv._core.arrays import Block, Outputs, Times, add, as_count, one_or_nan, unit_roundoff, zeros_like
+from jfunmv._core.codes import Code, first_of
+from jfunmv._core.errors import gate
+from jfunmv._core.scaling import Gradient, Scaled, column_exponents, ldexp, unscaled_outputs
+from jfunmv._kernels.base import Call, Codes, Kernel, Known, Residuals, Solution
+from jfunmv._kernels.eigen.weights import faults_of_f
+from jfunmv._kernels.rational.action import (
+    Column,
+    as_outputs,
+    as_readings,
+    at_time_zero,
+    by_time,
+    columns_of,
+    growth_of,
+    in_blocks,
+    read,
+    settle_columns,
+)
+from jfunmv._kernels.rational.adjoint import pull_back
+from jfunmv._kernels.rational.cholesky import holds_all_entries
+from jfunmv._kernels.rational.lanczos import room_for
+from jfunmv._kernels.rational.resolvent import Resolvent
+from jfunmv._kernels.rational.settling import LANES, Settled, most_steps
+from jfunmv._kernels.rational.shifts import Window, first_window, over_windows, radius_of
+from jfunmv._kernels.rational.tangent import push_forward
+from jfunmv._kernels.settings import Settings
+from jfunmv._kernels.survey import SELF_ADJOINT_PRODUCTS, Survey, is_self_adjoint, survey
+from jfunmv._operators.linear import Linear, Varied
+from jfunmv._operators.patterns import Band
+
+ERROR_UNIT = 1e-9  # of the error that a result which has not settled reports, as its `Work.bound`
+_MOST_DRIFT = 1e-2  # the share of a result that rounding in K may move
+_BEYOND_DECLARED = 2 / 3  # the share of the digits to which a declared spectrum must hold
+
+
+class _Found(NamedTuple):
+    outputs: Outputs
+    codes: Codes
+    error: Float[Array, ""]  # the largest relative one among the results that have not settled
+    solves: Int[Array, ""]  # for each column
+    steps: Int[Array, ""]  # in the largest basis
+    windows: Int[Array, ""]
+
+
+@dataclasses.dataclass(frozen=True)
+class Rational(Kernel):
+    band: Band | None  # None if the user solves
+    for_higher_derivatives: Kernel
+
+    name = "rational"
+
+    def solve(self, call: Call, survey: Survey, known: Known | None, certify: bool) -> Solution:
+        op, radius = call.op, radius_of(call.op, survey)
+        is_misplaced = self.band is not None and self.band.patterns is not None and ~holds_all_entries(op, self.band)
+        code = first_of((~is_self_adjoint(op), Code.NOT_HERMITIAN), (is_misplaced, Code.INEXACT_SOLVE))
+        found = self._outputs(call.but(t=jnp.where(code == Code.OK, call.t, 0)), radius, known and known.table)
+        codes, bound = jnp.maximum(found.codes, code), as_count(jnp.ceil(found.error / ERROR_UNIT))
+        if most_steps(call) < room_for(op.size):
+            codes, bound = jnp.where(codes == Code.NOT_CONVERGED, jnp.int32(Code.MAX_MATVECS), codes), room_for(op.size)
+        counts = {"products": found.solves, "degree": found.steps, "steps": found.windows}
+        work = self.work(**counts, planning=SELF_ADJOINT_PRODUCTS, bound=bound)
+        return Solution(Scaled(found.outputs, _exponents(call)), codes, work, Residuals(radius))
+
+    def apply(self, call: Call, residuals: Residuals, table: Any) -> Scaled:
+        if _is_beyond_first(call) and (call.order or call.depth > 1):
+            call, residuals, one = self._by_products(call)
+            outputs = self.for_higher_derivatives.apply(call, residuals, None)
+            return outputs._replace(mantissa=outputs.mantissa * one)
+        return Scaled(_differentiable_outputs(self, call, residuals.shared, table), _exponents(call))
+
+    def adjoint(
+        self, call: Call, varied: Varied, cotangent: Scaled, residuals: Residuals, table: Any, *, is_first: bool
+    ) -> tuple[list[Array], Block]:
+        if _is_beyond_first(call):
+            call, residuals, one = self._by_products(call)
+            cotangent = cotangent._replace(mantissa=cotangent.mantissa * one)
+            return self.for_higher_derivatives.adjoint(call, varied, cotangent, residuals, None, is_first=False)
+        sizes = call.settings.by_group(column_exponents(cotangent.mantissa)).max(axis=1).ravel()
+        given = unscaled_outputs(Scaled(cotangent.mantissa, -call.for_each_time(sizes)))
+        given, exponents = as_readings(call, jnp.where(jnp.isfinite(given), given, 0)), sizes + growth_of(call)
+        # The columns' shares of the parameters' cotangent add up in the units of the largest.
+        units, B = Gradient.zero([]).making_room(call.B, exponents)
+
+        def visit(resolvent: Resolvent, window: Window, sums: tuple) -> tuple:
+            def add_column(carry: tuple, inputs: tuple[Column, Array]) -> tuple[tuple, Array]:
+                column, given = inputs
+                given = jnp.where(column.is_served.repeat(len(given) // len(column.t))[:, None], given, 0)
+                parameters, of_column, code = pull_back(call, varied, resolvent, column, given)
+                return (add(carry[0], parameters), jnp.maximum(carry[1], code)), of_column
+
+            columns = columns_of(call.but(B=call.B._replace(mantissa=B)), window)
+            carry, B_bar = lax.scan(add_column, sums[0], (columns, given))
+            return carry, sums[1] + B_bar
+
+        nothing = (zeros_like(varied.parameters), jnp.int32(Code.OK)), jnp.zeros_like(B)
+        (parameters, code), B_bar = over_windows(call, self.band, residuals.shared, table, visit, nothing)
+        gradients = units._replace(parts=parameters).unscaled(), ldexp(B_bar, exponents[:, None])
+        one = _verdict(call, code, _explain_first)
+        return jax.tree.map(lambda x: x * one.astype(x.dtype), gradients)
+
+    def tabulate(self, settings: Settings, op: Linear, survey: Survey, known: Known, t: Times) -> tuple[Known, Array]:
+        call, radius = Call(settings, t, op, Scaled(op.probe(), jnp.zeros(1, jnp.int32)), 0, 0), radius_of(op, survey)
+        shift, _ = first_window(call, radius, jnp.ones(len(t), bool))
+        return known._replace(table=Resolvent.of(op, self.band, shift, radius)), jnp.int32(0)
+
+    def _outputs(self, call: Call, radius: Array, table: Resolvent | None) -> _Found:
+        def visit(resolvent: Resolvent, window: Window, before: _Found) -> _Found:
+            readings, codes, errors, solves, steps = in_blocks(
+                functools.partial(_act, call, resolvent), columns_of(call, window), LANES
+            )
+            return _Found(
+                jnp.where(window[:, None, None, None, None], as_outputs(call, readings), before.outputs),
+                jnp.where(window[:, None], by_time(call, codes), before.codes),
+                jnp.maximum(before.error, errors.max()),
+                before.solves + solves.max(),
+                jnp.maximum(before.steps, steps.max()),
+                before.windows + window.any(),
+            )
+
+        (outputs, codes), zero = call.zero_outputs(), jnp.int32(0)
+        found = over_windows(
+            call, self.band, radius, table, visit, _Found(outputs, codes, 0 * radius, zero, zero, zero)
+        )
+        if not call.t_order:
+            return found
+        is_zero = (call.t == 0)[:, None, None, None, None]
+        return found._replace(outputs=jnp.where(is_zero, at_time_zero(call, call.B.mantissa), found.outputs))
+
+    def _tangent(
+        self, call: Call, radius: Array, table: Resolvent | None, varied: Varied, tangents: list[Array]
+    ) -> Outputs:
+        def visit(resolvent: Resolvent, window: Window, before: tuple[Outputs, Array]) -> tuple[Outputs, Array]:
+            changes, codes = lax.map(
+                functools.partial(push_forward, call, varied, tangents, resolvent), columns_of(call, window)
+            )
+            return before[0] + as_outputs(call, changes[:, 0]), jnp.maximum(before[1], codes.max())
+
+        nothing = call.zero_outputs().mantissa, jnp.int32(Code.OK)
+        change, code = over_windows(call, self.band, radius, table, visit, nothing)
+        return change * _verdict(call, code, _explain_first)
+
+    def _by_products(self, call: Call) -> tuple[Call, Residuals, Array]:
+        """Let the other kernel find its residuals. Also return 1, or NaN if it cannot."""
+        fixed = lax.stop_gradient(call).but(order=1, order_in_a=0, moves_function=False, has_function_tangents=False)
+        is_zero = (fixed.B.mantissa == 0).all(axis=1, keepdims=True)
+        fixed = fixed.but(B=fixed.B._replace(mantissa=jnp.where(is_zero, fixed.op.probe(), fixed.B.mantissa)))
+        surveyed = survey(call.settings.function, fixed.op, jnp.int32(0))
+        _, codes, _, residuals = self.for_higher_derivatives.solve(fixed, surveyed, None, True)
+        code = jnp.where(call.t[:, None] == 0, jnp.int32(Code.OK), codes).max()
+        return call.but(t=jnp.where(code == Code.OK, call.t, 0)), residuals, _verdict(call, code, _explain_higher)
+
+
+def _act(call: Call, resolvent: Resolvent, columns: Column) -> tuple[Array, ...]:
+    """Return, for each column: its readings, a code for each time, its error if it has not settled, and two counts."""
+    settled, (lanes, times) = settle_columns(call, resolvent, columns), columns.t.shape
+    errors, codes = jax.tree.map(lambda x: x.reshape(lanes, times, -1), (settled.errors, settled.codes))
+    # One output may pass through 0, but not all. What has decayed beyond the range is 0 in any case.
+    is_noise = (errors.drift > _MOST_DRIFT * errors.size).all(axis=-1)
+    of_f = jax.vmap(functools.partial(_faults_of_f, call, resolvent.shift))(
+        settled._replace(lanczos=None), settled.lanczos.sizes
+    )
+    per_time = jnp.maximum(jnp.maximum(codes.max(axis=-1), first_of((is_noise, Code.ILL_CONDITIONED))), of_f[:, None])
+    error = jnp.where(codes == Code.NOT_CONVERGED, errors.estimate / errors.reference, 0).max(axis=(1, 2))
+    # At t = 0 a function is constant, and so keeps all the digits of B.
+    readings, is_zero = read(call, settled), (columns.t == 0).repeat(codes.shape[-1], axis=1)[..., None]
+    readings = jnp.where(is_zero, settled.samples[..., :1] * call.op.observe(columns.vector)[:, None], readings)
+    return readings, per_time, error, jnp.full(lanes, settled.lanczos.solves), settled.lanczos.sizes
+
+
+def _faults_of_f(call: Call, shift: Array, settled: Settled, size: Array) -> Int[Array, ""]:
+    """Return the code of a user's f on one lane, and of the spectrum that was declared for it."""
+    if not call.op.carries_users_function:
+        return jnp.int32(Code.OK)
+    ritz = jax.tree.map(lambda x: x[None], settled.ritz)
+    found, is_live = ritz.eigenvalues(shift)[0], jnp.arange(len(settled.eigenvalues)) < size
+    slack = unit_roundoff(found.dtype) ** (1 - _BEYOND_DECLARED) * (jnp.abs(found) + jnp.abs(shift))
+    is_outside = is_live & (jnp.abs(jnp.clip(found, *call.op.hints[:2]) - found) > slack)
+    code = faults_of_f(call, settled.eigenvalues, jnp.where(is_live, settled.samples, 0))
+    return jnp.maximum(code, first_of((is_outside.any(), Code.SPECTRUM_TOO_NARROW)))
+
+
+def _exponents(call: Call) -> Int[Array, "times columns"]:
+    return call.for_each_time(call.B.exponent + growth_of(call))
+
+
+def _is_beyond_first(call: Call) -> bool:
+    """Return whether it is a higher derivative, or needs a slope that the user's f lacks."""
+    lacks_slopes = call.order_in_a and call.op.function is not None and not call.op.function.has_slopes
+    return bool(call.depth + call.t_order > 1 or lacks_slopes)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _differentiable_outputs(kernel: Rational, call: Call, radius: Array, table: Resolvent | None) -> Outputs:
+    found = kernel._outputs(call, radius, table)
+    # A tangent may feel the rounding in K more than the value did, which has vouched for that.
+    code = jnp.where(found.codes == Code.ILL_CONDITIONED, jnp.int32(Code.OK), found.codes).max()
+    return found.outputs * _verdict(call, code, _explain_first)
+
+
+@functools.partial(_differentiable_outputs.defjvp, symbolic_zeros=True)
+def _outputs_with_tangent(kernel: Rational, primals: tuple, tangents: tuple) -> tuple[Outputs, Outputs]:
+    (call, radius, table), moved = primals, tangents[0]
+    parts = jax.tree.leaves(moved.op)
+    varied = Varied(call.op, tuple(not isinstance(part, SymbolicZero) for part in parts))
+    change = kernel._tangent(
+        call, radius, table, varied, [part for part in parts if not isinstance(part, SymbolicZero)]
+    )
+    if not isinstance(moved.B.mantissa, SymbolicZero):
+        change += _differentiable_outputs(kernel, call.but(B=call.B._replace(mantissa=moved.B.mantissa)), radius, table)
+    return _differentiable_outputs(kernel, *primals), change
+
+
+def _verdict(call: Call, code: Int[Array, ""], explain: Any) -> Array:
+    """Return 1 for a derivative that was delivered. Otherwise raise when the program runs, or return NaN."""
+    return one_or_nan(code == Code.OK) * (gate(explain, code) if call.settings.checks_derivatives else 1)
+
+
+def _explain_first(code: Code) -> str:
+    if code == Code.INEXACT_SOLVE:
+        return "shifted_solve served the value, but is too inexact for its derivative. With throw=False this gives NaN."
+    return (
+        "The value has settled, but its derivative has not: a sensor or a change of the input excites more modes that "
+        'ring. Raise tol, add damping, or use method="chebyshev". With throw=False this gives NaN.'
+    )
+
+
+def _explain_higher(code: Code) -> str:
+    return (
+        'The value and its first derivatives take method="rational", but this higher derivative takes products, and A '
+        "is too stiff for that at these times. Take differences of the gradient, or the Gauss–Newton matrix JᵀJ. With "
+        "throw=False this gives NaN."
+    )

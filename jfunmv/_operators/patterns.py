@@ -1,0 +1,82 @@
+"""Where a sparse matrix has entries, kept on the host, and the order of the unknowns that makes a band of them."""
+
+import dataclasses
+import functools
+import hashlib
+from collections.abc import Sequence
+
+import numpy as np
+import scipy.sparse
+from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+LARGEST_UNORDERED = 512  # a matrix up to this order needs no pattern, since all of it is a narrow enough band
+_NARROWEST = 16  # a loop over smaller blocks spends its time between them
+
+
+@dataclasses.dataclass(frozen=True)
+class Pattern:
+    """It is static, since a band's width shapes a program. Two compare by a digest."""
+
+    starts: np.ndarray = dataclasses.field(compare=False, repr=False)
+    columns: np.ndarray = dataclasses.field(compare=False, repr=False)
+    digest: str
+
+    @classmethod
+    def of(cls, matrix: scipy.sparse.csr_array) -> "Pattern":
+        starts, columns = (x.astype(np.int32, copy=False) for x in (matrix.indptr, matrix.indices))
+        digest = hashlib.sha256(starts.data)
+        digest.update(columns.data)
+        return cls(starts, columns, digest.hexdigest())
+
+    def graph(self, n: int) -> scipy.sparse.csr_array:
+        return scipy.sparse.csr_array((np.ones(len(self.columns), bool), self.columns, self.starts), (n, n))
+
+
+@dataclasses.dataclass(frozen=True)
+class Offsets:
+    """The pattern of whole diagonals."""
+
+    offsets: tuple[int, ...]
+
+    def graph(self, n: int) -> scipy.sparse.csr_array:
+        return scipy.sparse.dia_array((np.ones((len(self.offsets), n), bool), self.offsets), (n, n)).tocsr()
+
+
+@dataclasses.dataclass(frozen=True)
+class Band:
+    """In this order the matrices are block tridiagonal, with blocks of this width."""
+
+    order: np.ndarray = dataclasses.field(compare=False, repr=False)
+    width: int
+    patterns: tuple[Pattern | Offsets, ...] | None  # None for one full block
+
+    @property
+    def blocks(self) -> int:
+        return -(-len(self.order) // self.width)
+
+    @property
+    def numbers_held(self) -> int:
+        """By the matrix and its Cholesky factor."""
+        return 4 * self.blocks * self.width**2
+
+
+def band_of(n: int, patterns: Sequence[Pattern | Offsets | None]) -> Band:
+    """Return one band for matrices of these patterns, where None is a full or an unknown one."""
+    known = tuple(pattern for pattern in patterns if pattern is not None)
+    return _ordered(n, known) if len(known) == len(patterns) else Band(np.arange(n, dtype=np.int32), n, None)
+
+
+@functools.lru_cache(maxsize=8)
+def _ordered(n: int, patterns: tuple[Pattern | Offsets, ...]) -> Band:
+    graph = functools.reduce(lambda graph, more: graph + more, (pattern.graph(n) for pattern in patterns))
+    graph = scipy.sparse.csr_array(graph + graph.T)
+    rows, columns = graph.nonzero()
+
+    def width_in(order: np.ndarray) -> int:
+        places = np.argsort(order)
+        return int(np.abs(places[rows] - places[columns]).max(initial=0))
+
+    # A mesh that was numbered with care may beat reverse Cuthill–McKee.
+    orders = np.arange(n), reverse_cuthill_mckee(graph, symmetric_mode=True)
+    width, order = min(((width_in(order), order) for order in orders), key=lambda pair: pair[0])
+    return Band(order.astype(np.int32), min(max(width, _NARROWEST), n), patterns)
