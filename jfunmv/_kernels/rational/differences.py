@@ -1,49 +1,45 @@
-"""What both modes of the derivative share: a column's own basis, and divided differences against its Ritz values.
+"""What both modes of the derivative share.
 
-With Ritz pairs (θⱼ, xⱼ) and weights bⱼ, a change of K and M changes f(A)b by
+With a column's Ritz pairs (θⱼ, xⱼ) and weights bⱼ, a change of K and M changes f(A)b by
 
     Σⱼ bⱼ·f[A, θⱼ]·M⁻¹(dK − θⱼ·dM)·xⱼ.
 
-Each f[A, θⱼ] is a function of A on a new vector, which takes a basis of its own.
+The divided difference f[A, θⱼ] acts on a new vector, which takes a basis of its own. That basis is judged by
+f(x)·σ/(x + σ), which is as hard to approximate and needs no slopes.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array
 
+from jfunmv._core.arrays import Block
 from jfunmv._kernels.base import Call
 from jfunmv._kernels.eigen.differences import Jet, are_close, divided, sizes_of
 from jfunmv._kernels.rational.action import Column
 from jfunmv._kernels.rational.resolvent import Resolvent
 from jfunmv._kernels.rational.settling import Settled, settle
+from jfunmv._operators.linear import Linear, Varied
 
 
-class OwnBasis(NamedTuple):
-    settled: Settled  # of one lane
-    jet: list[Inexact[Array, "rows room"]]  # at its Ritz values. Only the function, unless A moves
+def own_basis(call: Call, resolvent: Resolvent, column: Column, change: Callable[[Array], Array] | None) -> Settled:
+    """`change` samples a change of the function, in further rows. It must settle too, even where the function is 0."""
 
-    @classmethod
-    def of(
-        cls, call: Call, resolvent: Resolvent, column: Column, change: Callable[[Array], Array] | None
-    ) -> "OwnBasis":
-        """`change` samples a change of the function. That must settle too: the function itself may be 0, as at a start."""
+    def sample(x: Array) -> Array:
+        return jnp.concatenate([column.samples(call, x[0]), *([change(x[0])] if change else [])])[None]
 
-        def sample(x: Array) -> Array:
-            jet = column.jet(call, x[0], jnp.abs(resolvent.shift)) if call.order_in_a else [column.samples(call, x[0])]
-            return jnp.concatenate(jet + ([] if change is None else [change(x[0])]))[None]
+    return settle(call, resolvent, column.vector[None], sample)
 
-        rows, parts = len(jax.eval_shape(column.samples, call, column.vector.real)), 3 if call.order_in_a else 1
-        settled = settle(
-            call, resolvent, column.vector[None], sample, lambda x: x.at[:, rows : parts * rows].set(jnp.inf)
-        )
-        return cls(settled, jnp.split(settled.samples[0, : parts * rows], parts))
 
-    @property
-    def code(self) -> Int[Array, ""]:
-        return self.settled.codes.max()
+def moves_pencil(varied: Varied) -> bool:
+    return any(varied.belong_to("core", "inverse_mass", "coupling"))
+
+
+def sources_for(op: Linear, readings: Block) -> Block:
+    """Return the vectors whose inner products with a state, in that of M, are these combinations of its readings."""
+    nothing = Varied(op, (False,) * len(jax.tree.leaves(op)))
+    return op.solve_mass(nothing.unobserved(lambda: readings, readings)[1].conj())
 
 
 def differences(at_x: Jet, x: Array, at_own: Jet, own: Array, step: Array, rounding: Array | int = 0) -> Array:

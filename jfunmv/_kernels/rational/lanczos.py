@@ -13,7 +13,7 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Inexact, Int
 
-from jfunmv._core.arrays import Block, contract, probe, squared, unit_roundoff
+from jfunmv._core.arrays import Block, contract, probe, squared, total, unit_roundoff
 from jfunmv._core.lanes import in_any_lane
 from jfunmv._core.loops import do_while
 from jfunmv._core.scaling import magnitude
@@ -23,6 +23,8 @@ from jfunmv._operators.linear import Linear
 T = TypeVar("T")
 
 CHUNK, MOST_STEPS = 32, 256
+_GROUP = 8  # so many vectors stay in a CPU's cache while they are read twice
+_SLOWEST = 8  # modes, for which the effect of rounding in K is measured
 _MOST_PASSES = 3  # a vector that each of them halves lies in the basis
 
 
@@ -40,13 +42,16 @@ def chunk_of(x: Array, chunk: Array, axis: int = -1) -> Array:
     return lax.dynamic_slice_in_dim(x, chunk * CHUNK, CHUNK, axis % x.ndim)
 
 
+def with_chunk(x: Array, chunk: Array, part: Array) -> Array:
+    return lax.dynamic_update_slice_in_dim(x, part.astype(x.dtype), chunk * CHUNK, x.ndim - 1)
+
+
 class Lanczos(NamedTuple):
     """SV = VT + β·next·eᵀ, where T is tridiagonal. A lane whose basis is complete goes on with zeros."""
 
     steps: Int[Array, ""]
-    vectors: Inexact[Array, "chunks lanes chunk n"]
+    vectors: Inexact[Array, "groups lanes group n"]
     tridiagonal: Float[Array, "2 lanes room"]  # α and β
-    felt: Float[Array, "lanes room room"]  # the lower triangle of VᴴDV, where D has the sizes of K's rows
     latest: Inexact[Array, "3 lanes n"]  # the last vector, the next, and M times that
     norms: Float[Array, " lanes"]  # of the starting vectors
     sizes: Int[Array, " lanes"]  # of the bases
@@ -61,9 +66,8 @@ class Lanczos(NamedTuple):
         norms = _norms(x, image := op.mass(x))
         return cls(
             zero,
-            jnp.zeros((room // CHUNK, lanes, CHUNK, n), start.dtype),
+            jnp.zeros((room // _GROUP, lanes, _GROUP, n), start.dtype),
             jnp.zeros((2, lanes, room), op.real_dtype),
-            jnp.zeros((lanes, room, room), op.real_dtype),
             jnp.stack([jnp.zeros_like(x), x, image]) / jnp.where(norms > 0, norms, 1)[:, None],
             peaks * norms,
             jnp.zeros(lanes, jnp.int32),
@@ -71,19 +75,18 @@ class Lanczos(NamedTuple):
             jnp.bool(True),
         )
 
-    def advanced(self, op: Linear, resolvent: Resolvent, tol: float, row_sizes: Float[Array, " n"]) -> "Lanczos":
+    def advanced(self, op: Linear, resolvent: Resolvent, tol: float) -> "Lanczos":
         k, zero, (before, v, image) = self.steps, jnp.int32(0), self.latest
-        vectors = lax.dynamic_update_slice(self.vectors, v[None, :, None], (k // CHUNK, zero, k % CHUNK, zero))
+        vectors = lax.dynamic_update_slice(self.vectors, v[None, :, None], (k // _GROUP, zero, k % _GROUP, zero))
         x, is_accurate, solves = resolvent(op, image, tol)
         alpha = (image.conj() * x).real.sum(axis=1)
         x -= alpha[:, None] * v + self.tridiagonal[1, :, jnp.maximum(k - 1, 0), None] * before
-        x, image_of_x, beta, felt = _orthogonalised(op, vectors, k + 1, x, row_sizes * v)
+        x, image_of_x, beta = _orthogonalised(op, vectors, k + 1, x)
         unit = jnp.where(beta > 0, 1 / beta, 0)[:, None]
         return Lanczos(
             k + 1,
             vectors,
             lax.dynamic_update_index_in_dim(self.tridiagonal, jnp.stack([alpha, beta]), k, 2),
-            lax.dynamic_update_index_in_dim(self.felt, felt, k, 1),
             jnp.stack([v, unit * x, unit * image_of_x]),
             self.norms,
             self.sizes + (alpha != 0),
@@ -92,46 +95,38 @@ class Lanczos(NamedTuple):
         )
 
     def combined(self, weights: Inexact[Array, "lanes rows room"]) -> Inexact[Array, "lanes rows n"]:
-        """Return those combinations of the basis."""
+        """Return those combinations of the bases of the first lanes."""
 
         def add(chunk: Array, sums: Array) -> Array:
-            return sums + contract("lrk,lkn->lrn", chunk_of(weights, chunk).astype(sums.dtype), self.vectors[chunk])
+            vectors = lax.dynamic_slice_in_dim(self.vectors, chunk * (CHUNK // _GROUP), CHUNK // _GROUP)
+            vectors = vectors[:, : len(sums)].swapaxes(0, 1).reshape(len(sums), CHUNK, -1)
+            return sums + contract("lrk,lkn->lrn", chunk_of(weights, chunk).astype(sums.dtype), vectors)
 
         return over_chunks(self.steps, add, jnp.zeros((*weights.shape[:2], self.vectors.shape[-1]), self.vectors.dtype))
-
-
-def sizes_of_rows(op: Linear) -> Float[Array, " n"]:
-    """Those of K, roughly. Rounding its entries moves the eigenvalue of a mode x by about u·Σ size·|x|²."""
-    return jnp.abs(op.stiffness(probe(op.size, op.dtype)))[0]
 
 
 def _norms(x: Block, image: Block) -> Float[Array, " lanes"]:
     return jnp.sqrt(jnp.maximum((x.conj() * image).real.sum(axis=1), 0))
 
 
-def _orthogonalised(
-    op: Linear, vectors: Array, count: Array, x: Block, other: Block
-) -> tuple[Block, Block, Array, Array]:
-    """Return what the basis leaves of x, M times that, and its norm. The same pass gives another vector's products."""
+def _orthogonalised(op: Linear, vectors: Array, count: Array, x: Block) -> tuple[Block, Block, Float[Array, " lanes"]]:
+    """Return what the first so many vectors leave of x, M times that, and its norm."""
 
-    def one_pass(state: tuple[Array, Block, Block]) -> tuple[Array, tuple[Array, Block, Block], tuple[Array, Array]]:
+    def one_pass(state: tuple[Array, Block, Block]) -> tuple[Array, tuple[Array, Block, Block], Array]:
         passes, x, image = state
-        before, both = _norms(x, image), jnp.stack([image, other], axis=1)
 
-        def subtract(chunk: Array, carry: tuple[Block, Array]) -> tuple[Block, Array]:
-            basis = vectors[chunk]
-            products = contract("ljn,lkn->ljk", both, basis.conj())
-            of_other = lax.dynamic_update_slice_in_dim(carry[1], products[:, 1].real, chunk * CHUNK, 1)
-            return carry[0] - contract("lk,lkn->ln", products[:, 0], basis), of_other
+        def subtract(group: Array, x: Block) -> Block:
+            products = contract("ln,lkn->lk", image.conj(), vectors[group]).conj()
+            return x - total(products[:, k, None] * vectors[group, :, k] for k in range(_GROUP))
 
-        x, of_other = over_chunks(count, subtract, (x, jnp.zeros((len(x), len(vectors) * CHUNK), op.real_dtype)))
-        after = _norms(x, image := op.mass(x))
+        left = lax.fori_loop(jnp.int32(0), (count + _GROUP - 1) // _GROUP, subtract, x)
+        before, after = _norms(x, image), _norms(left, image_of_left := op.mass(left))
         has_cancelled = after < before / 2
         again = in_any_lane(has_cancelled.any()) & (passes < _MOST_PASSES)
-        return again, (passes + 1, x, image), (jnp.where(has_cancelled, 0, after), of_other)
+        return again, (passes + 1, left, image_of_left), jnp.where(has_cancelled, 0, after)
 
-    (_, x, image), (norms, of_other) = do_while(one_pass, (jnp.int32(1), x, op.mass(x)))
-    return x, image, norms, of_other
+    (_, x, image), norms = do_while(one_pass, (jnp.int32(1), x, op.mass(x)))
+    return x, image, norms
 
 
 class Ritz(NamedTuple):
@@ -144,7 +139,7 @@ class Ritz(NamedTuple):
 
     @classmethod
     def of(cls, lanczos: Lanczos) -> "Ritz":
-        (alpha, beta), room = lanczos.tridiagonal, lanczos.felt.shape[-1]
+        (alpha, beta), room = lanczos.tridiagonal, lanczos.tridiagonal.shape[-1]
         is_live, last = jnp.arange(room) < lanczos.sizes[:, None], jnp.maximum(lanczos.sizes - 1, 0)[:, None]
         # The largest μ comes first among the eigenvalues of −T, and the padding last.
         diagonal = jnp.where(is_live, -alpha, 4 * jnp.abs(lanczos.tridiagonal).max(axis=(0, 2))[:, None])
@@ -166,14 +161,15 @@ class Ritz(NamedTuple):
         values = jnp.where(values > -np.sqrt(u).astype(values.dtype) * top, jnp.maximum(values, u * top), values)
         return shift * ((1 - values) / values)
 
-    def felt(self, lanczos: Lanczos, chunk: Array) -> Float[Array, "lanes chunk"]:
-        """Return the size of the entries of K that each mode of a chunk feels."""
-        Q = chunk_of(self.rotation, chunk)
-        on_diagonal = contract("lk,lkj->lj", jnp.diagonal(lanczos.felt, axis1=1, axis2=2), squared(Q))
-        return jnp.abs(2 * (Q * contract("lik,lkj->lij", lanczos.felt, Q)).sum(axis=1) - on_diagonal)
+    def felt(self, op: Linear, lanczos: Lanczos) -> Float[Array, "lanes room"]:
+        """Return the size of the entries of K that each mode feels: rounding them moves its λ by u times that.
 
-    def vectors(self, lanczos: Lanczos, chunk: Array) -> Inexact[Array, "lanes chunk n"]:
-        return lanczos.combined(chunk_of(self.rotation, chunk).mT)
+        The faster modes are taken to feel the least that a slow one does.
+        """
+        rows = jnp.abs(op.stiffness(probe(op.size, op.dtype)))  # with signs that follow no pattern nothing cancels
+        slow = (squared(lanczos.combined(self.rotation[..., :_SLOWEST].mT)) * rows).sum(axis=-1)
+        least = jnp.broadcast_to(slow.min(axis=1, keepdims=True), self.values[:, _SLOWEST:].shape)
+        return jnp.concatenate([slow, least], axis=1)
 
 
 def _eigh_of_leading(order: int, diagonal: Array, below: Array) -> tuple[Array, Array]:

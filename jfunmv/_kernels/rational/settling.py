@@ -22,7 +22,7 @@ from jfunmv._core.lanes import in_any_lane
 from jfunmv._core.loops import do_while
 from jfunmv._core.scaling import magnitude
 from jfunmv._kernels.base import Call
-from jfunmv._kernels.rational.lanczos import CHUNK, Lanczos, Ritz, chunk_of, over_chunks, room_for, sizes_of_rows
+from jfunmv._kernels.rational.lanczos import CHUNK, Lanczos, Ritz, chunk_of, over_chunks, room_for, with_chunk
 from jfunmv._kernels.rational.resolvent import Resolvent
 
 PerRow = Float[Array, "lanes rows"]
@@ -65,8 +65,9 @@ class Settled(NamedTuple):
         weights = self.ritz.weights[:, None]
         return jnp.where(weights == 0, 0, self.samples * weights)
 
-    def vectors(self, chunk: Array) -> Inexact[Array, "lanes chunk n"]:
-        return self.ritz.vectors(self.lanczos, chunk)
+    def vectors(self, chunk: Array, lanes: int | None = None) -> Inexact[Array, "lanes chunk n"]:
+        """Return a chunk of the Ritz vectors, of all the lanes or of the first so many."""
+        return self.lanczos.combined(chunk_of(self.ritz.rotation[:lanes], chunk).mT)
 
 
 def most_steps(call: Call) -> int:
@@ -78,7 +79,6 @@ def settle(
 ) -> Settled:
     """`pooled` takes the error that each result allows itself to the one that it is held to, as part of a larger one."""
     op, tol, most, u = call.op, call.settings.tol, most_steps(call), unit_roundoff(start.dtype)
-    row_sizes = sizes_of_rows(op)
 
     def until_check(lanczos: Lanczos) -> tuple[Array, Lanczos, Settled]:
         more = jnp.maximum(lanczos.steps // (4 * _BETWEEN_CHECKS), 1) * _BETWEEN_CHECKS
@@ -87,11 +87,11 @@ def settle(
         def goes_on(lanczos: Lanczos) -> Array:
             return (lanczos.steps < goal) & in_any_lane(_may_grow(lanczos).any())
 
-        lanczos = lax.while_loop(goes_on, lambda lanczos: lanczos.advanced(op, resolvent, tol, row_sizes), lanczos)
+        lanczos = lax.while_loop(goes_on, lambda lanczos: lanczos.advanced(op, resolvent, tol), lanczos)
         ritz = Ritz.of(lanczos)
         eigenvalues, samples, errors = _estimate(call, resolvent.shift, lanczos, ritz, sample)
         floor = jnp.maximum(_ROUNDING * u * errors.peak, _BELOW_DRIFT * errors.drift)
-        allowed = pooled(jnp.maximum(tol * errors.reference, floor))
+        allowed = jnp.broadcast_to(pooled(jnp.maximum(tol * errors.reference, floor)), floor.shape)
         is_unsettled = (errors.estimate > allowed).any(axis=1) & _may_grow(lanczos)
         found = Settled(None, ritz, eigenvalues, samples, errors, allowed)  # type: ignore[arg-type]
         return in_any_lane(is_unsettled.any()) & (lanczos.steps < most), lanczos, found
@@ -109,10 +109,11 @@ def _estimate(call: Call, shift: Array, lanczos: Lanczos, ritz: Ritz, sample: Sa
     """Return the eigenvalues, the samples there, and the errors. Each size is the largest of its coordinates."""
     u, (lanes, room), between = unit_roundoff(shift.dtype), ritz.values.shape, _between(lanczos, ritz)
     eigenvalues, tests = ritz.eigenvalues(shift), _as_declared(call, ritz.eigenvalues(shift, between))
+    felt = ritz.felt(call.op, lanczos)
 
     def of_chunk(chunk: Array) -> tuple[Array, Array, Array, Array]:
         x, weights = chunk_of(eigenvalues, chunk), chunk_of(ritz.weights, chunk)
-        rounding = u * (ritz.felt(lanczos, chunk) + jnp.abs(x))
+        rounding = u * (chunk_of(felt, chunk) + jnp.abs(x))
         if call.op.carries_users_function:  # it may have a branch point at 0
             x = jnp.where(jnp.abs(x) <= _ZERO * (rounding + u * jnp.abs(shift)), 0, x)
         x, moved = (_as_declared(call, points) for points in (x, x + jnp.sign(shift) * rounding))
@@ -125,11 +126,12 @@ def _estimate(call: Call, shift: Array, lanczos: Lanczos, ritz: Ritz, sample: Sa
 
     def add(chunk: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
         x, f, terms, sizes = of_chunk(chunk)
-        placed = (
-            lax.dynamic_update_slice_in_dim(whole, part, chunk * CHUNK, -1 % part.ndim)
-            for whole, part in zip(sums, (x, f), strict=False)
+        return (
+            with_chunk(sums[0], chunk, x),
+            with_chunk(sums[1], chunk, f),
+            sums[2] + terms,
+            jnp.maximum(sums[3], sizes),
         )
-        return *placed, sums[2] + terms, jnp.maximum(sums[3], sizes)
 
     of_chunk = jax.jit(of_chunk)
     _, f, _, sizes = jax.eval_shape(of_chunk, jnp.int32(0))
