@@ -32,14 +32,19 @@ def ricker(samples: int, dt: float) -> np.ndarray:
 def modal_response(
     K: Any, M: Any, times: Any, states: list[np.ndarray], force: np.ndarray, signal: Any, dt: float, damping: Any = None
 ) -> np.ndarray:
-    """Return y, and y′ if `damping` is (α, β), at the times. The force is per unit of mass.
-
-    Each mode's state is joined by the signal and its slope, so that a piece of the signal is one small `expm`.
-    """
+    """Return y, and y′ if `damping` is (α, β), at the times. The force is per unit of mass."""
     K, M = (scipy.sparse.csr_array(matrix).toarray() for matrix in (K, M))
     squares, modes = scipy.linalg.eigh(K, M)
-    order, to_modes = len(states), modes.conj().T @ M
-    G, units = np.zeros((len(K), order + 2, order + 2)), np.ones((len(K), order + 2))
+    *states, force = (modes.conj().T @ M @ x for x in (*states, force))
+    return response_of_modes(squares, times, states, force, signal, dt, damping) @ modes.T
+
+
+def response_of_modes(
+    squares: np.ndarray, times: Any, states: list[np.ndarray], force: np.ndarray, signal: Any, dt: float, damping: Any
+) -> np.ndarray:
+    """Each mode's state is joined by the signal and its slope, so that a piece of the signal is one small `expm`."""
+    order = len(states)
+    G, units = np.zeros((len(squares), order + 2, order + 2)), np.ones((len(squares), order + 2))
     G[:, range(order + 1), range(1, order + 2)] = 1
     G[:, order - 1, 0] = -squares
     if damping is not None:
@@ -48,10 +53,10 @@ def modal_response(
     def moved(x: np.ndarray, flow: np.ndarray) -> np.ndarray:
         return units * np.einsum("nij,nj->ni", flow, x / units)
 
-    G, weights = G * units[:, None] / units[..., None], to_modes @ force
-    step, y, at_samples = scipy.linalg.expm(dt * G), np.stack([to_modes @ state for state in states], axis=1), []
+    G = G * units[:, None] / units[..., None]
+    step, y, at_samples = scipy.linalg.expm(dt * G), np.stack(states, axis=1), []
     for line in zip(signal, np.diff(signal, append=signal[-1]) / dt, strict=True):
-        at_samples.append(np.concatenate([y, np.outer(weights, line)], axis=1))
+        at_samples.append(np.concatenate([y, np.outer(force, line)], axis=1))
         y = moved(at_samples[-1], step)[:, :order]
 
     def at(t: Any) -> np.ndarray:
@@ -59,4 +64,4 @@ def modal_response(
         x = at_samples[piece] * ([1] * (order + 1) + [np.real(t) >= 0])
         return (x if t == piece * dt else moved(x, scipy.linalg.expm((t - piece * dt) * G)))[:, :order]
 
-    return np.stack([at(t).T for t in times], axis=1) @ modes.T
+    return np.stack([at(t).T for t in times], axis=1)

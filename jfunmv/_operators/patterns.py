@@ -10,7 +10,7 @@ import scipy.sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 LARGEST_UNORDERED = 512  # a matrix up to this order needs no pattern, since all of it is a narrow enough band
-_NARROWEST = 16  # a loop over smaller blocks spends its time between them
+NARROWEST = 16  # a loop over smaller blocks spends its time between them
 
 
 @dataclasses.dataclass(frozen=True)
@@ -79,4 +79,4 @@ def _ordered(n: int, patterns: tuple[Pattern | Offsets, ...]) -> Band:
     # A mesh that was numbered with care may beat reverse Cuthill–McKee.
     orders = np.arange(n), reverse_cuthill_mckee(graph, symmetric_mode=True)
     width, order = min(((width_in(order), order) for order in orders), key=lambda pair: pair[0])
-    return Band(order.astype(np.int32), min(max(width, _NARROWEST), n), patterns)
+    return Band(order.astype(np.int32), min(max(width, NARROWEST), n), patterns)

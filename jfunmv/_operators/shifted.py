@@ -47,8 +47,8 @@ class TracedSolve(eqx.Module):
     traced: Traced
     space: Space = eqx.field(static=True)
     dtype: np.dtype = eqx.field(static=True)
-    of_stiffness: Int[Array, ""] | None = None
-    of_shift: Int[Array, ""] | None = None
+    of_stiffness: Any = None
+    of_shift: Any = None
 
     @classmethod
     def of(cls, solve: ShiftedSolve, space: Space, dtype: np.dtype) -> "TracedSolve":
@@ -74,7 +74,6 @@ class TracedSolve(eqx.Module):
         return dataclasses.replace(lax.stop_gradient(self), of_stiffness=of_stiffness, of_shift=of_shift)
 
     def __call__(self, sigma: Float[Array, ""], x: Block) -> Block:
-        assert self.of_stiffness is not None and self.of_shift is not None
         solve = functools.partial(self.traced, ldexp(sigma, self.of_shift))
 
         def of_column(column: Array) -> Array:

@@ -4,7 +4,7 @@ Where two eigenvalues are close the quotient cancels, and two-point Hermite inte
 It is taken wherever it agrees with the quotient up to the quotient's own rounding, so no scale of f need be known.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -38,8 +38,12 @@ def step_for(call: Call, basis: Basis) -> Float[Array, ""]:
 
 
 def jet_at(call: Call, t: Times, x: Array, growth: Int[Array, "times 1"], step: Array) -> list[Samples]:
-    """Where f″ does not exist, f′ alone serves."""
-    f, slope, curvature = with_derivatives(lambda x: samples_at(call, t, x, growth), x, jnp.full_like(x, step), 2)
+    return jet_of(call, lambda x: samples_at(call, t, x, growth), x, step)
+
+
+def jet_of(call: Call, sample: Callable[[Array], Array], x: Array, step: Array) -> list[Array]:
+    """Where the second derivative of the call's function does not exist, the first alone serves."""
+    f, slope, curvature = with_derivatives(sample, x, jnp.full_like(x, step), 2)
     return [f, slope, curvature if call.op.function is None else jnp.where(jnp.isfinite(curvature), curvature, 0)]
 
 

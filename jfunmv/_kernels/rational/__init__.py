@@ -6,7 +6,7 @@ number of steps does not depend on how stiff they are (van den Eshof and Hochbru
 | file | its job |
 | --- | --- |
 | kernel.py | the `Kernel` |
-| shifts.py | σ, for each window of times |
+| shifts.py, windows.py | which σ suits which times, and the loop over the shifts |
 | resolvent.py, cholesky.py | solves with K + σM: the user's, or by a banded factor |
 | lanczos.py | the basis, and its Ritz pairs |
 | settling.py | the estimate of the error, and the loop that runs until it is small |

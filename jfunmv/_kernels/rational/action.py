@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Inexact, Int
 from jfunmv._core.arrays import Block, Outputs, contract, total, with_derivatives
 from jfunmv._core.scaling import NOTHING, beyond, ldexp, max_exponent
 from jfunmv._kernels.base import Call
-from jfunmv._kernels.eigen.differences import jet_at
-from jfunmv._kernels.eigen.weights import Samples, for_each_output, samples_at
+from jfunmv._kernels.eigen.differences import jet_of
+from jfunmv._kernels.eigen.weights import for_each_output, samples_at
 from jfunmv._kernels.rational.lanczos import chunk_of, over_chunks
 from jfunmv._kernels.rational.resolvent import Resolvent
 from jfunmv._kernels.rational.settling import Settled, settle
@@ -32,17 +32,12 @@ class Column(NamedTuple):
     growth: Int[Array, ""]  # the power of two that is taken out of the samples
 
     def samples(self, call: Call, x: Array) -> Inexact[Array, "rows points"]:
-        return self._as_rows(samples_at(call, self.t, x, self._growth))
+        samples = samples_at(call, self.t, x, jnp.broadcast_to(self.growth, (len(self.t), 1)))
+        return jnp.where(self.is_served[:, None, None, None], samples, 0).reshape(-1, len(x))
 
-    def jet(self, call: Call, x: Array, step: Array) -> list[Inexact[Array, "rows points"]]:
-        return [self._as_rows(part) for part in jet_at(call, self.t, x, self._growth, step)]
-
-    @property
-    def _growth(self) -> Int[Array, "times 1"]:
-        return jnp.broadcast_to(self.growth, (len(self.t), 1))
-
-    def _as_rows(self, samples: Samples) -> Array:
-        return jnp.where(self.is_served[:, None, None, None], samples, 0).reshape(-1, samples.shape[-1])
+    def jet(self, call: Call, resolvent: Resolvent, x: Array) -> list[Inexact[Array, "rows points"]]:
+        """Of the resolvent's slice, in steps of |σ|."""
+        return jet_of(call, lambda x: self.samples(call, x) * resolvent.share(x), x, jnp.abs(resolvent.shift))
 
 
 def growth_of(call: Call) -> Int[Array, " columns"]:

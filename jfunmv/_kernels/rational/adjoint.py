@@ -49,7 +49,9 @@ def pull_back(call: Call, varied: Varied, resolvent: Resolvent, column: Column, 
     if not (moves_pencil(varied) or call.moves_columns):
         change = functools.partial(_any_change, call, varied, column) if call.moves_function else None
         own = own_basis(call, resolvent, column, change)
-        return found._replace(parameters=_with_fixed_modes(call, varied, column, own, given), code=own.codes.max())
+        return found._replace(
+            parameters=_with_fixed_modes(call, varied, resolvent, column, own, given), code=own.codes.max()
+        )
     most = min(len(given), op.size if op.observation is None else op.observation.observer.size)
     count, negligible = min(LANES - 1, most), max(call.settings.tol / _NOISE, _NOISE * unit_roundoff(given.dtype))
     # Rows may be in unlike units, so each is split to the same share of its own size.
@@ -116,9 +118,11 @@ def _of_pieces(
         coordinates = jnp.where(is_column, 0, settled.coordinates[:, :count]).sum(axis=1, keepdims=True)
         of_column = call.op.mass(_conjugates_combined(settled, coordinates).conj())[0].conj()
     if any(varied.belong_to("function", "observation")):
-        parameters = _with_fixed_modes(call, varied, column, settled, matmul(pieces.weights.T, pieces.directions))
+        parameters = _with_fixed_modes(
+            call, varied, resolvent, column, settled, matmul(pieces.weights.T, pieces.directions)
+        )
     if moves_pencil(varied):
-        coordinates = _divided_differences(call, column, settled, weights, jnp.abs(resolvent.shift))
+        coordinates = _divided_differences(call, resolvent, column, settled, weights)
         parameters = _add_products(varied, settled, coordinates, parameters)
     return settled.allowed[:2, :: count + 1], Cotangents(parameters, of_column, settled.codes.max())
 
@@ -134,7 +138,9 @@ def _any_change(call: Call, varied: Varied, column: Column, x: Array) -> Array:
     return jax.jvp(lambda p: column.samples(call.but(op=varied.build(p)), x), (varied.parameters,), (tangents,))[1]
 
 
-def _with_fixed_modes(call: Call, varied: Varied, column: Column, settled: Settled, given: Rows) -> list[Array]:
+def _with_fixed_modes(
+    call: Call, varied: Varied, resolvent: Resolvent, column: Column, settled: Settled, given: Rows
+) -> list[Array]:
     """Return the cotangents of the function's and the observer's arrays, which move no mode."""
 
     def add_chunk(chunk: Array, sums: list[Array]) -> list[Array]:
@@ -143,20 +149,20 @@ def _with_fixed_modes(call: Call, varied: Varied, column: Column, settled: Settl
 
         def readings(parameters: list[Array]) -> Rows:
             moved = call.but(op=varied.build(parameters))
-            return read_chunk(moved, (column.samples(moved, x) * weights)[None], vectors)[0]
+            return read_chunk(moved, (column.samples(moved, x) * (weights * resolvent.share(x)))[None], vectors)[0]
 
         return add(sums, jax.vjp(readings, varied.parameters)[1](given)[0])
 
     return over_chunks(settled.lanczos.steps, add_chunk, zeros_like(varied.parameters))
 
 
-def _divided_differences(call: Call, column: Column, settled: Settled, weights: Array, step: Array) -> Array:
+def _divided_differences(call: Call, resolvent: Resolvent, column: Column, settled: Settled, weights: Array) -> Array:
     """Return the coordinates of bⱼ·φ[A, θⱼ] on each piece's vector, by lane, j and Ritz vector."""
-    (lanes, room), x = settled.eigenvalues.shape, settled.eigenvalues
+    (lanes, room), x, step = settled.eigenvalues.shape, settled.eigenvalues, jnp.abs(resolvent.shift)
 
     def sample(chunk: Array, sums: Array) -> Array:
         points = chunk_of(x, chunk).ravel()
-        jet = column.jet(call, points, step)
+        jet = column.jet(call, resolvent, points)
         f = jnp.stack([*jet, sizes_of(jet, points, step)]).reshape(4, -1, lanes, CHUNK)
         factors = jnp.stack([weights] * 3 + [magnitude(weights)])
         return with_chunk(sums, chunk, contract("dlpr,drlx->dlpx", factors, f))

@@ -8,11 +8,11 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Bool, Float, Inexact
 
-from jfunmv._core.arrays import Block, all_finite, by_parts, contract, matmul, total
+from jfunmv._core.arrays import Block, all_finite, by_parts, contract, matmul
 from jfunmv._operators.callables import Program
 from jfunmv._operators.linear import Linear
 from jfunmv._operators.matrices import Dense, Matrix, Triplets
-from jfunmv._operators.patterns import Band
+from jfunmv._operators.patterns import NARROWEST, Band
 
 Blocks = Inexact[Array, "blocks width width"]
 
@@ -32,12 +32,12 @@ class Factor(NamedTuple):
     def _substitute(self, band: Band, x: Block) -> Block:
         def down(before: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             inverse, below, part = row
-            return (y := contract("cj,ij->ci", part - contract("cj,ij->ci", before, below), inverse)), y
+            return (y := _times("cj,ij->ci", part - _times("cj,ij->ci", before, below), inverse)), y
 
         def up(known: Array, row: tuple[Array, Array, Array]) -> tuple[Array, Array]:
             inverse, below, part = row
-            y = matmul(part - known, inverse.conj())
-            return matmul(y, below.conj()), y
+            y = _times("ci,ij->cj", part - known, inverse.conj())
+            return _times("ci,ij->cj", y, below.conj()), y
 
         (order, places), n = _permutations(band), x.shape[1]
         parts = jnp.pad(_taken(x, order), [(0, 0), (0, band.blocks * band.width - n)])
@@ -58,12 +58,6 @@ def factorise(op: Linear, band: Band, shift: Float[Array, ""]) -> Factor:
         return inverse, Factor(inverse, below)
 
     return lax.scan(eliminate, jnp.zeros_like(identity), _block_rows(op, band, shift))[1]
-
-
-def holds_all_entries(op: Linear, band: Band) -> Bool[Array, ""]:
-    """It does not if the operator's arrays were loaded into one that was built for another pattern."""
-    outside = (jnp.where(_in_band(band, part)[1] < 0, jnp.abs(part.entries), 0).sum() for part in _triplets(op, 1, 1))
-    return ~(total(outside) > 0)
 
 
 def _block_rows(op: Linear, band: Band, shift: Float[Array, ""]) -> Inexact[Array, "blocks width 2*width"]:
@@ -103,6 +97,13 @@ def _in_band(band: Band, part: Triplets) -> tuple[Array, Array]:
 def _permutations(band: Band) -> tuple[Array, Array]:
     """Return the order and its inverse. Were they constants, XLA would gather a constant matrix while it compiles."""
     return lax.optimization_barrier(tuple(jnp.asarray(x, jnp.uint32) for x in (band.order, np.argsort(band.order))))
+
+
+def _times(subscripts: str, x: Block, block: Array) -> Block:
+    """A product with the smallest blocks takes a third of the time if it is written out, and so fuses."""
+    if len(block) > NARROWEST:
+        return contract(subscripts, x, block)
+    return (x[:, None] * block).sum(axis=2) if subscripts.startswith("cj") else (x[:, :, None] * block).sum(axis=1)
 
 
 def _taken(x: Block, places: Array) -> Block:

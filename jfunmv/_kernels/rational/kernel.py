@@ -2,19 +2,19 @@
 
 import dataclasses
 import functools
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from jfunmv._core.arrays import Block, Outputs, Times, add, as_count, one_or_nan, unit_roundoff, zeros_like
 from jfunmv._core.codes import Code, first_of
 from jfunmv._core.errors import gate
 from jfunmv._core.scaling import Gradient, Scaled, column_exponents, ldexp, unscaled_outputs
-from jfunmv._kernels.base import Call, Codes, Kernel, Known, Residuals, Solution
+from jfunmv._kernels.base import Call, Kernel, Known, Residuals, Solution
 from jfunmv._kernels.eigen.weights import faults_of_f
 from jfunmv._kernels.rational.action import (
     Column,
@@ -29,29 +29,21 @@ from jfunmv._kernels.rational.action import (
     settle_columns,
 )
 from jfunmv._kernels.rational.adjoint import pull_back
-from jfunmv._kernels.rational.cholesky import holds_all_entries
 from jfunmv._kernels.rational.lanczos import room_for
 from jfunmv._kernels.rational.resolvent import Resolvent
 from jfunmv._kernels.rational.settling import LANES, Settled, most_steps
-from jfunmv._kernels.rational.shifts import Window, first_window, over_windows, radius_of
+from jfunmv._kernels.rational.shifts import Window, first_window, radius_of
 from jfunmv._kernels.rational.tangent import push_forward
+from jfunmv._kernels.rational.windows import Found, over_windows
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import SELF_ADJOINT_PRODUCTS, Survey, is_self_adjoint, survey
 from jfunmv._operators.linear import Linear, Varied
 from jfunmv._operators.patterns import Band
 
 ERROR_UNIT = 1e-9  # of the error that a result which has not settled reports, as its `Work.bound`
-_MOST_DRIFT = 1e-2  # the share of a result that rounding in K may move
+_MOST_NOISE = 1e-2  # the share of a result that rounding may move
+_FAR_MORE = 256
 _BEYOND_DECLARED = 2 / 3  # the share of the digits to which a declared spectrum must hold
-
-
-class _Found(NamedTuple):
-    outputs: Outputs
-    codes: Codes
-    error: Float[Array, ""]  # the largest relative one among the results that have not settled
-    solves: Int[Array, ""]  # for each column
-    steps: Int[Array, ""]  # in the largest basis
-    windows: Int[Array, ""]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,15 +55,14 @@ class Rational(Kernel):
 
     def solve(self, call: Call, survey: Survey, known: Known | None, certify: bool) -> Solution:
         op, radius = call.op, radius_of(call.op, survey)
-        is_misplaced = self.band is not None and self.band.patterns is not None and ~holds_all_entries(op, self.band)
-        code = first_of((~is_self_adjoint(op), Code.NOT_HERMITIAN), (is_misplaced, Code.INEXACT_SOLVE))
+        code = first_of((~is_self_adjoint(op), Code.NOT_HERMITIAN))
         found = self._outputs(call.but(t=jnp.where(code == Code.OK, call.t, 0)), radius, known and known.table)
         codes, bound = jnp.maximum(found.codes, code), as_count(jnp.ceil(found.error / ERROR_UNIT))
         if most_steps(call) < room_for(op.size):
             codes, bound = jnp.where(codes == Code.NOT_CONVERGED, jnp.int32(Code.MAX_MATVECS), codes), room_for(op.size)
-        counts = {"products": found.solves, "degree": found.steps, "steps": found.windows}
+        counts = {"products": found.work[0], "degree": found.steps, "steps": found.work[1]}
         work = self.work(**counts, planning=SELF_ADJOINT_PRODUCTS, bound=bound)
-        return Solution(Scaled(found.outputs, _exponents(call)), codes, work, Residuals(radius))
+        return Solution(Scaled(found.value, _exponents(call)), codes, work, Residuals(radius))
 
     def apply(self, call: Call, residuals: Residuals, table: Any) -> Scaled:
         if _is_beyond_first(call) and (call.order or call.depth > 1):
@@ -93,19 +84,18 @@ class Rational(Kernel):
         # The columns' shares of the parameters' cotangent add up in the units of the largest.
         units, B = Gradient.zero([]).making_room(call.B, exponents)
 
-        def visit(resolvent: Resolvent, window: Window, sums: tuple) -> tuple:
-            def add_column(carry: tuple, inputs: tuple[Column, Array]) -> tuple[tuple, Array]:
+        def visit(resolvent: Resolvent, window: Window) -> Found:
+            def add_column(sums: list[Array], inputs: tuple[Column, Array]) -> tuple[list[Array], tuple[Array, Array]]:
                 column, given = inputs
                 given = jnp.where(column.is_served.repeat(len(given) // len(column.t))[:, None], given, 0)
                 parameters, of_column, code = pull_back(call, varied, resolvent, column, given)
-                return (add(carry[0], parameters), jnp.maximum(carry[1], code)), of_column
+                return add(sums, parameters), (of_column, code)
 
             columns = columns_of(call.but(B=call.B._replace(mantissa=B)), window)
-            carry, B_bar = lax.scan(add_column, sums[0], (columns, given))
-            return carry, sums[1] + B_bar
+            parameters, (B_bar, codes) = lax.scan(add_column, zeros_like(varied.parameters), (columns, given))
+            return Found((parameters, B_bar), codes.max())
 
-        nothing = (zeros_like(varied.parameters), jnp.int32(Code.OK)), jnp.zeros_like(B)
-        (parameters, code), B_bar = over_windows(call, self.band, residuals.shared, table, visit, nothing)
+        (parameters, B_bar), code, *_ = over_windows(call, self.band, residuals.shared, table, visit)
         gradients = units._replace(parts=parameters).unscaled(), ldexp(B_bar, exponents[:, None])
         one = _verdict(call, code, _explain_first)
         return jax.tree.map(lambda x: x * one.astype(x.dtype), gradients)
@@ -115,40 +105,30 @@ class Rational(Kernel):
         shift, _ = first_window(call, radius, jnp.ones(len(t), bool))
         return known._replace(table=Resolvent.of(op, self.band, shift, radius)), jnp.int32(0)
 
-    def _outputs(self, call: Call, radius: Array, table: Resolvent | None) -> _Found:
-        def visit(resolvent: Resolvent, window: Window, before: _Found) -> _Found:
-            readings, codes, errors, solves, steps = in_blocks(
-                functools.partial(_act, call, resolvent), columns_of(call, window), LANES
-            )
-            return _Found(
-                jnp.where(window[:, None, None, None, None], as_outputs(call, readings), before.outputs),
-                jnp.where(window[:, None], by_time(call, codes), before.codes),
-                jnp.maximum(before.error, errors.max()),
-                before.solves + solves.max(),
-                jnp.maximum(before.steps, steps.max()),
-                before.windows + window.any(),
-            )
+    def _outputs(self, call: Call, radius: Array, table: Resolvent | None) -> Found:
+        """Its work is the solves for each column, and the number of shifts."""
 
-        (outputs, codes), zero = call.zero_outputs(), jnp.int32(0)
-        found = over_windows(
-            call, self.band, radius, table, visit, _Found(outputs, codes, 0 * radius, zero, zero, zero)
-        )
+        def visit(resolvent: Resolvent, window: Window) -> Found:
+            found = in_blocks(functools.partial(_act, call, resolvent), columns_of(call, window), LANES)
+            codes = jnp.where(window[:, None], by_time(call, found.codes), jnp.int32(Code.OK))
+            work = found.work.max(), window.any().astype(jnp.int32)
+            return Found(as_outputs(call, found.value), codes, found.error.max(), found.steps.max(), work)
+
+        found = over_windows(call, self.band, radius, table, visit)
         if not call.t_order:
             return found
         is_zero = (call.t == 0)[:, None, None, None, None]
-        return found._replace(outputs=jnp.where(is_zero, at_time_zero(call, call.B.mantissa), found.outputs))
+        return found._replace(value=jnp.where(is_zero, at_time_zero(call, call.B.mantissa), found.value))
 
     def _tangent(
         self, call: Call, radius: Array, table: Resolvent | None, varied: Varied, tangents: list[Array]
     ) -> Outputs:
-        def visit(resolvent: Resolvent, window: Window, before: tuple[Outputs, Array]) -> tuple[Outputs, Array]:
-            changes, codes = lax.map(
-                functools.partial(push_forward, call, varied, tangents, resolvent), columns_of(call, window)
-            )
-            return before[0] + as_outputs(call, changes[:, 0]), jnp.maximum(before[1], codes.max())
+        def visit(resolvent: Resolvent, window: Window) -> Found:
+            of_column = functools.partial(push_forward, call, varied, tangents, resolvent)
+            changes, codes = lax.map(of_column, columns_of(call, window))
+            return Found(as_outputs(call, changes[:, 0]), codes.max())
 
-        nothing = call.zero_outputs().mantissa, jnp.int32(Code.OK)
-        change, code = over_windows(call, self.band, radius, table, visit, nothing)
+        change, code, *_ = over_windows(call, self.band, radius, table, visit)
         return change * _verdict(call, code, _explain_first)
 
     def _by_products(self, call: Call) -> tuple[Call, Residuals, Array]:
@@ -162,21 +142,24 @@ class Rational(Kernel):
         return call.but(t=jnp.where(code == Code.OK, call.t, 0)), residuals, _verdict(call, code, _explain_higher)
 
 
-def _act(call: Call, resolvent: Resolvent, columns: Column) -> tuple[Array, ...]:
-    """Return, for each column: its readings, a code for each time, its error if it has not settled, and two counts."""
+def _act(call: Call, resolvent: Resolvent, columns: Column) -> Found:
+    """Each part has an axis for the columns."""
     settled, (lanes, times) = settle_columns(call, resolvent, columns), columns.t.shape
     errors, codes = jax.tree.map(lambda x: x.reshape(lanes, times, -1), (settled.errors, settled.codes))
-    # One output may pass through 0, but not all. What has decayed beyond the range is 0 in any case.
-    is_noise = (errors.drift > _MOST_DRIFT * errors.size).all(axis=-1)
+    # One output may pass through 0, where any error is large beside it. It counts alone only if K is not to blame.
+    is_lost = errors.noise > _MOST_NOISE * errors.size
+    is_noise = is_lost.all(axis=-1) | (is_lost & (errors.noise > _FAR_MORE * errors.drift)).any(axis=-1)
     of_f = jax.vmap(functools.partial(_faults_of_f, call, resolvent.shift))(
         settled._replace(lanczos=None), settled.lanczos.sizes
     )
-    per_time = jnp.maximum(jnp.maximum(codes.max(axis=-1), first_of((is_noise, Code.ILL_CONDITIONED))), of_f[:, None])
+    per_time = codes.max(axis=-1)
+    per_time = jnp.maximum(per_time + first_of((is_noise & (per_time == Code.OK), Code.ILL_CONDITIONED)), of_f[:, None])
     error = jnp.where(codes == Code.NOT_CONVERGED, errors.estimate / errors.reference, 0).max(axis=(1, 2))
     # At t = 0 a function is constant, and so keeps all the digits of B.
     readings, is_zero = read(call, settled), (columns.t == 0).repeat(codes.shape[-1], axis=1)[..., None]
+    is_zero &= resolvent.cuts is None or (resolvent.cuts[0] == 0) & (resolvent.cuts[1] == jnp.inf)
     readings = jnp.where(is_zero, settled.samples[..., :1] * call.op.observe(columns.vector)[:, None], readings)
-    return readings, per_time, error, jnp.full(lanes, settled.lanczos.solves), settled.lanczos.sizes
+    return Found(readings, per_time, error, settled.lanczos.sizes, jnp.full(lanes, settled.lanczos.solves))
 
 
 def _faults_of_f(call: Call, shift: Array, settled: Settled, size: Array) -> Int[Array, ""]:
@@ -206,7 +189,7 @@ def _differentiable_outputs(kernel: Rational, call: Call, radius: Array, table: 
     found = kernel._outputs(call, radius, table)
     # A tangent may feel the rounding in K more than the value did, which has vouched for that.
     code = jnp.where(found.codes == Code.ILL_CONDITIONED, jnp.int32(Code.OK), found.codes).max()
-    return found.outputs * _verdict(call, code, _explain_first)
+    return found.value * _verdict(call, code, _explain_first)
 
 
 @functools.partial(_differentiable_outputs.defjvp, symbolic_zeros=True)

@@ -1,9 +1,9 @@
 """σ(K + σM)⁻¹, by a factorisation or by the user's solver."""
 
+import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from jfunmv._core.arrays import Block, all_finite, norm1, probe, unit_roundoff
@@ -17,6 +17,7 @@ from jfunmv._operators.patterns import Band
 _RAISE = 4  # the factor by which σ grows until K + σM is definite
 _MOST_REFINEMENTS, _LEAST_PROGRESS = 200, 0.9
 _ROUNDED, _NEARLY_ROUNDED = 2, 64  # residuals, in units of u·|K||x|: one to stop at, and one to accept
+_FLATNESS = 8  # a slice's weight vanishes to this order at λ = 0, and exponentially at ∞
 _BELOW_TOL = 1 / 64  # the errors of all the solves add up
 
 
@@ -31,6 +32,7 @@ class Resolvent:
     shift: Float[Array, ""]  # σ, which is negative for an operator that is bounded above
     factor: Factor | None
     band: Band | None = static()  # None if the user solves
+    cuts: Float[Array, " 2"] | None = None  # the sizes of λ between which lies the slice that it serves
 
     @classmethod
     def of(cls, op: Linear, band: Band | None, shift: Array, radius: Array) -> "Resolvent":
@@ -45,32 +47,49 @@ class Resolvent:
 
         return cls(*do_while(attempt, shift)[1], band)
 
+    def sliced(self, cuts: Float[Array, " 2"]) -> "Resolvent":
+        return dataclasses.replace(self, cuts=cuts)
+
+    def share(self, x: Array) -> Array | int:
+        """Return the slice's weight at these eigenvalues. For cuts at 0 and ∞ it is 1."""
+        if self.cuts is None:
+            return 1
+        is_cut = (self.cuts > 0) & (self.cuts < jnp.inf)
+        scaled = jnp.where(is_cut, x[..., None] * (jnp.sign(self.shift) / jnp.where(is_cut, self.cuts, 1)), 0)
+        above = jnp.where(is_cut, jnp.expm1(-scaled) ** _FLATNESS, self.cuts == 0)
+        return above[..., 0] - above[..., 1]
+
     def __call__(self, op: Linear, b: Block, tol: float) -> Solved:
-        if self.band is None or self.factor is None:
-            solved = _refined(op, self.shift, b, tol)
-            return solved._replace(x=self.shift * solved.x)
-        return Solved(jnp.abs(self.shift) * self.factor.solve(self.band, b), jnp.bool(True), jnp.int32(1))
+        """Solve again for the residual, and go on while that helps.
 
+        So a loose solver gives all the digits. And a factor loses its own rounding, which on a regular mesh has one
+        sign in all the rows.
+        """
+        u, signs, enough = unit_roundoff(b.dtype), probe(op.size, op.real_dtype), _BELOW_TOL * tol * norm1(b)
 
-def _refined(op: Linear, shift: Array, b: Block, tol: float) -> Solved:
-    """Solve again for the residual while that helps, so that a loose solver, or a preconditioner, gives all digits."""
-    solve, u = op.shifted_solve, unit_roundoff(b.dtype)
-    assert solve is not None
-    signs, enough = probe(op.size, op.real_dtype), _BELOW_TOL * tol * norm1(b)
+        def refine(state: tuple[Array, Block, Block]) -> tuple[Array, tuple[Array, Block, Block], Array]:
+            count, x, residual = state
+            before = norm1(residual)
+            # A solver's own absolute tolerance must not take a small residual for 0.
+            unit = jnp.where(before > 0, before, 1)[:, None]
+            x += jnp.where(before[:, None] > 0, unit * self._roughly(op, residual / unit), 0)
+            # With signs that follow no pattern nothing cancels, so that product is about |K||x|.
+            image, felt = jnp.split(op.stiffness(jnp.concatenate([x, signs * x])), 2)
+            residual = b - image - self.shift * op.mass(x)
+            left, rounding = norm1(residual), u * (norm1(felt) + norm1(b))
+            helps = (left > jnp.maximum(enough, _ROUNDED * rounding * (count > 0))) & (left < _LEAST_PROGRESS * before)
+            is_accurate = (left <= jnp.maximum(enough, _NEARLY_ROUNDED * rounding)) | ~all_finite(b)
+            return (
+                in_any_lane(helps.any()) & (count + 1 < _MOST_REFINEMENTS),
+                (count + 1, x, residual),
+                is_accurate.all(),
+            )
 
-    def refine(state: tuple[Array, Block, Block]) -> tuple[Array, tuple[Array, Block, Block], Array]:
-        count, x, residual = state
-        before = norm1(residual)
-        # A solver's own absolute tolerance must not take a small residual for 0.
-        unit = jnp.where(before > 0, before, 1)[:, None]
-        x += jnp.where(before[:, None] > 0, unit * solve(shift, residual / unit), 0)
-        # With signs that follow no pattern nothing cancels, so that product is about |K||x|.
-        both = jnp.concatenate([x, signs * x])
-        image, felt = jnp.split(op.stiffness(both) + shift * op.mass(both), 2)
-        left, rounding = norm1(residual := b - image), u * (norm1(felt) + norm1(b))
-        helps = (left > jnp.maximum(enough, _ROUNDED * rounding)) & (left < _LEAST_PROGRESS * before)
-        is_accurate = (left <= jnp.maximum(enough, _NEARLY_ROUNDED * rounding)) | ~all_finite(b)
-        return in_any_lane(helps.any()) & (count + 1 < _MOST_REFINEMENTS), (count + 1, x, residual), is_accurate.all()
+        (count, x, _), is_accurate = do_while(refine, (jnp.int32(0), jnp.zeros_like(b), b))
+        return Solved(self.shift * x, is_accurate, count)
 
-    (count, x, _), is_accurate = do_while(refine, (jnp.int32(0), lax.full_like(b, 0), b))
-    return Solved(x, is_accurate, count)
+    def _roughly(self, op: Linear, b: Block) -> Block:
+        if self.band is not None and self.factor is not None:
+            return jnp.sign(self.shift) * self.factor.solve(self.band, b)
+        assert op.shifted_solve is not None
+        return op.shifted_solve(self.shift, b)

@@ -42,13 +42,14 @@ class Errors(NamedTuple):
     size: PerRow  # of the result
     peak: PerRow  # of the function, times the starting vector's norm
     drift: PerRow  # what rounding in K may do to the result
+    noise: PerRow  # the same, with the rounding of the Ritz values
 
 
 class Settled(NamedTuple):
     lanczos: Lanczos
     ritz: Ritz
     eigenvalues: Float[Array, "lanes room"]  # as they were sampled
-    samples: Inexact[Array, "lanes rows room"]
+    samples: Inexact[Array, "lanes rows room"]  # times the weight of the resolvent's slice
     errors: Errors
     allowed: PerRow
 
@@ -89,8 +90,10 @@ def settle(
 
         lanczos = lax.while_loop(goes_on, lambda lanczos: lanczos.advanced(op, resolvent, tol), lanczos)
         ritz = Ritz.of(lanczos)
-        eigenvalues, samples, errors = _estimate(call, resolvent.shift, lanczos, ritz, sample)
+        eigenvalues, samples, errors = _estimate(call, resolvent, lanczos, ritz, sample)
         floor = jnp.maximum(_ROUNDING * u * errors.peak, _BELOW_DRIFT * errors.drift)
+        # A function that cancels has noisy samples. A full basis has done what it can if the estimate is at that level.
+        floor = jnp.maximum(floor, jnp.where(lanczos.steps < most, 0, _ROUNDING * errors.noise))
         allowed = jnp.broadcast_to(pooled(jnp.maximum(tol * errors.reference, floor)), floor.shape)
         is_unsettled = (errors.estimate > allowed).any(axis=1) & _may_grow(lanczos)
         found = Settled(None, ritz, eigenvalues, samples, errors, allowed)  # type: ignore[arg-type]
@@ -105,23 +108,36 @@ def _may_grow(lanczos: Lanczos) -> Bool[Array, " lanes"]:
     return jnp.where(lanczos.steps == 0, lanczos.norms > 0, last > 0) & lanczos.is_accurate
 
 
-def _estimate(call: Call, shift: Array, lanczos: Lanczos, ritz: Ritz, sample: Sampler) -> tuple[Array, Array, Errors]:
+def _estimate(
+    call: Call, resolvent: Resolvent, lanczos: Lanczos, ritz: Ritz, sample: Sampler
+) -> tuple[Array, Array, Errors]:
     """Return the eigenvalues, the samples there, and the errors. Each size is the largest of its coordinates."""
-    u, (lanes, room), between = unit_roundoff(shift.dtype), ritz.values.shape, _between(lanczos, ritz)
+    shift, (lanes, room), between = resolvent.shift, ritz.values.shape, _between(lanczos, ritz)
+    u = unit_roundoff(shift.dtype)
     eigenvalues, tests = ritz.eigenvalues(shift), _as_declared(call, ritz.eigenvalues(shift, between))
     felt = ritz.felt(call.op, lanczos)
 
     def of_chunk(chunk: Array) -> tuple[Array, Array, Array, Array]:
         x, weights = chunk_of(eigenvalues, chunk), chunk_of(ritz.weights, chunk)
-        rounding = u * (chunk_of(felt, chunk) + jnp.abs(x))
+        of_entries, values = u * chunk_of(felt, chunk), chunk_of(ritz.values, chunk)
+        # Each μ is only as accurate as the largest, which costs digits where λ is far from σ.
+        rounding = of_entries + jnp.abs(x + shift) * jnp.minimum(u * jnp.abs(ritz.values[:, :1] / values), 1 / 2)
         if call.op.carries_users_function:  # it may have a branch point at 0
-            x = jnp.where(jnp.abs(x) <= _ZERO * (rounding + u * jnp.abs(shift)), 0, x)
+            x = jnp.where(jnp.abs(x) <= _ZERO * rounding, 0, x)
         x, moved = (_as_declared(call, points) for points in (x, x + jnp.sign(shift) * rounding))
-        f, at_moved, at_tests = jnp.split(sample(jnp.concatenate([x, moved, tests], axis=1)), 3, axis=-1)
-        gaps = between[:, None] - chunk_of(ritz.values, chunk)[..., None]
+        whole, at_moved, at_tests = jnp.split(sample(jnp.concatenate([x, moved, tests], axis=1)), 3, axis=-1)
+        f, at_tests = whole * resolvent.share(x[:, None]), at_tests * resolvent.share(tests[:, None])
+        gaps = between[:, None] - values[..., None]
         factors = (weights * chunk_of(ritz.residuals, chunk))[..., None] / jnp.where(gaps == 0, jnp.inf, gaps)
         terms = at_tests * factors.sum(axis=1)[:, None] - contract("lrj,ljp->lrp", f, factors.astype(f.dtype))
-        sizes = [f * weights[:, None], f * lanczos.norms[:, None, None], (at_moved - f) * weights[:, None]]
+        # A slice is part of a larger result, and its rounding counts only where it has weight.
+        noise = (at_moved - whole) * (weights * resolvent.share(x))[:, None]
+        sizes = [
+            whole * weights[:, None],
+            whole * lanczos.norms[:, None, None],
+            noise * (of_entries / rounding)[:, None],
+            noise,
+        ]
         return x, f, terms, magnitude(jnp.stack(sizes)).max(axis=-1)
 
     def add(chunk: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:

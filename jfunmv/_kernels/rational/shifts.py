@@ -3,30 +3,24 @@
 A time sets a rate s, of about 10/t. The best σ is the one for which K + σM is the equation's Laplace transform at s.
 """
 
-from collections.abc import Callable
-from typing import TypeVar
+import math
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from jfunmv._core.arrays import unit_roundoff
-from jfunmv._core.lanes import in_any_lane
 from jfunmv._core.scaling import ldexp, magnitude
 from jfunmv._kernels.base import Call
 from jfunmv._kernels.eigen.weights import samples_at
-from jfunmv._kernels.rational.resolvent import Resolvent
 from jfunmv._kernels.survey import Survey
 from jfunmv._operators.linear import Linear
 from jfunmv._operators.matrices import Matrix
-from jfunmv._operators.patterns import Band
 
-Carry = TypeVar("Carry")
 Window = Bool[Array, " times"]
 
-_RATE = 12  # times the time
-WINDOW = 100  # the ratio of the rates that share a factorisation
+_RATE_PER_DIGIT = 0.5  # times the time
+_WINDOW = 100  # the ratio of the rates that share a factorisation
 _MASS_MARGIN = 4  # by which a mass matrix may raise the eigenvalues beyond those of its diagonal
 _POINTS_FOR_F = 128
 
@@ -35,27 +29,6 @@ def radius_of(op: Linear, survey: Survey) -> Float[Array, ""]:
     """Return about ‖A‖, or more. A callable shows only the mean size of its rows."""
     radius = survey.size * (_MASS_MARGIN if isinstance(op.core, Matrix) else _MASS_MARGIN * op.size)
     return jnp.where((radius > 0) & (radius < jnp.inf), radius, 1)
-
-
-def over_windows(
-    call: Call,
-    band: Band | None,
-    radius: Array,
-    table: Resolvent | None,
-    visit: Callable[[Resolvent, Window, Carry], Carry],
-    carry: Carry,
-) -> Carry:
-    """Visit each window, from the longest times on. A resolvent from a table serves all the times."""
-    pending = jnp.ones(len(call.t), bool)
-    if table is not None:
-        return visit(table, pending, carry)
-
-    def next_window(loop: tuple[Window, Carry]) -> tuple[Window, Carry]:
-        pending, carry = loop
-        shift, window = first_window(call, radius, pending)
-        return pending & ~window, visit(Resolvent.of(call.op, band, shift, radius), window, carry)
-
-    return lax.while_loop(lambda loop: in_any_lane(loop[0].any()), next_window, (pending, carry))[1]
 
 
 def first_window(call: Call, radius: Array, pending: Window) -> tuple[Float[Array, ""], Window]:
@@ -67,12 +40,20 @@ def first_window(call: Call, radius: Array, pending: Window) -> tuple[Float[Arra
     durations = jnp.where(pending & (durations > 0), durations, 0)
     longest, side = durations.max(), sides[durations.argmax()]
     # A σ above ‖A‖ would only cost the eigenvalues their digits, so all the times that ask for one share ‖A‖.
-    is_near = (durations >= longest / WINDOW) | ~(_shift_for(call, longest) < radius)
+    is_near = (durations >= longest / _WINDOW) | ~(_shift_for(call, longest) < radius)
     window = pending & ((durations == 0) | (is_near & (sides == side)))
     shift = _shift_for(
         call, jnp.sqrt(longest) * jnp.sqrt(durations.min(where=window & (durations > 0), initial=jnp.inf))
     )
     return side * jnp.where(shift < radius, jnp.maximum(shift, least), radius), window
+
+
+def lowest_shift(call: Call, radius: Array, window: Window) -> Float[Array, ""]:
+    """Return the size of the σ for the slowest change of the function in that window."""
+    least = unit_roundoff(radius.dtype) * radius
+    if call.op.carries_users_function:
+        return _WINDOW * least
+    return jnp.maximum(_shift_for(call, jnp.abs(call.t).max(where=window, initial=0)), least)
 
 
 def _durations(call: Call) -> Float[Array, " times"]:
@@ -92,8 +73,13 @@ def _sides(call: Call) -> Float[Array, " times"]:
     return jnp.where(is_negative, -1, 1).astype(t.dtype)
 
 
+def _rate(dtype: np.dtype) -> float:
+    """For the time 1. Fewer digits take fewer steps, and a smaller σ rounds the slow eigenvalues less."""
+    return _RATE_PER_DIGIT * -math.log10(unit_roundoff(dtype))
+
+
 def _shift_for(call: Call, duration: Array) -> Array:
-    rate, carried = _RATE / duration, call.op.function
+    rate, carried = _rate(duration.dtype) / duration, call.op.function
     if carried is not None:
         return ldexp(carried.equation.shift_at(rate), -call.op.function_exponent)
     return rate * rate if call.settings.function.root else rate
@@ -111,4 +97,4 @@ def _where_f_varies(call: Call, radius: Array) -> Float[Array, ""]:
     totals = changes.sum(axis=1, keepdims=True)
     weights = (changes / jnp.where(totals > 0, totals, 1)).sum(axis=0) + u
     logarithms = jnp.log(jnp.maximum(jnp.abs(x[1:]), u * radius))
-    return side * jnp.minimum(_RATE * jnp.exp((weights * logarithms).sum() / weights.sum()), radius)
+    return side * jnp.minimum(_rate(radius.dtype) * jnp.exp((weights * logarithms).sum() / weights.sum()), radius)

@@ -120,7 +120,7 @@ class _Terms(NamedTuple):
     def _differences(self, x: Array, theta: Array) -> Array:
         """Return f[x, θ] by row, lane, θ and x. One evaluation serves both, since each takes long to compile."""
         step = jnp.abs(self.resolvent.shift)
-        jet = self.column.jet(self.call, jnp.concatenate([x.ravel(), theta.ravel()]), step)
+        jet = self.column.jet(self.call, self.resolvent, jnp.concatenate([x.ravel(), theta.ravel()]))
         at_x = [part[:, : x.size].reshape(-1, len(x), 1, x.shape[1]) for part in jet]
         at_own = [part[:, x.size :].reshape(-1, *theta.shape, 1) for part in jet]
         return differences(at_x, x[:, None], at_own, theta[..., None], step)
