@@ -11,6 +11,7 @@ import scipy.sparse
 import _structures
 import accuracy
 import communicability
+import crack
 import gallery
 import graph_neural_ode
 import kernels
@@ -103,6 +104,13 @@ def test_the_damage_of_a_real_structure(names, real_matrix, request):
     field, damping = structural_modes.main(structure, figure=request.getfixturevalue("figure"))
     assert field < 0.02
     assert damping < 0.05
+
+
+@pytest.mark.exhaustive
+def test_crack(figure):
+    distance, loss = crack.main(along=40, across=3, figure=figure)
+    assert distance == 0
+    assert abs(loss - 0.8) < 0.1
 
 
 @pytest.mark.exhaustive

@@ -174,3 +174,20 @@ def test_a_sharded_grid_in_float32(kind):
 def test_bad_arguments_are_refused(call, error, message):
     with pytest.raises(error, match=message):
         call()
+
+
+def test_a_bad_mass_in_a_factor_is_never_silent():
+    K, B, bad = np.array([[2.0, -1.0], [-1.0, 2.0]]), np.ones((2, 2)), np.array([1.0, -1.0])
+
+    def grid_with(mass):
+        return jfunmv.kronsum(jfunmv.as_operator(K, mass=mass), K)
+
+    def under_a_mass(mass):
+        return jfunmv.funmv(1.0, jfunmv.as_operator(grid_with(mass), mass=B), B, "exp", throw=False)
+
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="mass_not_positive"):
+        jax.jit(lambda mass: grid_with(mass) @ B)(bad).block_until_ready()
+    assert jax.jit(under_a_mass)(bad).status == "mass_not_positive"
+    in_a_sum = jax.jit(lambda mass: (grid_with(mass) + jfunmv.diagonal(B)) @ B)
+    assert np.isnan(in_a_sum(bad)).all()
+    assert_close(in_a_sum(abs(bad)), 3 * B)

@@ -22,7 +22,7 @@ from stepping import by_diffrax
 _ROUNDS = 3
 
 
-def _compile(function: Callable[..., Any], op: jfunmv.Operator, y0: np.ndarray) -> tuple[float, int]:
+def compile_time(function: Callable[..., Any], op: jfunmv.Operator, y0: np.ndarray) -> tuple[float, int]:
     before, start = mappings(), time.perf_counter()
     program = jax.jit(lambda op, y0: function(op, y0)).lower(op, y0).compile()
     figures = time.perf_counter() - start, mappings() - before
@@ -40,7 +40,7 @@ def _decay_by_tsit5(op: jfunmv.Operator, y0: jax.Array) -> jax.Array:
     return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, TIME, None, y0, op, stepsize_controller=controller).ys[-1]
 
 
-def _with_gradient(solve: Callable[..., jax.Array]) -> Callable[..., Any]:
+def with_gradient(solve: Callable[..., jax.Array]) -> Callable[..., Any]:
     return eqx.filter_value_and_grad(lambda op, y0: jnp.sum(solve(op, y0) ** 2))
 
 
@@ -84,19 +84,21 @@ def beside_diffrax(folder: pathlib.Path | None) -> Table:
     tsit5 = functools.partial(by_diffrax, diffrax.Tsit5(), 1e-8, t=TIME)
     jitted = {
         "Tsit5": tsit5,
-        "its gradient": _with_gradient(tsit5),
+        "its gradient": with_gradient(tsit5),
         "Tsit5 on the decay": _decay_by_tsit5,
-        "its gradient on the decay": _with_gradient(_decay_by_tsit5),
+        "its gradient on the decay": with_gradient(_decay_by_tsit5),
         "a decay by `exp`": decay,
-        "its value and gradient": _with_gradient(decay),
+        "its value and gradient": with_gradient(decay),
         **fitting,
         "`wave`": wave,
-        "its value and gradient in A": _with_gradient(wave),
+        "its value and gradient in A": with_gradient(wave),
         "`wave(force=)`": functools.partial(wave, forced=True),
         **variants,
     }
     eager = "an eager `cos_sinc_sqrt` on a further shape"
-    jobs = {name: functools.partial(_compile, function) for name, function in jitted.items()} | {eager: _call_eagerly}
+    jobs = {name: functools.partial(compile_time, function) for name, function in jitted.items()} | {
+        eager: _call_eagerly
+    }
     _call_eagerly(jfunmv.as_operator(laplacian(98)), np.ones(98**2))
     rounds = []
     for side in tqdm(range(99, 99 + _ROUNDS), desc="compilation"):

@@ -68,7 +68,7 @@ def membrane(rng: np.random.Generator) -> tuple[Any, Any, list[int]]:
 
 
 def seeded(seed: int, shape: Any, is_wave: bool, dtype: Any) -> Model:
-    """Free or held; from rest or not; under a smooth or a point load; and damped anywhere from not at all to heavily."""
+    """Free or held; from rest or not; under a smooth or a point load; and damped from not at all to heavily."""
     rng = np.random.default_rng(seed)
     K, M, held = shape(rng)
     n = K.shape[0]

@@ -45,9 +45,9 @@ _MESSAGES = {
         "modes, at these times. Use float64, and assemble A in it. Otherwise take shorter times."
     ),
     Code.INEXACT_SOLVE: (
-        "shifted_solve(σ, x) does not give (K + σM)⁻¹x, even when it is applied again to its residual. Check it, tighten "
-        "its tolerance, or raise tol. If you gave none, this operator's arrays were loaded into one with another "
-        "pattern: build the skeleton from a matrix with the saved pattern."
+        "shifted_solve(σ, x) does not give (K + σM)⁻¹x, even when it is applied again to its residual. Check it, "
+        "tighten its tolerance, or raise tol. If you gave none, this operator's arrays were loaded into one with "
+        "another pattern: build the skeleton from a matrix with the saved pattern."
     ),
     Code.NORM_UNDERESTIMATED: (
         "A Taylor series did not converge, because the norms of A's powers were underestimated. Try p_max=1."
@@ -111,8 +111,8 @@ _FOR_DENSE = (
     " if this call is in float32, float64 is the better remedy."
 )
 _FOR_STIFF = (
-    ' If A is Hermitian and stiff, as a finite-element model is, and the solution decays or is damped, method="rational" '
-    "takes a few dozen solves instead."
+    " If A is Hermitian and stiff, as a finite-element model is, and the solution decays or is damped, "
+    'method="rational" takes a few dozen solves instead.'
 )
 
 
@@ -122,9 +122,9 @@ def _unsettled(error: float) -> str:
         f"It has settled as far as tol={tol:.0e} asks, so pass that if it will do. Otherwise use" if tol < 1 else "Use"
     )
     return (
-        "The rational kernel's basis is full, and the result has not settled: too many modes ring, as in undamped waves "
-        f'from a sharp blow, or f varies on too many scales. {looser} method="chebyshev", whose cost does not depend on '
-        "that; or give a wave some damping, with Rayleigh(alpha, beta)."
+        "The rational kernel's basis is full, and the result has not settled: too many modes ring, as in undamped "
+        f'waves from a sharp blow. {looser} method="chebyshev", whose cost does not depend on that; '
+        "or give a wave some damping, with Rayleigh(alpha, beta)."
     )
 
 
@@ -145,7 +145,7 @@ class _Explain:
         return f"{message} With throw=False this gives NaN and a status."
 
     def _over_the_cap(self, bound: int, series: Kernel | None) -> str:
-        most = HIGHEST_CAP if series is None else series.most_products
+        most = HIGHEST_CAP if series is None else series.most_products(self.is_sampled)
         if self.is_sampled and bound > most and series is not None:
             remedy = f"take several shorter times in turn, since one call is limited to {most:,}"
         elif bound > HIGHEST_CAP:

@@ -139,7 +139,7 @@ def integrate(
         damping = as_rayleigh(damping)
     if isinstance(damping, Rayleigh):
         otherwise = "pass damping=alpha, and leave out beta"
-        # A filter is undamped, and so may not settle. No other kernel could follow a failure without repeating all steps.
+        # A filter is undamped, and so may not settle. A second kernel after a failure would repeat all the steps.
         span = Span.of_dynamics(clock.h, [], damping.beta) if filter == "deuflhard" else None
         settings, plan, throw = settle_sampled(
             "Rayleigh damping",

@@ -25,7 +25,7 @@ from jfunmv._functions.trigonometric import COS_SINC_SQRT, FORCED_WAVE
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.algebra import is_scalar
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.inputs import as_array, as_leaves, as_times
+from jfunmv._operators.inputs import as_leaves, as_times
 from jfunmv._operators.units import within_range
 from jfunmv._solve.choose import is_small, takes_solves
 from jfunmv._solve.stiffness import Span
@@ -82,7 +82,7 @@ def wave(
     force = constant_force(force) if loads is None else None
     binding, like, y0 = bind_state(A, y0, [v0], force, t)
     binding = binding.observing(keywords.get("observe"))
-    settings, plan, throw = settle(COS_SINC_SQRT, binding, keywords, span=Span.of_dynamics(t, [], as_array("beta", 0)))
+    settings, plan, throw = settle(COS_SINC_SQRT, binding, keywords, span=Span.of_free_wave(t))
     # In the modes a product with A takes no transform of its own. And a Lanczos basis for y0 serves Ay0 too.
     if (settings.by_modes and binding.has_transform) or takes_solves(settings):
         return reported(driven(t, A, [y0, v0], force, None, as_rayleigh(0), keywords), report)

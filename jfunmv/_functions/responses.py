@@ -123,7 +123,7 @@ class Response(_OfEquation):
         return jnp.stack(self.equation.roots(x) + [jnp.zeros_like(x)] * (self.drive.signal is not None))
 
     def time_scale(self, t: Times) -> Float[Array, " times"]:
-        """A signal has a kink at each sample. This is the geometric mean of the times since its first and its latest."""
+        """A signal has a kink at each sample. Return the geometric mean of the times since the first and the last."""
         signal, whole = self.drive.signal, jnp.abs(t)
         if signal is None:
             return whole

@@ -93,7 +93,6 @@ class Solution(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class Kernel(abc.ABC):
     name: ClassVar[str]  # the `method` that it belongs to
-    most_products: ClassVar[int] = HIGHEST_CAP  # per column, whatever the cap is
     uses_complex: ClassVar[bool] = False  # numbers, even for real input
     has_bounded_mantissa: ClassVar[bool] = False  # only the exponent of a delivered output can be very large
     keeps_signs: ClassVar[bool] = False  # a result that cannot be negative never is
@@ -115,6 +114,10 @@ class Kernel(abc.ABC):
 
         Unless this `is_first` derivative, JAX differentiates it in forward mode, and the residuals do not move.
         """
+
+    def most_products(self, is_sampled: bool) -> int:
+        """Per column, whatever the cap is."""
+        return HIGHEST_CAP
 
     def find_bounds(self, settings: Settings, op: Linear, survey: Survey) -> tuple[Any, Array]:
         """Return the bounds of a plan, which serve any time, and the products spent."""

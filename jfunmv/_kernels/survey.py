@@ -47,12 +47,8 @@ def survey(function: Function, op: Linear, size: Int[Array, ""]) -> Survey:
     else:
         seen = _survey_callable(function, lumped, size)
     shift = seen.shift if op.hints.trace is None else op.hints.trace / op.order
-    code = seen.code
-    if op.inverse_mass is not None:
-        code = jnp.where(jnp.all((op.inverse_mass > 0) & (op.inverse_mass < jnp.inf)), code, Code.MASS_NOT_POSITIVE)
-        code = jnp.where(jnp.isnan(op.inverse_mass).any(), Code.NONFINITE_INPUT, code)
+    code = jnp.asarray(op.code_of_mass(otherwise=seen.code))
     if op.coupling is not None:
-        code = jnp.where(op.coupling.code == Code.OK, code, op.coupling.code)
         seen = seen._replace(discs=(seen.discs[:, None] / op.coupling.ends).max(axis=1))
     for hint in jax.tree.leaves(op.hints):
         code = jnp.where(jnp.isfinite(hint), code, Code.NONFINITE_INPUT)

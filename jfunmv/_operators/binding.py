@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import itertools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
@@ -44,7 +45,7 @@ from jfunmv._operators.expressions import (
     walk,
 )
 from jfunmv._operators.factors import Factors
-from jfunmv._operators.frozen import Declared, thaw, thaw_all
+from jfunmv._operators.frozen import Declared, Frozen, thaw, thaw_all
 from jfunmv._operators.inputs import as_array, as_leaves, inexact_dtype
 from jfunmv._operators.linear import Hints, Linear
 from jfunmv._operators.mass import MassMatrix, dtype_of, require_fitting
@@ -183,12 +184,24 @@ class Binding(eqx.Module):
         return [self.core, mass.source] if isinstance(mass, MassMatrix) else [self.core]
 
     def product(self, x: Block) -> tuple[Block, Int[Array, ""]]:
-        """Also return the mass's code."""
-        return self.solve_mass(self._scaled(self._without_mass().apply(x)))
+        """Also return the code of its masses."""
+        return self._over_mass(lambda op: op.apply(x))
 
     def unit_images(self) -> tuple[Block, Int[Array, ""]]:
-        """The operator's matrix, transposed, and the mass's code."""
-        return self.solve_mass(self._scaled(self._without_mass().unit_images().astype(self.dtype)))
+        """The operator's matrix, transposed, and the code of its masses."""
+        return self._over_mass(lambda op: op.unit_images().astype(self.dtype))
+
+    def _over_mass(self, images: Callable[[Linear], Block]) -> tuple[Block, Int[Array, ""]]:
+        op = self._without_mass()
+        y, code = self.solve_mass(self._scaled(images(op)))
+        return y, jnp.maximum(code, op.code_of_mass()).astype(jnp.int32)
+
+    @property
+    def may_have_bad_mass(self) -> bool:
+        """A concrete diagonal was checked when it was declared."""
+        is_sum = isinstance(self.core, Program) and isinstance(self.core.traced, Factors)
+        in_factors = is_sum and any(factor.may_have_bad_mass for factor in self.core.traced.factors)  # type: ignore[union-attr]
+        return in_factors or not isinstance(self.description.mass, Frozen | None)
 
     def _scaled(self, x: Block) -> Block:
         return product_of(self.scalars, self.dtype) * x if self.scalars else x
@@ -302,7 +315,7 @@ def bind(
         mass = MassMatrix(traced)
     description = dataclasses.replace(description, mass=mass, like=None, like_dtype=None)
     if description.shifted_solve is not None:
-        parts = [core.dtype, *([mass.source.dtype] if isinstance(mass, MassMatrix) else [])]
+        parts = [core.dtype, dtype_of(mass) or core.dtype]
         vectors = complex_dtype(dtype) if any(map(is_complex, parts)) else real_dtype(_at_least_single(dtype))
         description = dataclasses.replace(
             description, shifted_solve=TracedSolve.of(description.shifted_solve, space.column, vectors)

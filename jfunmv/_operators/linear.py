@@ -11,10 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Array, Float, Inexact, Int
 
 from jfunmv._core import shards
 from jfunmv._core.arrays import Block, Product, add, by_parts, contract, probe, real_dtype, squared, zeros_like
+from jfunmv._core.codes import Code
 from jfunmv._core.loops import by_platform
 from jfunmv._core.records import record, static
 from jfunmv._operators.callables import Program
@@ -106,6 +107,15 @@ class Linear(eqx.Module):
         """In a product. None for a callable, whose products may be of any cost."""
         of_solve = 0 if self.coupling is None else self.coupling.numbers_read
         return self.core.numbers_read + of_solve if isinstance(self.core, Matrix) and of_solve is not None else None
+
+    def code_of_mass(self, otherwise: Int[Array, ""] | int = Code.OK) -> Int[Array, ""] | int:
+        """Return the code of any fault in its mass, or in that of a factor of a Kronecker sum."""
+        code = functools.reduce(lambda code, factor: factor.code_of_mass(code), self.factors or (), otherwise)
+        if self.inverse_mass is not None:
+            is_positive = jnp.all((self.inverse_mass > 0) & (self.inverse_mass < jnp.inf))
+            code = jnp.where(is_positive, code, Code.MASS_NOT_POSITIVE)
+            code = jnp.where(jnp.isnan(self.inverse_mass).any(), Code.NONFINITE_INPUT, code)
+        return code if self.coupling is None else jnp.where(self.coupling.code == Code.OK, code, self.coupling.code)
 
     def diagonalisation(self) -> Diagonalisation:
         """Of a `Spectral`, or of a diagonal matrix."""

@@ -161,8 +161,8 @@ class Operator(eqx.Module):
         binding, _ = self._bind(self._example())
         if binding.split:
             raise ValueError("todense needs all of A, and a callable with a collective gives each shard only a part.")
-        matrix, code = _todense(_may_fail(binding) and not runs_now(binding), binding)
-        if _may_fail(binding) and not is_traced(code):
+        matrix, code = _todense(binding.may_have_bad_mass and not runs_now(binding), binding)
+        if binding.may_have_bad_mass and not is_traced(code):
             raise_if_failed(_explain, code)
         return matrix
 
@@ -270,13 +270,8 @@ class Operator(eqx.Module):
         return self._source
 
 
-def _may_fail(binding: Binding) -> bool:
-    """A concrete diagonal was checked when it was declared."""
-    return not isinstance(binding.description.mass, Frozen | None)
-
-
 def _checked(method: Callable[..., Any], binding: Binding, x: PyTree, *, throw: bool = True) -> PyTree:
-    throw = throw and _may_fail(binding)
+    throw = throw and binding.may_have_bad_mass
     y, code = _apply(method, throw and not runs_now((binding, x)), binding, x)
     if throw and not is_traced(code):
         raise_if_failed(_explain, code)
@@ -287,7 +282,7 @@ def _checked(method: Callable[..., Any], binding: Binding, x: PyTree, *, throw: 
 def _apply(method: Callable[..., Any], raises: bool, binding: Binding, x: PyTree) -> tuple[PyTree, Array]:
     def checked(binding: Binding, x: PyTree) -> tuple[PyTree, Array]:
         y, code = method(binding, binding.flatten(x))
-        if binding.description.mass is not None:
+        if binding.may_have_bad_mass:
             y *= _verdict(code, raises)
         return binding.unflatten(y), code
 

@@ -10,7 +10,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, PyTree
 
-from jfunmv._core.arrays import complex_dtype, is_complex, real_dtype
+from jfunmv._core.arrays import complex_dtype, is_complex, one_or_nan, real_dtype
+from jfunmv._core.codes import Code
 from jfunmv._core.messages import describe
 from jfunmv._core.modes import ordinary_promotion, promoted
 from jfunmv._operators.binding import bind
@@ -142,9 +143,11 @@ class KroneckerSum(Structured):
         return Program(Factors(tuple(bindings)), space, dtype)
 
     def lowered(self, target: Any) -> Any:
+        """Inside another expression it has no status to give, so a factor's bad mass gives NaN."""
         program = self.program(*target)
-        factors = Factors(tuple(binding.as_linear(0) for binding in program.traced.factors))
-        return dataclasses.replace(program, traced=factors).product
+        factors = [binding.as_linear(0) for binding in program.traced.factors]
+        one = one_or_nan(jnp.stack([factor.code_of_mass() == Code.OK for factor in factors]).all())
+        return lambda x: one * dataclasses.replace(program, traced=Factors(tuple(factors))).product(x)
 
 
 def _bound(source: Source, known: Description, precision: np.dtype) -> Any:

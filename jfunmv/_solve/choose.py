@@ -140,7 +140,7 @@ def _rational_for(binding: Binding) -> Rational:
         )
     if (size := band.numbers_held * binding.core.dtype.itemsize) > _MOST_BYTES:
         raise ValueError(
-            f'method="rational" would factorise a band that is {band.width:,} wide, in {size / 2**30:.1f} GiB of memory, '
+            f'method="rational" would factorise a band that is {band.width:,} wide, in {size / 2**30:.1f} GiB, '
             f"and the limit is {_MOST_BYTES // 2**30} GiB. {remedy}"
         )
     return Rational(band, CHEBYSHEV)
@@ -151,7 +151,7 @@ def for_stiff_call(settings: Settings, binding: Binding, span: stiffness.Span | 
     is_plain = binding.description.hermitian and not (binding.has_factor or binding.split)
     if span is None or not is_plain or (settings.method, settings.series) != ("auto", CHEBYSHEV):
         return {}
-    verdict = stiffness.judge(span, binding, settings.tol, CHEBYSHEV.most_products, _MOST_BYTES)
+    verdict = stiffness.judge(span, binding, settings.tol, CHEBYSHEV.most_products(span.is_sampled), _MOST_BYTES)
     if not verdict.solves_win:
         return {}
     # An eager call goes back to Chebyshev after a failure only while its method is "auto".

@@ -18,9 +18,9 @@ from jfunmv._operators.packed import Packed
 _FACTORISATION, _STEP = (500, 0.2), (100, 1.4)
 _PRODUCTS_IN_MASS_SOLVE, _STEPS_FOR_DECAY, _MOST_STEPS, _DECADES_IN_WINDOW = 40, 50, 256, 2
 _MUCH_CHEAPER = 4
-_OUT_OF_REACH = 3e11  # five minutes
+_OUT_OF_REACH = 1e11  # about four minutes, since the count of products is a lower bound
 _MOST_ROUNDING = 1e-3  # u·z. Beyond it a factorisation may lose digits that products with exact entries keep
-_LONGEST_RECORD = 10_000  # samples, of which any signal settles within the steps
+_LONG_RECORD, _SLICES = 1000, 8  # a signal of more samples may take so many slices of the spectrum
 
 
 class Span(NamedTuple):
@@ -30,6 +30,7 @@ class Span(NamedTuple):
     samples: int = 0  # in the longest Load
     beta: float | None = None  # of a second-order equation's damping, where ∞ stands for one that is traced
     runs_now: bool = False  # so that another kernel can follow
+    is_sampled: bool = False  # the function is: the equation has a Load or damping
 
     @classmethod
     def of_exp(cls, t: Array, sign: int = 1) -> "Span | None":
@@ -37,7 +38,11 @@ class Span(NamedTuple):
         return cls(-sign * _read(t).ravel()) if _is_known(t) else None
 
     @classmethod
-    def of_dynamics(cls, t: Array, records: list[tuple[Array, Array]], beta: Any, *arguments: Any) -> "Span | None":
+    def of_free_wave(cls, t: Array) -> "Span | None":
+        return cls(_read(t).ravel(), beta=0.0) if _is_known(t) else None
+
+    @classmethod
+    def of_dynamics(cls, t: Array, records: list[tuple[Any, Any]], beta: Any, *arguments: Any) -> "Span | None":
         """Each record is a signal and its dt. Times that are traced are taken to cover those."""
         known = [(len(signal), _read(dt)) for signal, dt in records if len(signal) > 1 and _is_known(dt)]
         ends = [end for samples, dt in known for end in (dt.mean(), dt.mean() * (samples - 1))]
@@ -48,7 +53,7 @@ class Span(NamedTuple):
             _read(t).ravel() if _is_known(t) else np.array(ends),
             max((len(x) for x, _ in records), default=0),
         )
-        return cls(times, samples, beta, runs_now((t, records, arguments)))
+        return cls(times, samples, beta, runs_now((t, records, arguments)), is_sampled=True)
 
 
 class Verdict(NamedTuple):
@@ -77,6 +82,7 @@ def judge(span: Span, binding: Binding, tol: float, most_products: int, most_byt
     if band.numbers_held * binding.dtype.itemsize > most_bytes:
         return Verdict(False)
     windows = 1 + math.log10(times.max() / times.min()) // (_DECADES_IN_WINDOW * (2 if span.samples > 1 else 1))
+    windows *= _SLICES if span.samples > _LONG_RECORD else 1
     steps = _STEPS_FOR_DECAY if span.beta is None else _MOST_STEPS
     by_solves = (
         windows
@@ -86,9 +92,7 @@ def judge(span: Span, binding: Binding, tol: float, most_products: int, most_byt
     is_refused = products > most_products
     can_serve = not is_refused and by_products < _OUT_OF_REACH
     if span.beta is None:
-        may_try = not can_serve or (
-            unit_roundoff(binding.dtype) * z < _MOST_ROUNDING and span.samples <= _LONGEST_RECORD
-        )
+        may_try = not can_serve or unit_roundoff(binding.dtype) * z < _MOST_ROUNDING
     else:
         may_try = is_refused or (span.beta > 0 and (span.runs_now or not can_serve))
     return Verdict(may_try and _MUCH_CHEAPER * by_solves < by_products, can_serve)

@@ -20,6 +20,7 @@ from jfunmv._kernels.chebyshev.interval import OUTER, Extent, Interval, radius_o
 from jfunmv._kernels.settings import Settings
 
 MAX_DEGREE = 2**22  # beyond it the coefficients, whose cost is quadratic in the degree, would take many minutes
+_MAX_SAMPLED_DEGREE = 2**20  # the same for a function that the operator carries, whose samples cost more
 _HIDDEN_CANCELLATION = 3  # times 1 + z: so much hides in the rounding error, which grows with z anyway
 _FLOATING_DIGITS = 12  # a logarithm: so far below f's peak a floating result may lie, and its error must follow
 # The points of each ellipse at which a growth is sought. They close in on the lower end, and may miss by a share.
@@ -69,8 +70,12 @@ class Forecast(NamedTuple):
         return inner + smallest.astype(inner.dtype) * LOG_2 > most + 1
 
 
+def highest_degree(is_sampled: bool) -> int:
+    return _MAX_SAMPLED_DEGREE if is_sampled else MAX_DEGREE
+
+
 def most_terms(settings: Settings) -> int:
-    return min(settings.max_matvecs, MAX_DEGREE)
+    return min(settings.max_matvecs, highest_degree(settings.function.sample is None))
 
 
 def forecast(call: Call, interval: Interval) -> Forecast:

@@ -17,7 +17,7 @@ from jfunmv._kernels.base import Call, Kernel, Known, Residuals, Solution, Work
 from jfunmv._kernels.chebyshev import fit
 from jfunmv._kernels.chebyshev.adjoint import pull_back
 from jfunmv._kernels.chebyshev.expansion import Coefficients, Expansion
-from jfunmv._kernels.chebyshev.forecast import MAX_DEGREE, Forecast, forecast, forecast_named, most_terms
+from jfunmv._kernels.chebyshev.forecast import Forecast, forecast, forecast_named, highest_degree, most_terms
 from jfunmv._kernels.chebyshev.interval import Interval
 from jfunmv._kernels.chebyshev.judge import Attempt, passes_trial, unless_drowned, weigh
 from jfunmv._kernels.chebyshev.search import Bounds, Caution, Found, in_step, search, search_for_any_time, with_margins
@@ -58,7 +58,6 @@ class _Tries(NamedTuple):
 
 class Chebyshev(Kernel):
     name = "chebyshev"
-    most_products = MAX_DEGREE
     uses_complex = True
     has_bounded_mantissa = True
     has_inner_bounds = True
@@ -175,6 +174,9 @@ class Chebyshev(Kernel):
             one *= gate(_explain_derivative, first_of((~is_affordable, Code.MAX_MATVECS)))
         kept = _Kept(interval, jnp.int32(0), unlimited_lengths(call.op))
         return call.but(t=jnp.where(is_affordable, call.t, 0)), Residuals(kept), one
+
+    def most_products(self, is_sampled: bool) -> int:
+        return highest_degree(is_sampled)
 
     def find_bounds(self, settings: Settings, op: Linear, survey: Survey) -> tuple[Interval, Array]:
         return search_for_any_time(op, survey)

@@ -65,7 +65,7 @@ def _hermite(at_i: Jet, at_j: Jet, gaps: Array) -> tuple[Array, Array]:
 
 @jax.custom_jvp
 def are_close(at_i: Jet, at_j: Jet, sizes: Array, gaps: Array) -> Bool[Array, "..."]:
-    """The sizes are those of both samples together, and the gaps are in units of the step. j runs along the last axis."""
+    """The sizes are those of both samples together, and the gaps are in steps. j runs along the last axis."""
     (hermite, last), u = _hermite(at_i, at_j, gaps), unit_roundoff(gaps.dtype)
     misfit = magnitude(at_i[0] - at_j[0] - gaps * hermite)
     worst = u**_LEAST_DIGITS * magnitude(at_j[0]).max(axis=-1, keepdims=True)

@@ -61,7 +61,7 @@ def factorise(op: Linear, band: Band, shift: Float[Array, ""]) -> Factor:
 
 
 def _block_rows(op: Linear, band: Band, shift: Float[Array, ""]) -> Inexact[Array, "blocks width 2*width"]:
-    """Return each diagonal block, with the block to its left before it. The rows that pad the last hold the identity."""
+    """Return each diagonal block, after the block to its left. The rows that pad the last hold the identity."""
     padding = np.arange(op.size, band.blocks * band.width)
     rows = jnp.zeros((band.blocks * band.width, 2 * band.width), op.dtype)
     rows = rows.at[padding, band.width + padding % band.width].set(1)

@@ -43,7 +43,7 @@ from jfunmv._operators.patterns import Band
 ERROR_UNIT = 1e-9  # of the error that a result which has not settled reports, as its `Work.bound`
 _MOST_NOISE = 1e-2  # the share of a result that rounding may move
 _FAR_MORE = 256
-_BEYOND_DECLARED = 2 / 3  # the share of the digits to which a declared spectrum must hold
+_DIGITS_OF_DECLARED = 1 / 3  # the share to which a declared spectrum must hold, since a stiff A rounds its slow modes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,7 +59,10 @@ class Rational(Kernel):
         found = self._outputs(call.but(t=jnp.where(code == Code.OK, call.t, 0)), radius, known and known.table)
         codes, bound = jnp.maximum(found.codes, code), as_count(jnp.ceil(found.error / ERROR_UNIT))
         if most_steps(call) < room_for(op.size):
-            codes, bound = jnp.where(codes == Code.NOT_CONVERGED, jnp.int32(Code.MAX_MATVECS), codes), room_for(op.size)
+            codes, bound = (
+                jnp.where(codes == Code.NOT_CONVERGED, jnp.int32(Code.MAX_MATVECS), codes),
+                jnp.int32(room_for(op.size)),
+            )
         counts = {"products": found.work[0], "degree": found.steps, "steps": found.work[1]}
         work = self.work(**counts, planning=SELF_ADJOINT_PRODUCTS, bound=bound)
         return Solution(Scaled(found.value, _exponents(call)), codes, work, Residuals(radius))
@@ -85,15 +88,15 @@ class Rational(Kernel):
         units, B = Gradient.zero([]).making_room(call.B, exponents)
 
         def visit(resolvent: Resolvent, window: Window) -> Found:
-            def add_column(sums: list[Array], inputs: tuple[Column, Array]) -> tuple[list[Array], tuple[Array, Array]]:
+            def add_column(sums: list[Array], inputs: Any) -> tuple[list[Array], Any]:
                 column, given = inputs
                 given = jnp.where(column.is_served.repeat(len(given) // len(column.t))[:, None], given, 0)
                 parameters, of_column, code = pull_back(call, varied, resolvent, column, given)
                 return add(sums, parameters), (of_column, code)
 
             columns = columns_of(call.but(B=call.B._replace(mantissa=B)), window)
-            parameters, (B_bar, codes) = lax.scan(add_column, zeros_like(varied.parameters), (columns, given))
-            return Found((parameters, B_bar), codes.max())
+            parameters, by_column = lax.scan(add_column, zeros_like(varied.parameters), (columns, given))
+            return Found((parameters, by_column[0]), by_column[1].max())
 
         (parameters, B_bar), code, *_ = over_windows(call, self.band, residuals.shared, table, visit)
         gradients = units._replace(parts=parameters).unscaled(), ldexp(B_bar, exponents[:, None])
@@ -149,11 +152,10 @@ def _act(call: Call, resolvent: Resolvent, columns: Column) -> Found:
     # One output may pass through 0, where any error is large beside it. It counts alone only if K is not to blame.
     is_lost = errors.noise > _MOST_NOISE * errors.size
     is_noise = is_lost.all(axis=-1) | (is_lost & (errors.noise > _FAR_MORE * errors.drift)).any(axis=-1)
-    of_f = jax.vmap(functools.partial(_faults_of_f, call, resolvent.shift))(
-        settled._replace(lanczos=None), settled.lanczos.sizes
-    )
+    of_f = _faults_of_f(call, resolvent.shift, settled)
     per_time = codes.max(axis=-1)
-    per_time = jnp.maximum(per_time + first_of((is_noise & (per_time == Code.OK), Code.ILL_CONDITIONED)), of_f[:, None])
+    per_time += first_of((is_noise & (per_time == Code.OK), Code.ILL_CONDITIONED))
+    per_time = jnp.where(of_f[:, None] == Code.OK, per_time, of_f[:, None])
     error = jnp.where(codes == Code.NOT_CONVERGED, errors.estimate / errors.reference, 0).max(axis=(1, 2))
     # At t = 0 a function is constant, and so keeps all the digits of B.
     readings, is_zero = read(call, settled), (columns.t == 0).repeat(codes.shape[-1], axis=1)[..., None]
@@ -162,16 +164,19 @@ def _act(call: Call, resolvent: Resolvent, columns: Column) -> Found:
     return Found(readings, per_time, error, settled.lanczos.sizes, jnp.full(lanes, settled.lanczos.solves))
 
 
-def _faults_of_f(call: Call, shift: Array, settled: Settled, size: Array) -> Int[Array, ""]:
-    """Return the code of a user's f on one lane, and of the spectrum that was declared for it."""
+def _faults_of_f(call: Call, shift: Array, settled: Settled) -> Int[Array, " lanes"]:
+    """Return the code of a user's f, and of the spectrum that was declared for it."""
+    sizes = settled.lanczos.sizes
     if not call.op.carries_users_function:
-        return jnp.int32(Code.OK)
-    ritz = jax.tree.map(lambda x: x[None], settled.ritz)
-    found, is_live = ritz.eigenvalues(shift)[0], jnp.arange(len(settled.eigenvalues)) < size
-    slack = unit_roundoff(found.dtype) ** (1 - _BEYOND_DECLARED) * (jnp.abs(found) + jnp.abs(shift))
+        return jnp.zeros_like(sizes)
+    found = settled.ritz.eigenvalues(shift)
+    is_live = jnp.arange(found.shape[1]) < sizes[:, None]
+    slack = unit_roundoff(found.dtype) ** _DIGITS_OF_DECLARED * (jnp.abs(found) + jnp.abs(shift))
     is_outside = is_live & (jnp.abs(jnp.clip(found, *call.op.hints[:2]) - found) > slack)
-    code = faults_of_f(call, settled.eigenvalues, jnp.where(is_live, settled.samples, 0))
-    return jnp.maximum(code, first_of((is_outside.any(), Code.SPECTRUM_TOO_NARROW)))
+    codes = jax.vmap(functools.partial(faults_of_f, call))(
+        settled.eigenvalues, jnp.where(is_live[:, None], settled.samples, 0)
+    )
+    return jnp.maximum(codes, first_of((is_outside.any(axis=1), Code.SPECTRUM_TOO_NARROW)))
 
 
 def _exponents(call: Call) -> Int[Array, "times columns"]:

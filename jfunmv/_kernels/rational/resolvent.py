@@ -24,7 +24,7 @@ _BELOW_TOL = 1 / 64  # the errors of all the solves add up
 class Solved(NamedTuple):
     x: Block
     is_accurate: Bool[Array, ""]
-    count: Int[Array, ""]  # of solves for each column
+    solves: Int[Array, ""]  # for each column
 
 
 @record

@@ -4,7 +4,7 @@ With F(μ) for a function, bⱼ for the weights and rⱼ for the residuals, the 
 
     g(μ) = Σⱼ rⱼ·bⱼ·(F(μ) − F(μⱼ))/(μ − μⱼ).
 
-So g between the Ritz values estimates it. Unlike the change from step to step, that is large while the iteration stalls.
+So g between the Ritz values estimates it. Unlike the change from step to step, that stays large in a stall.
 """
 
 from collections.abc import Callable
@@ -78,7 +78,7 @@ def most_steps(call: Call) -> int:
 def settle(
     call: Call, resolvent: Resolvent, start: Block, sample: Sampler, pooled: Callable[[PerRow], PerRow] = lambda x: x
 ) -> Settled:
-    """`pooled` takes the error that each result allows itself to the one that it is held to, as part of a larger one."""
+    """`pooled` maps the error that each result allows itself to the one that it may have as part of a sum."""
     op, tol, most, u = call.op, call.settings.tol, most_steps(call), unit_roundoff(start.dtype)
 
     def until_check(lanczos: Lanczos) -> tuple[Array, Lanczos, Settled]:
@@ -151,7 +151,7 @@ def _estimate(
 
     of_chunk = jax.jit(of_chunk)
     _, f, _, sizes = jax.eval_shape(of_chunk, jnp.int32(0))
-    nothing = (
+    nothing: tuple[Array, ...] = (
         jnp.broadcast_to(_as_declared(call, eigenvalues[:, :1]), (lanes, room)),
         jnp.zeros((*f.shape[:2], room), f.dtype),
         jnp.zeros(f.shape, f.dtype),

@@ -31,9 +31,9 @@ class Found(NamedTuple):
     work: Any = None  # counts, which add up over the visits that were abandoned too
 
     def then(self, later: "Found", is_kept: Array | bool) -> "Found":
-        *worst, work = later[1:]
-        value, worst = select(is_kept, (later.value, worst), zeros_like((later.value, worst)))
-        return Found(add(self.value, value), *jax.tree.map(jnp.maximum, list(self[1:-1]), worst), add(self.work, work))
+        kept = select(is_kept, later, zeros_like(later))
+        codes, error, steps = jax.tree.map(jnp.maximum, self[1:4], kept[1:4])
+        return Found(add(self.value, kept.value), codes, error, steps, add(self.work, later.work))
 
 
 class _Progress(NamedTuple):
