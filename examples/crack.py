@@ -17,7 +17,7 @@ CRACK, LEFT, NOISE = 0.38, 0.2, 1e-4  # its place on the upper face; its stiffne
 FEATURES = 8
 
 
-def main(along: int = 100, across: int = 6, rounds: int = 5, figure: str = "crack.png") -> tuple[float, float]:
+def main(along: int = 100, across: int = 6, rounds: int = 3, figure: str = "crack.png") -> tuple[float, float]:
     """Return how far the softest place lies from the crack, and the share of the stiffness that it has lost."""
     K, M, load, sensors, shares, centres = strip(along, across)
     sound, shares, times = jfunmv.as_operator(K, hermitian=True, mass=M), shares.tocoo(), DT * np.arange(len(BLOW))
@@ -55,7 +55,6 @@ def main(along: int = 100, across: int = 6, rounds: int = 5, figure: str = "crac
         damage = left_over + (explained @ slopes[:, element]) * slopes[:, element]
         element = int(np.argmax(-(damage @ slopes) * is_upper))
         found = with_crack(element, scipy.optimize.minimize_scalar(misfit, bounds=(0.01, 1), args=(element,)).x)
-        print(centres[element], found[element], misfit(found[element], element))
     softest = np.argmin(found)
     print(
         f"{K.shape[0]} unknowns. The softest element lies at {centres[softest, 0]:.3f} m, with {found[softest]:.0%} of"

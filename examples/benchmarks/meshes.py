@@ -91,9 +91,13 @@ def _gradient(table: Table) -> None:
 
 
 def _growth(table: Table) -> None:
-    short, long = _recorded(cantilever()), _recorded(cantilever(1000, 6, 10.0))
-    _compare(table, "a strip ten times as long", "the cantilever", long, short, "")
-    table.rows[-1][4] += f"; in memory {ratio(long.temporary_bytes / short.temporary_bytes)}"
+    short = _recorded(cantilever())
+    for job, length in [
+        ("ten times as many elements along it", 1.0),
+        ("those on a strip of 10 m, where more modes ring", 10.0),
+    ]:
+        _compare(table, job, "the cantilever", long := _recorded(cantilever(1000, 6, length)), short, "")
+        table.rows[-1][4] += f"; in memory {ratio(long.temporary_bytes / short.temporary_bytes)}"
     coarse, fine = (int(_recorded(cooled_corner(5, k)).result.stats.matvecs[0]) for k in (10, 15))
     table.add(
         "the corner, graded five more times",
