@@ -29,6 +29,7 @@ nav:
       - Fitting a model to sensors: tutorial-sensors.md
   - Equations: dynamics.md
   - Finite-element models: structures.md
+  - Stiff meshes: stiff.md
   - Spectral methods and tensor grids: spectral.md
   - Matrix functions: functions.md
   - Operators: operators.md

@@ -259,6 +259,7 @@ def test_what_auto_knows_at_trace_time():
     assert kernel_of(lambda op: jfunmv.exp(t, op, b), op) == "other"  # it grows
     assert kernel_of(lambda t: jfunmv.exp(-t, op, b), t) == "other"
     assert kernel_of(lambda c: jfunmv.exp(-t, c * op, b), 1.0) == "other"
+    assert kernel_of(lambda op: jfunmv.exp(-t, op, b), as_operator(LINE.astype(np.float32))) == "other"
     softer = op.with_values(op.values / t)
     assert kernel_of(lambda op: jfunmv.exp(-t, op, b), softer) == "other"
     assert kernel_of(lambda b: jfunmv.wave(1e5, op, b, 0, damping=Rayleigh(0, 1.0)), b) == "other"

@@ -73,6 +73,7 @@ def main() -> None:
         if arguments.matrices is None or not (arguments.matrices / f"{name}.mtx").exists():
             print(f"No {name}.mtx was given, so any rows that need it are left out.")
 
+    sys.path.append(str(pathlib.Path(__file__).parent.parent))  # some problems are the examples' own
     jax.config.update("jax_enable_x64", True)
     for name in arguments.only:
         table = pkgutil.resolve_name(SECTIONS[name])(arguments.matrices)

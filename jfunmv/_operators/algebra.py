@@ -66,7 +66,7 @@ def scaled(A: Described, c: Scalar) -> Described:
     trace = _derived(jnp.multiply, known.trace, c)
     if not is_complex(c.value.dtype):
         known = dataclasses.replace(
-            known, spectrum=_scaled_ends(known.spectrum, c), trace=trace, glimpse=known.glimpse.times(c.on_host())
+            known, spectrum=_scaled_ends(known.spectrum, c), trace=trace, glimpse=known.glimpse.times(c)
         )
         if (solve := known.shifted_solve) is not None:
             scale = _derived(jnp.positive, c) if solve.scale is None else _derived(jnp.multiply, solve.scale, c)

@@ -234,10 +234,8 @@ class Binding(eqx.Module):
             )
         elif by_modes and factor is not None and isinstance(op.core, Matrix):
             op, factor = Linear(op.core.map(self._scaled), Hints(None, None, None), hermitian=False), None
-        balanced, observation = (
-            balance(dataclasses.replace(op, shifted_solve=self.description.shifted_solve), mass),
-            None,
-        )
+        op = dataclasses.replace(op, shifted_solve=self.description.shifted_solve)
+        balanced, observation = balance(op, mass), None
         if self.observer is not None:
             observation = Observation.of(self.observer, probe(self.core.size, real_dtype(self.dtype), _GAUGE_SEEDS))
         core = balanced.op.core

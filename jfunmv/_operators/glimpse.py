@@ -34,11 +34,12 @@ class Glimpse:
         """Entries that are traced are taken to be like those before."""
         return self if is_traced(matrix) else dataclasses.replace(self, stiffness=diagonal_of(matrix))
 
-    def times(self, factor: complex | None) -> "Glimpse":
-        """A traced factor comes as None, and may be of any size."""
+    def times(self, scalar: Any) -> "Glimpse":
+        """For a real `Scalar`. One that is traced may be of any size."""
+        if self.stiffness is None or (factor := scalar.on_host()) is None:
+            return dataclasses.replace(self, stiffness=None)
         with np.errstate(all="ignore"):
-            scaled = None if factor is None or self.stiffness is None else np.real(factor) * self.stiffness
-        return dataclasses.replace(self, stiffness=scaled)
+            return dataclasses.replace(self, stiffness=factor.real * self.stiffness)
 
     def __add__(self, other: "Glimpse") -> "Glimpse":
         with np.errstate(all="ignore"):

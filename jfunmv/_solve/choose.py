@@ -1,7 +1,8 @@
 """All that "auto" decides. No module outside a kernel's folder names one but this.
 
 `kernels_for` picks the kernel that takes products with A, from what is known of A. `kernel_for` then says whether a
-dense kernel takes its place, once the shapes that a vmap gives are known.
+dense kernel takes its place, once the shapes that a vmap gives are known. `for_stiff_call` puts solves in the place of
+products, where the times are known too.
 """
 
 import math

@@ -7,11 +7,12 @@ import jax
 import numpy as np
 from jaxtyping import Array
 
-from jfunmv._core.arrays import is_complex, is_traced, on_host, unit_roundoff
+from jfunmv._core.arrays import is_complex, is_traced, on_host, real_dtype, unit_roundoff
 from jfunmv._core.programs import runs_now
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.mass import MassMatrix
 from jfunmv._operators.packed import Packed
+from jfunmv._operators.patterns import NARROWEST
 
 # Nanoseconds on a CPU, for each unknown: in a factorisation, and in a Lanczos step. The second of each pair is for each
 # number of a block, or of a row of one. A stored entry takes about one in a product.
@@ -32,6 +33,16 @@ class Span(NamedTuple):
     runs_now: bool = False  # so that another kernel can follow
     is_sampled: bool = False  # the function is: the equation has a Load or damping
 
+    @property
+    def longest(self) -> float:
+        return float(np.abs(self.times).max(initial=0))
+
+    def stays_bounded(self, diagonal: np.ndarray) -> bool:
+        """Return whether the stiff modes of a matrix with this diagonal do not grow."""
+        ends = np.array([self.times.min(), self.times.max()])
+        is_forward = self.beta is None or (self.beta >= 0 and ends[0] >= 0)
+        return is_forward and bool(np.all(np.outer(np.sign(ends), [diagonal.min(), diagonal.max()]) >= 0))
+
     @classmethod
     def of_exp(cls, t: Array, sign: int = 1) -> "Span | None":
         """For exp(sign·tA), and its integrals."""
@@ -49,10 +60,8 @@ class Span(NamedTuple):
         if is_complex(t.dtype) or not (_is_known(t) or ends):
             return None
         beta = None if beta is None else float(_read(beta)) if _is_known(beta) else math.inf
-        times, samples = (
-            _read(t).ravel() if _is_known(t) else np.array(ends),
-            max((len(x) for x, _ in records), default=0),
-        )
+        times = _read(t).ravel() if _is_known(t) else np.array(ends)
+        samples = max((len(signal) for signal, _ in records), default=0)
         return cls(times, samples, beta, runs_now((t, records, arguments)), is_sampled=True)
 
 
@@ -63,46 +72,40 @@ class Verdict(NamedTuple):
 
 def judge(span: Span, binding: Binding, tol: float, most_products: int, most_bytes: int) -> Verdict:
     """Solves must not fail where products would deliver. A decay always settles, and a wave only if few modes ring."""
-    glimpse, times = binding.description.glimpse, np.abs(span.times[span.times != 0])
-    radius, z = glimpse.radius, 0.0
-    if radius is None or glimpse.stiffness is None or not times.size or not np.isfinite(times).all():
+    glimpse, n, is_decay = binding.description.glimpse, binding.core.size, span.beta is None
+    if glimpse.stiffness is None or (radius := glimpse.radius) is None or not 0 < span.longest < math.inf:
         return Verdict(False)
-    if span.beta is None:
-        is_bounded = np.ptp(np.sign(span.times)) < 2 and (np.sign(span.times).sum() * glimpse.stiffness >= 0).all()
-        z = float(times.max()) * radius
-        products = math.sqrt(-math.log(tol) * z)
-    else:
-        is_bounded = span.beta >= 0 and (span.times >= 0).all() and (glimpse.stiffness >= 0).all()
-        products = float(times.max()) * math.sqrt(radius) / 2
-    by_products, n = products * _cost_of_product(binding), binding.core.size
-    # Ordering the pattern takes time too, so first see whether even the narrowest band would do.
-    if not is_bounded or by_products < _MUCH_CHEAPER * n * _STEPS_FOR_DECAY * _STEP[0]:
+    # Entries of a lower precision may be symmetric only to that, which products tolerate and a factorisation does not.
+    if real_dtype(binding.core.dtype) != real_dtype(binding.dtype) or not span.stays_bounded(glimpse.stiffness):
         return Verdict(False)
-    band = binding.band
-    if band.numbers_held * binding.dtype.itemsize > most_bytes:
-        return Verdict(False)
-    windows = 1 + math.log10(times.max() / times.min()) // (_DECADES_IN_WINDOW * (2 if span.samples > 1 else 1))
-    windows *= _SLICES if span.samples > _LONG_RECORD else 1
-    steps = _STEPS_FOR_DECAY if span.beta is None else _MOST_STEPS
-    by_solves = (
-        windows
-        * n
-        * (_FACTORISATION[0] + _FACTORISATION[1] * band.width**2 + steps * (_STEP[0] + _STEP[1] * band.width))
-    )
-    is_refused = products > most_products
+    z = span.longest * (radius if is_decay else math.sqrt(radius))
+    products = math.sqrt(-math.log(tol) * z) if is_decay else z / 2
+    by_products, is_refused = products * _cost_of_product(binding), products > most_products
     can_serve = not is_refused and by_products < _OUT_OF_REACH
     if span.beta is None:
         may_try = not can_serve or unit_roundoff(binding.dtype) * z < _MOST_ROUNDING
     else:
         may_try = is_refused or (span.beta > 0 and (span.runs_now or not can_serve))
-    return Verdict(may_try and _MUCH_CHEAPER * by_solves < by_products, can_serve)
+    # Ordering the pattern takes time too, so first see whether even the narrowest band would do.
+    if not may_try or by_products < _MUCH_CHEAPER * _cost_of_solves(span, n, NARROWEST):
+        return Verdict(False)
+    band = binding.band
+    fits = band.numbers_held * binding.dtype.itemsize <= most_bytes
+    return Verdict(fits and by_products >= _MUCH_CHEAPER * _cost_of_solves(span, n, band.width), can_serve)
+
+
+def _cost_of_solves(span: Span, n: int, width: int) -> float:
+    decades = math.log10(span.longest) - math.log10(np.abs(span.times[span.times != 0]).min())
+    windows = 1 + decades // (_DECADES_IN_WINDOW * (2 if span.samples > 1 else 1))
+    shifts = windows * (_SLICES if span.samples > _LONG_RECORD else 1)
+    steps = _STEPS_FOR_DECAY if span.beta is None else _MOST_STEPS
+    return shifts * n * (_FACTORISATION[0] + _FACTORISATION[1] * width**2 + steps * (_STEP[0] + _STEP[1] * width))
 
 
 def _cost_of_product(binding: Binding) -> float:
     mass = binding.description.mass
-    return _entries(binding.core) + (
-        _PRODUCTS_IN_MASS_SOLVE * _entries(mass.source) if isinstance(mass, MassMatrix) else 0
-    )
+    of_mass = _entries(mass.source) if isinstance(mass, MassMatrix) else 0
+    return _entries(binding.core) + _PRODUCTS_IN_MASS_SOLVE * of_mass
 
 
 def _entries(matrix: Any) -> int:

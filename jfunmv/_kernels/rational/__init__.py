@@ -10,6 +10,6 @@ number of steps does not depend on how stiff they are (van den Eshof and Hochbru
 | resolvent.py, cholesky.py | solves with K + σM: the user's, or by a banded factor |
 | lanczos.py | the basis, and its Ritz pairs |
 | settling.py | the estimate of the error, and the loop that runs until it is small |
-| action.py | the outputs, a few columns at a time |
-| tangent.py, adjoint.py | first derivatives, whose vectors get bases of their own (Kressner, 2019) |
+| action.py, value.py | a call by columns, and the outputs of a few of them |
+| differences.py, tangent.py, adjoint.py | first derivatives, whose vectors get bases of their own (Kressner, 2019) |
 """

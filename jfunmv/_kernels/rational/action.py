@@ -1,4 +1,4 @@
-"""The functions of a call on its columns, for one window of times."""
+"""A call, column by column: the times that each meets, its samples, and how its results are read and arranged."""
 
 import itertools
 from collections.abc import Callable
@@ -16,7 +16,7 @@ from jfunmv._kernels.eigen.differences import jet_of
 from jfunmv._kernels.eigen.weights import for_each_output, samples_at
 from jfunmv._kernels.rational.lanczos import chunk_of, over_chunks
 from jfunmv._kernels.rational.resolvent import Resolvent
-from jfunmv._kernels.rational.settling import Settled, settle
+from jfunmv._kernels.rational.settling import Settled
 from jfunmv._kernels.rational.shifts import Window
 
 T = TypeVar("T")
@@ -86,12 +86,6 @@ def as_readings(call: Call, outputs: Outputs) -> Readings:
     """The inverse of `as_outputs`."""
     by_column = jnp.moveaxis(call.settings.by_group(outputs), 4, 1)
     return by_column.reshape(len(call.B.mantissa), -1, outputs.shape[-1])
-
-
-def settle_columns(call: Call, resolvent: Resolvent, columns: Column) -> Settled:
-    return settle(
-        call, resolvent, columns.vector, lambda x: jax.vmap(lambda column, x: column.samples(call, x))(columns, x)
-    )
 
 
 def read_chunk(call: Call, coordinates: Inexact[Array, "lanes rows chunk"], vectors: Array) -> Readings:

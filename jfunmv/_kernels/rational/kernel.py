@@ -10,14 +10,12 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Int
 
-from jfunmv._core.arrays import Block, Outputs, Times, add, as_count, one_or_nan, unit_roundoff, zeros_like
+from jfunmv._core.arrays import Block, Outputs, Times, add, as_count, one_or_nan, zeros_like
 from jfunmv._core.codes import Code, first_of
 from jfunmv._core.errors import gate
 from jfunmv._core.scaling import Gradient, Scaled, column_exponents, ldexp, unscaled_outputs
 from jfunmv._kernels.base import Call, Kernel, Known, Residuals, Solution
-from jfunmv._kernels.eigen.weights import faults_of_f
 from jfunmv._kernels.rational.action import (
-    Column,
     as_outputs,
     as_readings,
     at_time_zero,
@@ -25,15 +23,14 @@ from jfunmv._kernels.rational.action import (
     columns_of,
     growth_of,
     in_blocks,
-    read,
-    settle_columns,
 )
 from jfunmv._kernels.rational.adjoint import pull_back
 from jfunmv._kernels.rational.lanczos import room_for
 from jfunmv._kernels.rational.resolvent import Resolvent
-from jfunmv._kernels.rational.settling import LANES, Settled, most_steps
+from jfunmv._kernels.rational.settling import LANES, most_steps
 from jfunmv._kernels.rational.shifts import Window, first_window, radius_of
 from jfunmv._kernels.rational.tangent import push_forward
+from jfunmv._kernels.rational.value import of_columns
 from jfunmv._kernels.rational.windows import Found, over_windows
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import SELF_ADJOINT_PRODUCTS, Survey, is_self_adjoint, survey
@@ -41,9 +38,6 @@ from jfunmv._operators.linear import Linear, Varied
 from jfunmv._operators.patterns import Band
 
 ERROR_UNIT = 1e-9  # of the error that a result which has not settled reports, as its `Work.bound`
-_MOST_NOISE = 1e-2  # the share of a result that rounding may move
-_FAR_MORE = 256
-_DIGITS_OF_DECLARED = 1 / 3  # the share to which a declared spectrum must hold, since a stiff A rounds its slow modes
 
 
 @dataclasses.dataclass(frozen=True)
@@ -59,10 +53,8 @@ class Rational(Kernel):
         found = self._outputs(call.but(t=jnp.where(code == Code.OK, call.t, 0)), radius, known and known.table)
         codes, bound = jnp.maximum(found.codes, code), as_count(jnp.ceil(found.error / ERROR_UNIT))
         if most_steps(call) < room_for(op.size):
-            codes, bound = (
-                jnp.where(codes == Code.NOT_CONVERGED, jnp.int32(Code.MAX_MATVECS), codes),
-                jnp.int32(room_for(op.size)),
-            )
+            codes = jnp.where(codes == Code.NOT_CONVERGED, jnp.int32(Code.MAX_MATVECS), codes)
+            bound = jnp.int32(room_for(op.size))
         counts = {"products": found.work[0], "degree": found.steps, "steps": found.work[1]}
         work = self.work(**counts, planning=SELF_ADJOINT_PRODUCTS, bound=bound)
         return Solution(Scaled(found.value, _exponents(call)), codes, work, Residuals(radius))
@@ -112,7 +104,7 @@ class Rational(Kernel):
         """Its work is the solves for each column, and the number of shifts."""
 
         def visit(resolvent: Resolvent, window: Window) -> Found:
-            found = in_blocks(functools.partial(_act, call, resolvent), columns_of(call, window), LANES)
+            found = in_blocks(functools.partial(of_columns, call, resolvent), columns_of(call, window), LANES)
             codes = jnp.where(window[:, None], by_time(call, found.codes), jnp.int32(Code.OK))
             work = found.work.max(), window.any().astype(jnp.int32)
             return Found(as_outputs(call, found.value), codes, found.error.max(), found.steps.max(), work)
@@ -143,40 +135,6 @@ class Rational(Kernel):
         _, codes, _, residuals = self.for_higher_derivatives.solve(fixed, surveyed, None, True)
         code = jnp.where(call.t[:, None] == 0, jnp.int32(Code.OK), codes).max()
         return call.but(t=jnp.where(code == Code.OK, call.t, 0)), residuals, _verdict(call, code, _explain_higher)
-
-
-def _act(call: Call, resolvent: Resolvent, columns: Column) -> Found:
-    """Each part has an axis for the columns."""
-    settled, (lanes, times) = settle_columns(call, resolvent, columns), columns.t.shape
-    errors, codes = jax.tree.map(lambda x: x.reshape(lanes, times, -1), (settled.errors, settled.codes))
-    # One output may pass through 0, where any error is large beside it. It counts alone only if K is not to blame.
-    is_lost = errors.noise > _MOST_NOISE * errors.size
-    is_noise = is_lost.all(axis=-1) | (is_lost & (errors.noise > _FAR_MORE * errors.drift)).any(axis=-1)
-    of_f = _faults_of_f(call, resolvent.shift, settled)
-    per_time = codes.max(axis=-1)
-    per_time += first_of((is_noise & (per_time == Code.OK), Code.ILL_CONDITIONED))
-    per_time = jnp.where(of_f[:, None] == Code.OK, per_time, of_f[:, None])
-    error = jnp.where(codes == Code.NOT_CONVERGED, errors.estimate / errors.reference, 0).max(axis=(1, 2))
-    # At t = 0 a function is constant, and so keeps all the digits of B.
-    readings, is_zero = read(call, settled), (columns.t == 0).repeat(codes.shape[-1], axis=1)[..., None]
-    is_zero &= resolvent.cuts is None or (resolvent.cuts[0] == 0) & (resolvent.cuts[1] == jnp.inf)
-    readings = jnp.where(is_zero, settled.samples[..., :1] * call.op.observe(columns.vector)[:, None], readings)
-    return Found(readings, per_time, error, settled.lanczos.sizes, jnp.full(lanes, settled.lanczos.solves))
-
-
-def _faults_of_f(call: Call, shift: Array, settled: Settled) -> Int[Array, " lanes"]:
-    """Return the code of a user's f, and of the spectrum that was declared for it."""
-    sizes = settled.lanczos.sizes
-    if not call.op.carries_users_function:
-        return jnp.zeros_like(sizes)
-    found = settled.ritz.eigenvalues(shift)
-    is_live = jnp.arange(found.shape[1]) < sizes[:, None]
-    slack = unit_roundoff(found.dtype) ** _DIGITS_OF_DECLARED * (jnp.abs(found) + jnp.abs(shift))
-    is_outside = is_live & (jnp.abs(jnp.clip(found, *call.op.hints[:2]) - found) > slack)
-    codes = jax.vmap(functools.partial(faults_of_f, call))(
-        settled.eigenvalues, jnp.where(is_live[:, None], settled.samples, 0)
-    )
-    return jnp.maximum(codes, first_of((is_outside.any(axis=1), Code.SPECTRUM_TOO_NARROW)))
 
 
 def _exponents(call: Call) -> Int[Array, "times columns"]:

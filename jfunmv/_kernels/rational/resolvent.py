@@ -50,6 +50,10 @@ class Resolvent:
     def sliced(self, cuts: Float[Array, " 2"]) -> "Resolvent":
         return dataclasses.replace(self, cuts=cuts)
 
+    @property
+    def is_whole(self) -> Array | bool:
+        return self.cuts is None or (self.cuts[0] == 0) & (self.cuts[1] == jnp.inf)
+
     def share(self, x: Array) -> Array | int:
         """Return the slice's weight at these eigenvalues. For cuts at 0 and ∞ it is 1."""
         if self.cuts is None:

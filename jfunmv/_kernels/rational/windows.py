@@ -55,11 +55,8 @@ def over_windows(
     def next_visit(pending: Window, is_sliced: Array, cuts: Array) -> tuple[_Progress, Found, Array | bool]:
         shift, window = first_window(call, radius, pending)
         if not may_slice:
-            return (
-                _Progress(pending & ~window, is_sliced, cuts),
-                visit(Resolvent.of(call.op, band, shift, radius), window),
-                True,
-            )
+            found = visit(Resolvent.of(call.op, band, shift, radius), window)
+            return _Progress(pending & ~window, is_sliced, cuts), found, True
         wanted = jnp.where(is_sliced, jnp.sign(shift) * jnp.minimum(cuts[1] / 3, radius), shift)
         resolvent = Resolvent.of(call.op, band, wanted, radius)
         found = visit(resolvent.sliced(cuts), window)
