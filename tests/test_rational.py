@@ -386,3 +386,19 @@ def test_the_steps_share_one_factorisation(run, monkeypatch):
     jax.block_until_ready(jax.jit(jax.grad(lambda c: run(c * as_operator(LINE), 5, method="rational") @ b))(1.0))
     jax.effects_barrier()
     assert len(calls) == 1
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_band_holds_any_pattern(seed):
+    """Some of these graphs fall into many pieces, and none is symmetric."""
+    n = 700
+    matrix = scipy.sparse.random_array((n, n), density=(seed + 1) / (3 * n), rng=seed) + scipy.sparse.eye_array(n)
+    band = as_operator(matrix)._bind(np.ones(n))[0].band
+    assert sorted(band.order) == list(range(n))
+    rows, columns = np.argsort(band.order)[np.array(matrix.nonzero())] // band.width
+    assert abs(rows - columns).max() <= 1
+
+
+def test_a_shuffled_strip_gets_a_band_about_as_wide_as_it_is():
+    strip = scipy.sparse.kron(tridiagonal(100, 1.0, 1.0), tridiagonal(20, 1.0, 1.0))
+    assert as_operator(shuffled(strip)[0])._bind(np.ones(2000))[0].band.width <= 21

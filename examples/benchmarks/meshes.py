@@ -33,7 +33,7 @@ def _recorded(problem: Driven) -> Compiled:
 
 def _compare(table: Table, job: str, peer: str, ours: Compiled, theirs: Callable[[], Any], errors: str) -> float:
     """Return how many times faster ours is."""
-    mine, other = race(ours, theirs, rounds=3)
+    mine, other = race(ours, theirs, rounds=3, pause=0.2)  # SciPy's threads spin for a while after it ends
     table.add(job, peer, duration(mine), duration(other), ratio(mine / other), duration(ours.first_call), errors)
     return other / mine
 

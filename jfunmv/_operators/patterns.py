@@ -3,14 +3,15 @@
 import dataclasses
 import functools
 import hashlib
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import scipy.sparse
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from scipy.sparse.csgraph import dijkstra, reverse_cuthill_mckee
 
 LARGEST_UNORDERED = 512  # a matrix up to this order needs no pattern, since all of it is a narrow enough band
 NARROWEST = 16  # a loop over smaller blocks spends its time between them
+_SWEEPS, _WIDTHS_TRIED = 3, 64
 
 
 @dataclasses.dataclass(frozen=True)
@@ -71,12 +72,29 @@ def _ordered(n: int, patterns: tuple[Pattern | Offsets, ...]) -> Band:
     graph = functools.reduce(lambda graph, more: graph + more, (pattern.graph(n) for pattern in patterns))
     graph = scipy.sparse.csr_array(graph + graph.T)
     rows, columns = graph.nonzero()
+    width, order = min(((_least_width(rows, columns, x), x) for x in _orders(graph)), key=lambda pair: pair[0])
+    return Band(order.astype(np.int32), min(width, n), patterns)
 
-    def width_in(order: np.ndarray) -> int:
-        places = np.argsort(order)
-        return int(np.abs(places[rows] - places[columns]).max(initial=0))
 
-    # A mesh that was numbered with care may beat reverse Cuthill–McKee.
-    orders = np.arange(n), reverse_cuthill_mckee(graph, symmetric_mode=True)
-    width, order = min(((width_in(order), order) for order in orders), key=lambda pair: pair[0])
-    return Band(order.astype(np.int32), min(max(width, NARROWEST), n), patterns)
+def _orders(graph: scipy.sparse.csr_array) -> Iterator[np.ndarray]:
+    """Yield the given order, reverse Cuthill–McKee's, and some whose fronts start from a whole far end.
+
+    Along a strip those fronts are straight, and so about half as wide as one that starts from a corner.
+    """
+    yield np.arange(graph.shape[0])
+    yield (order := reverse_cuthill_mckee(graph, symmetric_mode=True))
+    start, places = order[:1], np.argsort(order)
+    for _ in range(_SWEEPS):
+        distances = dijkstra(graph, unweighted=True, indices=start, min_only=True)
+        yield np.lexsort((places, distances))
+        start = np.flatnonzero(distances == distances[np.isfinite(distances)].max())
+
+
+def _least_width(rows: np.ndarray, columns: np.ndarray, order: np.ndarray) -> int:
+    """Return that of blocks in which each entry of a symmetric pattern lies in a diagonal block, or beside one."""
+    places, own = np.argsort(order), np.arange(len(order))
+    farthest = own.copy()
+    np.maximum.at(farthest, places[rows], places[columns])
+    reach = max(int((farthest - own).max()), NARROWEST)  # which always does, while half of it may
+    widths = np.unique(np.linspace(max(reach // 2, NARROWEST), reach, _WIDTHS_TRIED).astype(int))
+    return next(int(width) for width in widths if (farthest // width - own // width).max() <= 1)
