@@ -218,6 +218,10 @@ CAUSES = {
     "spectrum_too_narrow": lambda **k: jfunmv.funm_multiply(
         jnp.sin, as_operator(9 * H, spectrum=(-1, 1)), b, report=True, **k
     ),
+    "ill_conditioned": lambda **k: funmv(-1e16, np.eye(N) - 1 / N, b, "exp", method="rational", **k),
+    "inexact_solve": lambda **k: funmv(
+        -1.0, as_operator(H @ H, shifted_solve=lambda sigma, x: -x), b, "exp", method="rational", **k
+    ),
     "not_hermitian": lambda option="exp", **k: call(
         option, 50.0, as_operator(A - A.T, hermitian=True), b, method="chebyshev", **k
     ),
@@ -243,6 +247,7 @@ CAUSES = {
 ON_ONE_DEVICE = [status for status in jfunmv.Status.words if status not in ("shards_differ", "not_converged")]
 OF_BOUNDS = ("spectrum_too_wide", "spectrum_too_narrow", "not_hermitian", "norm_underestimated", "plan_mismatch")
 TRIED_ELSEWHERE = ("not_smooth", "not_finite", "dt_not_positive", "mass_not_hermitian", "mass_ill_conditioned")
+TRIED_ELSEWHERE += ("ill_conditioned", "inexact_solve")
 
 
 @pytest.mark.parametrize(

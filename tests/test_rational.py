@@ -206,6 +206,18 @@ def test_a_sharp_blow_does_not_settle_and_each_remedy_works():
 
 
 @pytest.mark.exhaustive
+@pytest.mark.parametrize(
+    "free", [np.eye(40) - 1 / 40, np.diff(np.eye(40)) @ np.diff(np.eye(40)).T], ids=["clique", "chain"]
+)
+def test_a_free_body_keeps_its_mean_at_any_time_or_has_a_status(free):
+    decay = jax.jit(lambda t: jfunmv.funmv(-t, free, b[:40], "exp", method="rational", throw=False))
+    assert decay(1e12).ok
+    for t in 10.0 ** np.r_[10:26, 40, 300]:
+        result = decay(t)
+        assert result.status == "ill_conditioned" or abs(result.value / b[:40].mean() - 1).max() < 0.02, t
+
+
+@pytest.mark.exhaustive
 def test_other_statuses():
     with pytest.raises(FunmvError, match="not_hermitian"):
         jfunmv.exp(-1.0, as_operator(np.triu(K), hermitian=True), b[:40], method="rational")
@@ -290,6 +302,15 @@ def test_what_was_seen_of_the_entries_changes_no_structure():
     ops = [as_operator(c * matrix, mass=c * np.ones(ORDER)) for c in (1.0, 1e9)]
     assert jax.tree.structure(ops[0]) == jax.tree.structure(ops[1])
     assert kernel_of(lambda op: jfunmv.exp(-10 * SLOWEST, op, b), pickle.loads(pickle.dumps(ops[1]))) == "rational"
+
+
+def test_an_operator_that_was_pickled_without_a_pattern_gets_one_where_it_is_concrete():
+    op = as_operator(shuffled(LINE)[0])
+    del op._source.__dict__["on_host"], op._description.__dict__["glimpse"], op._description.__dict__["shifted_solve"]
+    loaded = pickle.loads(pickle.dumps(op))
+    assert kernel_of(lambda b: jfunmv.exp(-1.0, loaded, b, method="rational"), b) == "rational"
+    with pytest.raises(ValueError, match="patterns are known on the host"):
+        kernel_of(lambda op: jfunmv.exp(-1.0, op, b, method="rational"), loaded)
 
 
 @pytest.mark.exhaustive

@@ -154,12 +154,14 @@ class Ritz(NamedTuple):
             values, rotation, lanczos.norms[:, None] * rotation[:, 0], jnp.take_along_axis(beta, last, 1) * last_row
         )
 
-    def eigenvalues(self, shift: Array, values: Array | None = None) -> Array:
+    def eigenvalues(self, resolvent: Resolvent, values: Array | None = None) -> Array:
         """Return the λ of each μ, or of other such values. One that is 0 up to rounding stands for a very large λ."""
         values, top = self.values if values is None else values, jnp.abs(self.values[:, :1])
         u = unit_roundoff(values.dtype)
-        values = jnp.where(values > -np.sqrt(u).astype(values.dtype) * top, jnp.maximum(values, u * top), values)
-        return shift * ((1 - values) / values)
+        # A factor proves S definite. Beside a user's solver A may have eigenvalues beyond −σ, whose μ is negative.
+        is_positive = resolvent.band is not None or values > -(u**0.5) * top
+        values = jnp.where(is_positive, jnp.maximum(values, u * top), values)
+        return resolvent.shift * ((1 - values) / values)
 
     def felt(self, op: Linear, lanczos: Lanczos) -> Float[Array, "lanes room"]:
         """Return the size of the entries of K that each mode feels: rounding them moves its λ by u times that.

@@ -114,7 +114,7 @@ def _estimate(
     """Return the eigenvalues, the samples there, and the errors. Each size is the largest of its coordinates."""
     shift, (lanes, room), between = resolvent.shift, ritz.values.shape, _between(lanczos, ritz)
     u = unit_roundoff(shift.dtype)
-    eigenvalues, tests = ritz.eigenvalues(shift), _as_declared(call, ritz.eigenvalues(shift, between))
+    eigenvalues, tests = ritz.eigenvalues(resolvent), _as_declared(call, ritz.eigenvalues(resolvent, between))
     felt = ritz.felt(call.op, lanczos)
 
     def of_chunk(chunk: Array) -> tuple[Array, Array, Array, Array]:
@@ -122,16 +122,20 @@ def _estimate(
         of_entries, values = u * chunk_of(felt, chunk), chunk_of(ritz.values, chunk)
         # Each μ is only as accurate as the largest, which costs digits where λ is far from σ.
         rounding = of_entries + jnp.abs(x + shift) * jnp.minimum(u * jnp.abs(ritz.values[:, :1] / values), 1 / 2)
+        may_be_zero, moved = jnp.abs(x) <= _ZERO * (of_entries + u * jnp.abs(shift)), x + jnp.sign(shift) * rounding
         if call.op.carries_users_function:  # it may have a branch point at 0
-            x = jnp.where(jnp.abs(x) <= _ZERO * rounding, 0, x)
-        x, moved = (_as_declared(call, points) for points in (x, x + jnp.sign(shift) * rounding))
+            x, moved = jnp.where(may_be_zero, 0, x), jnp.where(may_be_zero, jnp.sign(shift) * rounding, moved)
+        else:  # in a long time a free body's mode may have died out, or overflowed, by rounding alone
+            moved = jnp.where(may_be_zero, 0, moved)
+        x, moved = _as_declared(call, x), _as_declared(call, moved)
         whole, at_moved, at_tests = jnp.split(sample(jnp.concatenate([x, moved, tests], axis=1)), 3, axis=-1)
         f, at_tests = whole * resolvent.share(x[:, None]), at_tests * resolvent.share(tests[:, None])
         gaps = between[:, None] - values[..., None]
         factors = (weights * chunk_of(ritz.residuals, chunk))[..., None] / jnp.where(gaps == 0, jnp.inf, gaps)
         terms = at_tests * factors.sum(axis=1)[:, None] - contract("lrj,ljp->lrp", f, factors.astype(f.dtype))
         # A slice is part of a larger result, and its rounding counts only where it has weight.
-        noise = (at_moved - whole) * (weights * resolvent.share(x))[:, None]
+        shares = (weights * resolvent.share(x))[:, None]
+        noise = jnp.where(shares == 0, 0, (at_moved - whole) * shares)
         sizes = [
             whole * weights[:, None],
             whole * lanczos.norms[:, None, None],

@@ -26,9 +26,9 @@ def of_columns(call: Call, resolvent: Resolvent, columns: Column) -> Found:
     settled, (lanes, times) = settle(call, resolvent, columns.vector, sample), columns.t.shape
     errors, codes = jax.tree.map(lambda x: x.reshape(lanes, times, -1), (settled.errors, settled.codes))
     # One output may pass through 0, where any error is large beside it. It counts alone only if K is not to blame.
-    is_lost = errors.noise > _MOST_NOISE * errors.size
+    is_lost = (errors.noise > _MOST_NOISE * errors.size) | jnp.isinf(errors.noise)
     is_noise = is_lost.all(axis=-1) | (is_lost & (errors.noise > _FAR_MORE * errors.drift)).any(axis=-1)
-    of_f = _faults_of_f(call, resolvent.shift, settled)
+    of_f = _faults_of_f(call, resolvent, settled)
     per_time = codes.max(axis=-1)
     per_time += first_of((is_noise & (per_time == Code.OK), Code.ILL_CONDITIONED))
     per_time = jnp.where(of_f[:, None] == Code.OK, per_time, of_f[:, None])
@@ -40,14 +40,14 @@ def of_columns(call: Call, resolvent: Resolvent, columns: Column) -> Found:
     return Found(readings, per_time, error, settled.lanczos.sizes, jnp.full(lanes, settled.lanczos.solves))
 
 
-def _faults_of_f(call: Call, shift: Array, settled: Settled) -> Int[Array, " lanes"]:
+def _faults_of_f(call: Call, resolvent: Resolvent, settled: Settled) -> Int[Array, " lanes"]:
     """Return the code of a user's f, and of the spectrum that was declared for it."""
     sizes = settled.lanczos.sizes
     if not call.op.carries_users_function:
         return jnp.zeros_like(sizes)
-    found = settled.ritz.eigenvalues(shift)
+    found = settled.ritz.eigenvalues(resolvent)
     is_live = jnp.arange(found.shape[1]) < sizes[:, None]
-    slack = unit_roundoff(found.dtype) ** _DIGITS_OF_DECLARED * (jnp.abs(found) + jnp.abs(shift))
+    slack = unit_roundoff(found.dtype) ** _DIGITS_OF_DECLARED * (jnp.abs(found) + jnp.abs(resolvent.shift))
     is_outside = is_live & (jnp.abs(jnp.clip(found, *call.op.hints[:2]) - found) > slack)
     codes = jax.vmap(functools.partial(faults_of_f, call))(
         settled.eigenvalues, jnp.where(is_live[:, None], settled.samples, 0)
