@@ -44,17 +44,18 @@ def main(along: int = 100, across: int = 6, rounds: int = 3, figure: str = "crac
     def misfit(left: float, element: int) -> float:
         return float(np.linalg.norm(listen(with_crack(element, left), sound) - heard))
 
-    # Each round finds the element whose slopes best explain the records, and then how soft it is.
+    # In each round the slopes name the likeliest elements, and the best of those is kept, with its stiffness.
     found, element = np.ones_like(truth), 0
     for _ in trange(rounds, desc="searching"):
-        slopes = np.array([slope(found, feature, sound) for feature in features])
+        slopes, modelled = np.array([slope(found, feature, sound) for feature in features]), listen(found, sound)
         slopes /= np.linalg.norm(slopes, axis=0)
-        explained, left_over = (
-            features @ np.ravel(x) for x in (listen(found, sound) - before, heard - listen(found, sound))
-        )
-        damage = left_over + (explained @ slopes[:, element]) * slopes[:, element]
-        element = int(np.argmax(-(damage @ slopes) * is_upper))
-        found = with_crack(element, scipy.optimize.minimize_scalar(misfit, bounds=(0.01, 1), args=(element,)).x)
+        # What the model's own crack does to the records is taken as linear, so that its place may move.
+        explained = features @ np.ravel(modelled - before) @ slopes[:, element]
+        damage = features @ np.ravel(heard - modelled) + explained * slopes[:, element]
+        likeliest = np.argsort((damage @ slopes) * is_upper)[:3]
+        fits = {k: scipy.optimize.minimize_scalar(misfit, bounds=(0.01, 1), args=(k,)) for k in likeliest}
+        element = min(fits, key=lambda k: fits[k].fun)
+        found = with_crack(element, fits[element].x)
     softest = np.argmin(found)
     print(
         f"{K.shape[0]} unknowns. The softest element lies at {centres[softest, 0]:.3f} m, with {found[softest]:.0%} of"
