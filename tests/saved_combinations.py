@@ -1,4 +1,4 @@
-"""What saved/combinations_* hold. Release 0.2.0 (dabffbe) wrote them by calling `save`; never write them again."""
+"""What saved/combinations_* and held_rows hold. Release 0.2.0 (dabffbe) wrote them; never write them again."""
 
 import pickle
 
@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 import jfunmv
-from saved_models import FOLDER
+from saved_models import FOLDER, operator
 
 K = 2 * np.eye(5) - np.eye(5, k=1) - 0.5 * np.eye(5, k=-1)
 MASS, MASS_MATRIX = np.linspace(0.3, 2, 5), np.eye(5) + 0.1 * (K + K.T)
@@ -44,6 +44,12 @@ def operators(scale=1.0):
 
 def path_of(has_x64, suffix):
     return FOLDER / f"combinations_{'x64' if has_x64 else 'x32'}.{suffix}"
+
+
+def save_held_rows():
+    """A callable that holds an irregular sparse operator."""
+    op = jfunmv.as_operator(Holder(operator("rows")), like=np.zeros(operator("rows").shape[0]))
+    (FOLDER / "held_rows.pickle").write_bytes(pickle.dumps(op))
 
 
 def save():

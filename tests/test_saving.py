@@ -37,6 +37,11 @@ def test_a_saved_operator_loads(name):
         assert_close(jfunmv.exp(-0.7, op, b, method="taylor"), expm(-0.7 * matrix_of(name)) @ b)
 
 
+def test_a_saved_callable_that_holds_an_irregular_operator_loads():
+    op, b = pickle.loads((FOLDER / "held_rows.pickle").read_bytes()), normal(0, len(MATRICES["rows"]))
+    assert_close(op @ b, MATRICES["rows"] @ b)
+
+
 class Field(eqx.Module):
     values: np.ndarray
 

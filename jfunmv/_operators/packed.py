@@ -158,7 +158,7 @@ class Rows(Packed):
     pattern: RowPattern
     transposed_pattern: RowPattern
     transposed_places: tuple[UInt32[Array, "width length"], ...]  # in the flattened rectangles, then a zero
-    has_symmetric_pattern: bool = eqx.field(static=True)  # so the transpose has its entries in the same places
+    has_symmetric_pattern: bool = eqx.field(static=True, default=False)  # so the transpose has the same places
     on_host: Pattern | None = eqx.field(static=True, default=None)  # of a large matrix, or of its transpose
 
     def __setstate__(self, state: dict[str, Any]) -> None:
