@@ -46,14 +46,23 @@ def do_while(body: Callable[[T], tuple[Any, T, R]], state: T) -> tuple[T, R]:
     return lax.while_loop(lambda loop: loop[0], lambda loop: body(loop[1]), first)[1:]
 
 
-def in_slabs(function: Callable[[Array], T], x: Array, slab: int) -> T:
-    """Apply a function that treats each element of x alone, so many at a time, to bound its scratch memory."""
-    if len(x) <= slab:
+def in_slabs(function: Callable[[Any], T], x: Any, slab: int) -> T:
+    """Apply a function that treats each row of a pytree alone, so many at a time, to bound its scratch memory.
+
+    Zeros fill the last slab.
+    """
+    count = len(jax.tree.leaves(x)[0])
+    if count <= slab:
         return function(x)
-    slabs = -(-len(x) // slab)
-    size = -(-len(x) // slabs)
-    results = lax.map(function, jnp.pad(x, (0, slabs * size - len(x))).reshape(slabs, size))
-    return jax.tree.map(lambda part: part.reshape(slabs * size, *part.shape[2:])[: len(x)], results)
+    slabs = -(-count // slab)
+    size = -(-count // slabs)
+
+    def split(part: Array) -> Array:
+        padding = [(0, slabs * size - count)] + [(0, 0)] * (part.ndim - 1)
+        return jnp.pad(part, padding).reshape(slabs, size, *part.shape[1:])
+
+    results = lax.map(function, jax.tree.map(split, x))
+    return jax.tree.map(lambda part: part.reshape(slabs * size, *part.shape[2:])[:count], results)
 
 
 def over_range(

@@ -1,12 +1,9 @@
 """A call, column by column: the times that each meets, its samples, and how its results are read and arranged."""
 
 import itertools
-from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import Array, Bool, Inexact, Int
 
 from jfunmv._core.arrays import Block, Outputs, contract, total, with_derivatives
@@ -19,7 +16,6 @@ from jfunmv._kernels.rational.resolvent import Resolvent
 from jfunmv._kernels.rational.settling import Settled
 from jfunmv._kernels.rational.shifts import Window
 
-T = TypeVar("T")
 Readings = Inexact[Array, "lanes rows observed"]  # with a row for each time, derivative in t and output
 
 
@@ -54,20 +50,6 @@ def columns_of(call: Call, window: Window) -> Column:
     )
     is_wanted = is_served.any(axis=1) & (call.B.exponent > NOTHING)
     return Column(jnp.where(is_wanted[:, None], call.B.mantissa, 0), t, is_served, growth_of(call))
-
-
-def in_blocks(function: Callable[[Any], T], columns: Any, lanes: int) -> T:
-    """Map a function of so many columns, which has results for each, over all of them. Zeros fill the last block."""
-    count = len(jax.tree.leaves(columns)[0])
-    blocks = -(-count // lanes)
-    if blocks == 1:
-        return function(columns)
-    lanes = -(-count // blocks)
-
-    def split(x: Array) -> Array:
-        return jnp.pad(x, [(0, blocks * lanes - count)] + [(0, 0)] * (x.ndim - 1)).reshape(blocks, lanes, *x.shape[1:])
-
-    return jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:])[:count], lax.map(function, jax.tree.map(split, columns)))
 
 
 def by_time(call: Call, x: Inexact[Array, "all_columns times ..."]) -> Inexact[Array, "all_times columns ..."]:

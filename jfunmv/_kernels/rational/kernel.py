@@ -13,6 +13,7 @@ from jaxtyping import Array, Int
 from jfunmv._core.arrays import Block, Outputs, Times, add, as_count, one_or_nan, zeros_like
 from jfunmv._core.codes import Code, first_of
 from jfunmv._core.errors import gate
+from jfunmv._core.loops import in_slabs
 from jfunmv._core.scaling import Gradient, Scaled, column_exponents, ldexp, unscaled_outputs
 from jfunmv._kernels.base import Call, Kernel, Known, Residuals, Solution
 from jfunmv._kernels.rational.action import (
@@ -22,7 +23,6 @@ from jfunmv._kernels.rational.action import (
     by_time,
     columns_of,
     growth_of,
-    in_blocks,
 )
 from jfunmv._kernels.rational.adjoint import pull_back
 from jfunmv._kernels.rational.lanczos import room_for
@@ -104,7 +104,7 @@ class Rational(Kernel):
         """Its work is the solves for each column, and the number of shifts."""
 
         def visit(resolvent: Resolvent, window: Window) -> Found:
-            found = in_blocks(functools.partial(of_columns, call, resolvent), columns_of(call, window), LANES)
+            found = in_slabs(functools.partial(of_columns, call, resolvent), columns_of(call, window), LANES)
             codes = jnp.where(window[:, None], by_time(call, found.codes), jnp.int32(Code.OK))
             work = found.work.max(), window.any().astype(jnp.int32)
             return Found(as_outputs(call, found.value), codes, found.error.max(), found.steps.max(), work)

@@ -11,8 +11,9 @@ from jaxtyping import Array, Int
 
 from jfunmv._core.arrays import Block, contract
 from jfunmv._core.codes import Code
+from jfunmv._core.loops import in_slabs
 from jfunmv._kernels.base import Call
-from jfunmv._kernels.rational.action import Column, Readings, in_blocks, read, read_chunk
+from jfunmv._kernels.rational.action import Column, Readings, read, read_chunk
 from jfunmv._kernels.rational.differences import differences, moves_pencil, own_basis, sources_for
 from jfunmv._kernels.rational.lanczos import CHUNK, chunk_of, over_chunks
 from jfunmv._kernels.rational.resolvent import Resolvent
@@ -111,7 +112,7 @@ class _Terms(NamedTuple):
 
         assert call.op.observation is not None
         units = jnp.eye(call.op.observation.observer.size, call.op.observed_size, dtype=column.vector.dtype)
-        changes, codes = in_blocks(of_readings, units, LANES)
+        changes, codes = in_slabs(of_readings, units, LANES)
         return jnp.pad(changes.T, [(0, 0), (0, units.shape[1] - len(units))])[None], codes.max()
 
     def _samples(self, x: Array) -> Array:
