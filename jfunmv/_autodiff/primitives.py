@@ -53,14 +53,14 @@ value_p, derivative_p = Primitive("jfunmv_value"), Primitive("jfunmv_derivative"
 def evaluate(settings: Settings, t: Times, op: Linear, B: Block, known: Known | None) -> Outcome:
     """`solve`, with rules for differentiation and batching."""
     (arrays, structure), (constants, of_constants) = jax.tree.flatten(op), jax.tree.flatten(known)
-    return _bind_value(Spec(settings, structure, of_constants), [t, *arrays, B, *constants])
+    return bind_value(Spec(settings, structure, of_constants), [t, *arrays, B, *constants])
 
 
-def _bind_value(spec: Spec, flat: Sequence[Any]) -> Outcome:
+def bind_value(spec: Spec, flat: Sequence[Any]) -> Outcome:
     return jax.tree.unflatten(jax.tree.structure(compiled.shapes_of_value(spec, flat)), value_p.bind(*flat, spec=spec))
 
 
-def _bind_derivative(spec: Spec, at: Operands) -> list[Array]:
+def bind_derivative(spec: Spec, at: Operands) -> list[Array]:
     slots = [part for parts in [*at.directions, [at.cotangent]] for part in present(parts)]
     return derivative_p.bind(*at.point, *slots, spec=spec.but(directions=tuple(map(mask_of, at.directions))))
 
@@ -98,7 +98,7 @@ def _value_jvp(flat: Sequence[Any], flat_tangents: Sequence[Any], *, spec: Spec)
     dt, direction = _moves(spec, at, Operands.split(spec, flat_tangents))
     moved, has_residuals = any(mask_of(direction)), spec.kernel is not None
     spec = spec.but(kernel=compiled.kernel_of(spec, flat)) if moved else spec
-    outcome = _bind_value(spec.but(t_order=spec.t_order + (dt is not None)), flat)
+    outcome = bind_value(spec.but(t_order=spec.t_order + (dt is not None)), flat)
     terms = []
     if dt is not None:
         terms.append(outcome.outputs[..., 1:, :, :, :] * dt)
@@ -113,7 +113,7 @@ def _value_jvp(flat: Sequence[Any], flat_tangents: Sequence[Any], *, spec: Spec)
         # A time that failed must not set the length of the derivative's loops.
         t = _in_every_lane(spec, at, 0, at.t)
         t = jnp.where(outcome.delivered, t, jnp.zeros_like(t))  # type: ignore[arg-type]
-        terms += _bind_derivative(
+        terms += bind_derivative(
             spec.but(constants=structure, lanes=lanes),
             Operands(t, at.variables, kept, [direction], None),
         )
@@ -127,17 +127,17 @@ def _derivative_jvp(flat: Sequence[Any], flat_tangents: Sequence[Any], *, spec: 
     dt, direction = _moves(spec, at, tangents)
     terms = []
     if any(mask_of(direction)):
-        terms.append(_bind_derivative(spec, at._replace(directions=[*at.directions, direction])))
+        terms.append(bind_derivative(spec, at._replace(directions=[*at.directions, direction])))
     for i, parts in enumerate(map(_nonzero, tangents.directions)):
         if any(mask_of(parts)):
-            terms.append(_bind_derivative(spec, at._replace(directions=[*_without(at.directions, i), parts])))
+            terms.append(bind_derivative(spec, at._replace(directions=[*_without(at.directions, i), parts])))
     if _nonzero([tangents.cotangent])[0] is not None:
-        terms.append(_bind_derivative(spec, at._replace(cotangent=tangents.cotangent)))
+        terms.append(bind_derivative(spec, at._replace(cotangent=tangents.cotangent)))
     if dt is not None and spec.wanted is None:
-        terms.append([_bind_derivative(spec.but(t_order=spec.t_order + 1), at)[0][..., 1:, :, :, :] * dt])
+        terms.append([bind_derivative(spec.but(t_order=spec.t_order + 1), at)[0][..., 1:, :, :, :] * dt])
     elif dt is not None:
         further_on = jnp.pad(at.cotangent * dt, [(0, 0)] * (at.cotangent.ndim - 4) + [(1, 0)] + [(0, 0)] * 3)
-        terms.append(_bind_derivative(spec.but(t_order=spec.t_order + 1), at._replace(cotangent=further_on)))
+        terms.append(bind_derivative(spec.but(t_order=spec.t_order + 1), at._replace(cotangent=further_on)))
     results = derivative_p.bind(*flat, spec=spec)
     sums = [functools.reduce(operator.add, parts) for parts in zip(*terms, strict=True)]
     return results, sums or [_zero(x) for x in results]
@@ -153,11 +153,11 @@ def _derivative_transpose(cotangents: Sequence[Any], *flat: Any, spec: Spec) -> 
         at = at._replace(directions=[*at.directions, spread(spec.wanted, given)])
 
     if ad.is_undefined_primal(at.cotangent):
-        results = _bind_derivative(spec.but(wanted=None), at._replace(cotangent=None))
+        results = bind_derivative(spec.but(wanted=None), at._replace(cotangent=None))
     else:
         linear = [tuple(map(ad.is_undefined_primal, parts)) for parts in at.directions]
         (i,) = (i for i, mask in enumerate(linear) if any(mask))
-        results = _bind_derivative(spec.but(wanted=linear[i]), at._replace(directions=_without(at.directions, i)))
+        results = bind_derivative(spec.but(wanted=linear[i]), at._replace(directions=_without(at.directions, i)))
     return spread(tuple(map(ad.is_undefined_primal, flat)), results)
 
 

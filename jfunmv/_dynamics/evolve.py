@@ -1,34 +1,29 @@
-"""Exponential Runge–Kutta steps for y′ + Ay = g(t, y).
-
-Each vector of a step takes one action, which gives all that the later stages need of it.
-"""
+"""`evolve`: exponential Runge–Kutta steps of one length, for y′ + Ay = g(t, y)."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jax.typing import ArrayLike
-from jaxtyping import Array, Inexact, PyTree
+from jaxtyping import Array, PyTree
 
 from jfunmv._actions.call import perform
 from jfunmv._actions.keywords import Keywords, settle
 from jfunmv._actions.plan import Plan, contents_of
-from jfunmv._actions.result import Result, Status, reported
-from jfunmv._actions.run import act, bare_report, fitted, in_sequence, launch
-from jfunmv._core.arrays import Block, all_finite, contract, matmul
-from jfunmv._core.codes import Code, first_of
+from jfunmv._actions.result import Result, reported
+from jfunmv._actions.run import bare_report, launch
+from jfunmv._core.arrays import Block
 from jfunmv._core.messages import choices, describe
 from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.records import record, static
 from jfunmv._core.scaling import peak_exponent
-from jfunmv._dynamics.modal import RungeKuttaInModes, Watch
+from jfunmv._dynamics.modal import RungeKuttaInModes, Watch, enter_modes
 from jfunmv._dynamics.schemes import SCHEMES, Scheme
+from jfunmv._dynamics.stages import ByActions, ByMatrices, through_stages
 from jfunmv._dynamics.stepping import Callbacks, Clock, require_functions, with_saved
 from jfunmv._functions.exponential import EXP, phis_up_to
 from jfunmv._kernels.settings import Settings
@@ -37,8 +32,6 @@ from jfunmv._operators.operator import as_operator
 from jfunmv._solve.choose import forms_step_matrices
 from jfunmv._solve.plan import prepare_for_many
 from jfunmv._solve.stiffness import Span
-
-Stages = Inexact[Array, "stages columns n"]  # after the first, and then the step's result
 
 
 def _state(t: Array, y: PyTree) -> PyTree:
@@ -108,29 +101,6 @@ def _evolve(
     return launch(settings, run, callbacks.saved_specs(y0), (), binding, y0, callbacks, *others)
 
 
-class _ByActions(NamedTuple):
-    functions: Callable[[Block], Result]
-    weights: Array
-
-    def shares(self, j: Array, x: Block, before: Result) -> Result:
-        """Its value is what vector j gives to the stages."""
-        result = self.functions(x)
-        return in_sequence(before, result, contract("stk,ktcn->scn", self.weights[j], result.value))
-
-
-class _ByMatrices(NamedTuple):
-    matrices: Inexact[Array, "vectors n stages*n"]  # transposed, to act on rows
-
-    @classmethod
-    def of(cls, functions: Inexact[Array, "k shares n n"], weights: Array) -> "_ByMatrices":
-        return cls(contract("jstk,ktmn->jmsn", weights, functions).reshape(len(weights), functions.shape[-1], -1))
-
-    def shares(self, j: Array, x: Block, before: Result) -> Result:
-        code = first_of((before.ok & ~all_finite(x).all(), Code.NONFINITE_INPUT)) + before.status._code
-        shares = jnp.stack(jnp.split(matmul(x, self.matrices[j]), len(self.matrices) - 1, axis=1))
-        return dataclasses.replace(before, value=shares, status=Status(code))
-
-
 def _run(
     scheme: Scheme,
     settings: Settings,
@@ -144,25 +114,15 @@ def _run(
     if settings.by_modes and binding.is_diagonalised:
         return _run_in_modes(scheme, settings, binding, y, callbacks, clock)
     flow, report = _linear_part(settings, scheme, binding, y, clock, plan)
-    stages, nodes = len(scheme.nodes), jnp.asarray(scheme.nodes, settings.precision)
 
     def step(state: tuple[Block, Result], k: Array) -> tuple[Block, Result]:
-        y, report = state
+        def force(node: Array, stage: Block) -> Block:
+            return clock.h * binding.flatten_like(
+                "g(t, y)", callbacks.g(clock.time(k + node), binding.unflatten(stage))
+            )
 
-        def forcing(i: Array, known: Stages) -> Block:
-            stage = binding.unflatten(jnp.where(i == 0, y, known[i - 1]))
-            return clock.h * binding.flatten_like("g(t, y)", callbacks.g(clock.time(k + nodes[i]), stage))
-
-        def add_vector(sums: tuple[Stages, Result], j: Array) -> tuple[tuple[Stages, Result], None]:
-            known, report = sums
-            result = flow.shares(j, lax.cond(j == 0, lambda: y, lambda: forcing(j - 1, known)), report)
-            result = fitted(dataclasses.replace(result, value=(known + result.value,)), binding.result_dtype)
-            return (result.value[0], dataclasses.replace(result, value=None)), None
-
-        # In a loop the actions share their compiled code.
-        first, vectors = (jnp.zeros((stages, *y.shape), y.dtype), report), jnp.arange(stages + 1, dtype=jnp.int32)
-        known, report = lax.scan(add_vector, first, vectors, unroll=isinstance(flow, _ByMatrices))[0]
-        return known[-1], report
+        rows, _, report = through_stages(scheme, flow, state[0], force, state[1], binding.result_dtype)
+        return rows[-1], report
 
     last, saved = clock.walk(step, lambda t, state: callbacks.save(t, binding.unflatten(state[0])), (y, report))
     return with_saved(last[1], saved)
@@ -171,41 +131,33 @@ def _run(
 def _run_in_modes(
     scheme: Scheme, settings: Settings, binding: Binding, y: Block, callbacks: Callbacks, clock: Clock
 ) -> Result:
-    flow = RungeKuttaInModes.of(
-        settings, scheme, binding.balanced(settings.tol, True), clock.h, y, binding.result_dtype
-    )
+    modes, code = enter_modes(settings, binding.balanced(settings.tol, True), y, clock.h)
+    flow = RungeKuttaInModes.of(scheme, modes._replace(values=-modes.values), clock.h)
+    watch = Watch.of(code, flow.tables, binding.result_dtype)
 
     def step(state: tuple[Block, Array], k: Array) -> tuple[Block, Array]:
-        def g(i: int, stage: Block) -> Block:
-            now = clock.time(k.astype(settings.precision) + scheme.nodes[i])
+        def g(node: float, stage: Block) -> Block:
+            now = clock.time(k.astype(settings.precision) + node)
             return binding.flatten_like("g(t, y)", callbacks.g(now, binding.unflatten(stage)))
 
-        y = flow.step(state[0], g)
+        (y,), _ = flow.step(state[0], g)
         return y, Watch.after(state[1], y)
 
     first = y, Watch.after(0, y)
     (y, peaks), saved = clock.walk(step, lambda t, state: callbacks.save(t, binding.unflatten(state[0])), first)
-    return with_saved(flow.watch.report(peaks, y), saved)
+    return with_saved(watch.report(peaks, y), saved)
 
 
 def _linear_part(
     settings: Settings, scheme: Scheme, binding: Binding, y: Block, clock: Clock, plan: Plan | None
-) -> tuple[_ByActions | _ByMatrices, Result]:
+) -> tuple[ByActions | ByMatrices, Result]:
     """Do once what is the same in all steps, and report that work."""
     balanced, t = (
         binding.balanced(settings.tol, settings.by_modes),
         -clock.h * np.array(scheme.shares, settings.precision),
     )
     prepared, spent = prepare_for_many(settings, contents_of(plan), balanced, t, peak_exponent(y, initial=0))
-    weights, planning = jnp.asarray(scheme.weights, settings.precision), bare_report(0, spent)
-
-    def functions(x: Block) -> Result:
-        """The times share their work, so one report speaks for all."""
-        result = act(settings, t, balanced, x, prepared)
-        status = Status(result.status._code.max())
-        return Result(jnp.stack(result.value), status, *jax.tree.map(lambda x: x[0], (result.stats, result._bound)))
-
-    if not forms_step_matrices(settings, balanced.op, clock.steps * len(weights) * len(y)):
-        return _ByActions(functions, weights), planning
-    forming = functions(jnp.eye(balanced.op.size, dtype=y.dtype))
-    return _ByMatrices.of(forming.value, weights), in_sequence(planning, forming)
+    flow, planning = ByActions(settings, scheme, balanced, t, prepared), bare_report(0, spent)
+    if forms_step_matrices(settings, balanced.op, clock.steps * len(scheme.weights) * len(y)):
+        return flow.as_matrices(y.dtype, planning)
+    return flow, planning

@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Inexact
 from jfunmv._actions.result import Method, Result, Status
 from jfunmv._actions.run import bare_report
 from jfunmv._core import shards
-from jfunmv._core.arrays import Block, all_finite, contract, total
+from jfunmv._core.arrays import Block, all_finite, contract, peak_size, real_dtype, total
 from jfunmv._core.codes import Code, first_of
 from jfunmv._core.scaling import ldexp, magnitude, peak_exponent
 from jfunmv._dynamics.schemes import Scheme
@@ -33,6 +33,10 @@ class Watch(NamedTuple):
     gain: Float[Array, ""]  # the most by which a step multiplies a mode
     result_dtype: np.dtype
 
+    @classmethod
+    def of(cls, code: Array, tables: Array, result_dtype: np.dtype) -> "Watch":
+        return cls(code, shards.greatest(peak_size(lax.stop_gradient(tables).ravel())), result_dtype)
+
     @staticmethod
     def after(peaks: Peaks | int, x: Block) -> Peaks:
         sizes = magnitude(lax.stop_gradient(x))
@@ -48,7 +52,7 @@ class Watch(NamedTuple):
         return dataclasses.replace(report, status=Status(jnp.where(self.code == Code.OK, code, self.code)), stats=stats)
 
 
-def _enter(settings: Settings, A: Balanced, y: Block, *scalars: Array) -> tuple[Diagonalisation, Array]:
+def enter_modes(settings: Settings, A: Balanced, y: Block, *scalars: Array) -> tuple[Diagonalisation, Array]:
     """Return the modes, in the user's units, and the code of the input."""
     modes, code = (
         A.op.diagonalisation(),
@@ -58,38 +62,32 @@ def _enter(settings: Settings, A: Balanced, y: Block, *scalars: Array) -> tuple[
     return modes._replace(values=ldexp(modes.values, A.exponent)), jnp.maximum(code, unless_alike(scalars))
 
 
-def _largest(tables: Array) -> Float[Array, ""]:
-    sizes = magnitude(lax.stop_gradient(tables))
-    return shards.greatest(jnp.where(jnp.isnan(sizes), jnp.inf, sizes).max())
-
-
 class RungeKuttaInModes(NamedTuple):
-    modes: Diagonalisation
-    tables: list[dict[int, Inexact[Array, " modes"]]]  # for each later stage, by the vectors that it takes
-    watch: Watch
+    """For y′ = Ly + g."""
+
+    scheme: Scheme
+    modes: Diagonalisation  # of L
+    tables: Inexact[Array, "vectors rows modes"]
 
     @classmethod
-    def of(
-        cls, settings: Settings, scheme: Scheme, A: Balanced, h: Array, y: Block, result_dtype: np.dtype
-    ) -> "RungeKuttaInModes":
-        modes, code = _enter(settings, A, y, h)
-        functions = phis(-h * np.array(scheme.shares, settings.precision)[:, None] * modes.values, scheme.highest)
-        weights = (
-            jnp.asarray(scheme.weights, settings.precision)
-            * jnp.where(np.arange(len(scheme.weights)) > 0, h, 1)[:, None, None, None]
+    def of(cls, scheme: Scheme, modes: Diagonalisation, h: Array) -> "RungeKuttaInModes":
+        real = real_dtype(modes.values.dtype)
+        functions = phis(h * np.array(scheme.shares, real)[:, None] * modes.values, scheme.highest)
+        factors = jnp.where(np.arange(len(scheme.weights)) > 0, h, 1)[:, None, None, None]
+        return cls(
+            scheme, modes, contract("jstk,ktm->jsm", scheme.weights.astype(real) * factors, jnp.stack(functions))
         )
-        tables = contract("jstk,ktm->jsm", weights, jnp.stack(functions))
-        used = [np.flatnonzero(row).tolist() for row in np.any(scheme.weights, axis=(2, 3)).swapaxes(0, 1)]
-        apart = [{j: tables[j, i] for j in vectors} for i, vectors in enumerate(used)]
-        return cls(modes, apart, Watch(code, _largest(tables), result_dtype))
 
-    def step(self, y: Block, g: Callable[[int, Block], Block]) -> Block:
-        """g(i, stage) is the force at stage i."""
-        vectors, stage = [self.modes.to_modes(y)], y
-        for i, tables in enumerate(self.tables):
-            vectors.append(self.modes.to_modes(g(i, stage)))
-            stage = self.modes.from_modes(total(table * vectors[j] for j, table in tables.items()))
-        return stage
+    def step(self, y: Block, g: Callable[[float, Block], Block]) -> tuple[list[Block], list[Block]]:
+        """Return the scheme's outputs, and the coordinates of y and of each g(node, stage)."""
+        vectors, is_used = [self.modes.to_modes(y)], self.scheme.weights.any(axis=(2, 3))
+
+        def row(i: int) -> Block:
+            return self.modes.from_modes(total(self.tables[j, i] * vectors[j] for j in np.flatnonzero(is_used[:, i])))
+
+        for i, node in enumerate(self.scheme.nodes):
+            vectors.append(self.modes.to_modes(g(node, row(i - 1) if i else y)))
+        return [row(i) for i in range(len(self.scheme.nodes) - 1, is_used.shape[1])], vectors
 
 
 class OscillatorsInModes(NamedTuple):
@@ -103,9 +101,9 @@ class OscillatorsInModes(NamedTuple):
     def of(
         cls, settings: Settings, equation: Equation, A: Balanced, h: Array, y: Block, result_dtype: np.dtype
     ) -> tuple["OscillatorsInModes", tuple[Peaks, Block]]:
-        modes, code = _enter(settings, A, y, h, *(equation.damping or ()))
+        modes, code = enter_modes(settings, A, y, h, *(equation.damping or ()))
         (tables,) = Propagator(equation).sample(h[None], modes.values)
-        return cls(modes, tables, Watch(code, _largest(tables), result_dtype)), (
+        return cls(modes, tables, Watch.of(code, tables, result_dtype)), (
             Watch.after(0, y),
             lax.stop_gradient(y),
         )

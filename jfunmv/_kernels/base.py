@@ -142,6 +142,10 @@ class Kernel(abc.ABC):
         bounds, products = self.find_bounds(settings, op, survey)
         return known._replace(bounds=bounds), products
 
+    def for_steps(self, settings: Settings, op: Linear, survey: Survey, known: Known, t: Times) -> Known:
+        """The same, for calls at times that are about as long as these."""
+        return self.with_bounds(settings, op, survey, known)[0]
+
     def standing_in(self, call: Call, extent: Float[Array, " 2"]) -> tuple[Call, Residuals, Array | int]:
         """Prepare a derivative of another kernel's value, for eigenvalues from −extent[0] to extent[1].
 

@@ -116,7 +116,8 @@ def plus(A: Described, B: Described) -> Described:
     if a.hermitian and b.hermitian:
         lo, hi = map(_derived, [jnp.add] * 2, a.spectrum or (None, None), b.spectrum or (None, None))
         spectrum = None if lo is None and hi is None else (lo, hi)
-        known = dataclasses.replace(known, seen_hermitian=True, spectrum=spectrum)
+        is_declared = a.declared_hermitian and b.declared_hermitian
+        known = dataclasses.replace(known, declared_hermitian=is_declared, seen_hermitian=True, spectrum=spectrum)
     known = dataclasses.replace(known, trace=_derived(jnp.add, a.trace, b.trace), seen_skew=a.seen_skew and b.seen_skew)
     has_mixed_signs = any(x.seen_mixed_signs or x.seen_skew for x in (a, b)) and not known.seen_skew
     known = dataclasses.replace(known, seen_mixed_signs=has_mixed_signs, glimpse=a.glimpse + b.glimpse)

@@ -294,6 +294,24 @@ def for_pieces(settings: Settings) -> dict[str, Any]:
     return _ONLY_CHEBYSHEV if settings.by_modes else {}
 
 
+def for_steps_of_any_length(settings: Settings, binding: Binding) -> dict[str, Any]:
+    """Return the changes to the settings for a solver's actions, whose errors count beside the whole state.
+
+    A program that holds them several times over cannot afford a second kernel, so the order of A decides.
+    """
+    is_dense = settings.series is None or (
+        settings.may_be_dense and settings.symmetry != "unknown" and binding.core.size <= _SMALL
+    )
+    return {"series": None if is_dense else settings.series, "may_be_dense": is_dense, "is_diffusion": True}
+
+
+def kernel_that_prepares(settings: Settings, op: Linear) -> Kernel | None:
+    """Return the kernel, if any, that has work to share between such actions."""
+    if settings.by_modes:
+        return kernel_by_modes(op) if op.factors else None
+    return settings.series or (None if settings.symmetry == "unknown" else EIGEN)
+
+
 def for_damped_system(settings: Settings, size: int, as_matrix: bool) -> dict[str, Any]:
     """Return the changes to the settings for exp of a second-order equation's first-order form, of that order."""
     method = settings.method

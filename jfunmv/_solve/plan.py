@@ -14,7 +14,7 @@ from jfunmv._kernels.base import Known
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import fingerprint, survey
 from jfunmv._operators.units import Balanced
-from jfunmv._solve.choose import kernel_by_modes
+from jfunmv._solve.choose import kernel_by_modes, kernel_that_prepares
 
 
 class Contents(NamedTuple):
@@ -67,6 +67,15 @@ def prepare_for_many(
             t = jnp.where(shards.are_alike((t, op.function)), t, 0)
         known, spent = kernel.tabulate(settings, op, surveyed, known, t)
     return known._replace(survey=surveyed._replace(products=0)), products + surveyed.products + spent
+
+
+@as_one_program()
+def prepare_for_steps(settings: Settings, balanced: Balanced, t: Times, size: Int[Array, ""]) -> Known:
+    """Return what calls share whose times are not known yet, but begin at about these."""
+    op, t = lax.stop_gradient((balanced.op, balanced.time(t, settings.function.root)))
+    surveyed, kernel = survey(settings.function, op, size), kernel_that_prepares(settings, op)
+    known = Known(None, jnp.bool(True), surveyed._replace(products=jnp.int32(0)))
+    return known if kernel is None else kernel.for_steps(settings, op, surveyed, known, t)
 
 
 def _products_to_prepare(contents: Contents, balanced: Balanced) -> int:

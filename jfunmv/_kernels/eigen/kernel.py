@@ -83,6 +83,10 @@ class Eigen(Kernel):
         samples = samples_at(call, t, basis.values, _growth(call, t, basis))
         return known._replace(table=_Tabulated(basis, code, samples)), jnp.int32(0)
 
+    def for_steps(self, settings: Settings, op: Linear, survey: Survey, known: Known, t: Times) -> Known:
+        table = self.tabulate(settings, op, survey, known, t)[0].table
+        return known._replace(table=table._replace(samples=table.samples[:0]))
+
 
 def _own(table: Any) -> _Tabulated | None:
     """Beside another kernel, the table is that one's."""

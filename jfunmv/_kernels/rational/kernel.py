@@ -100,6 +100,9 @@ class Rational(Kernel):
         shift, _ = first_window(call, radius, jnp.ones(len(t), bool))
         return known._replace(table=Resolvent.of(op, self.band, shift, radius)), jnp.int32(0)
 
+    def for_steps(self, settings: Settings, op: Linear, survey: Survey, known: Known, t: Times) -> Known:
+        return self.tabulate(settings, op, survey, known, t)[0]
+
     def _outputs(self, call: Call, radius: Array, table: Resolvent | None) -> Found:
         """Its work is the solves for each column, and the number of shifts."""
 

@@ -1,0 +1,107 @@
+"""An adaptive exponential Runge–Kutta solver. Its scheme is `ADAPTIVE`."""
+
+from typing import Any, ClassVar
+
+import diffrax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from jfunmv._core.arrays import Block, total
+from jfunmv._core.modes import ordinary_promotion
+from jfunmv._core.records import record
+from jfunmv._dynamics.schemes import ADAPTIVE
+from jfunmv._functions.exponential import phis_up_to
+from jfunmv._kernels.settings import Settings
+from jfunmv._operators.binding import Binding
+from jfunmv._operators.tracing import Traced, trace
+from jfunmv.diffrax._linear_part import LinearPart, Prepared, Vectors
+from jfunmv.diffrax._solver import AbstractExponentialSolver, DenseOutput, attempt, to_state
+from jfunmv.diffrax._terms import LinearTerm, VaryingLinearTerm, as_given, summands, wrong_terms
+
+_TERMS = (
+    "diffrax.MultiTerm(LinearTerm(A), diffrax.ODETerm(g)), for y′ = Ay + g(t, y, args). "
+    "If A varies with the time, put that part of it into g, or use Magnus4"
+)
+
+
+@record
+class _Step:
+    """All that the dense output needs."""
+
+    linear: LinearPart
+    vectors: Vectors
+    shaped: Traced  # from a block to a state
+
+    def after(self, elapsed: Array) -> PyTree:
+        h = self.linear.h
+        share = elapsed.astype(h.dtype) / jnp.where(h == 0, 1, jnp.abs(h))
+        with self.linear.settings.in_force():
+            return self.shaped(attempt(LinearPart.dense_output, self.linear, self.vectors, share)[0])
+
+
+class ETDRK4(AbstractExponentialSolver):
+    """A fourth-order solver for y′ = Ay + g(t, y, args), whose steps must resolve g but not A, however stiff that is.
+
+    It takes `diffrax.MultiTerm(LinearTerm(A), diffrax.ODETerm(g))`, in either order, or the `LinearTerm` alone. A step
+    evaluates g six times. It is exact if g is a cubic in t, and so is the output between steps.
+
+    Args:
+        tol: As for `funmv`, in each action of A. Keep it at least 1,000 times below the controller's `rtol`.
+        method: As for `funmv`. "auto" never takes "rational" here.
+        max_matvecs: As for `funmv`. It caps each action, and so shortens the steps.
+        throw: Whether a step that A's action cannot deliver raises `FunmvError`, which names the cause. By default it
+            is shortened, or the solve ends with `diffrax.RESULTS.nonfinite`.
+
+    Examples:
+        >>> terms = diffrax.MultiTerm(LinearTerm([[-1e6]]), diffrax.ODETerm(lambda t, y, args: 1e6 * jnp.sin(t)))
+        >>> controller = diffrax.PIDController(rtol=1e-4, atol=1e-4)
+        >>> solution = diffrax.diffeqsolve(terms, ETDRK4(), 0, 1, None, jnp.ones(1), stepsize_controller=controller)
+        >>> print(f"{solution.ys[0, 0]:.3f}")
+        0.841
+    """
+
+    interpolation_cls: ClassVar = DenseOutput
+
+    @ordinary_promotion()
+    def init(self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> Prepared:
+        settings, binding, h = self._bound(terms, t0, t1, y0)
+        with settings.in_force():
+            return Prepared.of(settings, binding, h, binding.flatten(y0))
+
+    @ordinary_promotion()
+    def step(
+        self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: PyTree, args: PyTree, solver_state: Any, made_jump: Any
+    ) -> tuple[PyTree, PyTree, dict[str, Any], Prepared, diffrax.RESULTS]:
+        settings, binding, h = self._bound(terms, t0, t1, y0)
+        y, shaped = binding.flatten(y0), to_state(binding, y0)
+
+        def g(share: Array, stage: Block) -> Block:
+            t, state = t0 + share.astype(jnp.result_type(t0)) * (t1 - t0), shaped(stage)
+            forces = (binding.flatten_like("g(t, y, args)", term.vf(t, state, args)) for term in _split(terms)[1])
+            return total([jnp.zeros_like(stage), *forces])
+
+        with settings.in_force():
+            prepared, A = (
+                solver_state.renewed(settings, binding, h, y),
+                binding.balanced(settings.tol, settings.by_modes),
+            )
+            linear = LinearPart(settings, A, h, prepared)
+            (y1, error, vectors), report = attempt(LinearPart.step, linear, trace(g, h, y), y)
+            y1, error, result = self._verdict(settings, binding, y0, y1, error, report)
+            return y1, error, {"step": _Step(linear.for_dense_output(), vectors, shaped)}, prepared, result
+
+    def _bound(self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: PyTree) -> tuple[Settings, Binding, Array]:
+        """Also return the step, with the sign of the time's direction."""
+        linear = _split(terms)[0]
+        binding = as_given(linear).A._bind(y0, name="y0")[0]
+        settings = self._settings(phis_up_to(ADAPTIVE.highest), binding)
+        return settings, binding, jnp.asarray(linear.contr(t0, t1), settings.precision)
+
+
+def _split(terms: diffrax.AbstractTerm) -> tuple[diffrax.AbstractTerm, list[diffrax.AbstractTerm]]:
+    """Return the linear term, and those of g."""
+    linear = [term for term in summands(terms) if isinstance(as_given(term), LinearTerm)]
+    others = [term for term in summands(terms) if not isinstance(as_given(term), LinearTerm)]
+    if len(linear) != 1 or not all(isinstance(as_given(x), diffrax.ODETerm | VaryingLinearTerm) for x in others):
+        raise wrong_terms("ETDRK4", _TERMS, terms)
+    return linear[0], others

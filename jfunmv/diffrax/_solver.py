@@ -1,0 +1,112 @@
+"""What the two solvers share: their keywords, and how a step that was not delivered goes back to diffrax."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jaxtyping import Array, PyTree
+
+from jfunmv._actions.failure import deliver, scaled
+from jfunmv._actions.keywords import Keywords, settle
+from jfunmv._actions.result import Result
+from jfunmv._core.arrays import Block, one_or_nan
+from jfunmv._core.codes import Code
+from jfunmv._core.messages import static_flag
+from jfunmv._core.modes import ordinary_promotion
+from jfunmv._functions.base import Function
+from jfunmv._kernels.settings import Settings
+from jfunmv._operators.binding import Binding
+from jfunmv._operators.tracing import Traced, trace
+from jfunmv._solve.choose import for_steps_of_any_length
+from jfunmv.diffrax._terms import like_state
+
+T = TypeVar("T")
+
+_FIRST_FAULT_OF_A = Code.INEXACT_SOLVE  # from this code on, a shorter step would fail too
+
+
+class AbstractExponentialSolver(diffrax.AbstractAdaptiveSolver):
+    tol: float | str | None = eqx.field(static=True, default=None, kw_only=True)
+    method: str = eqx.field(static=True, default="auto", kw_only=True)
+    max_matvecs: int | None = eqx.field(static=True, default=None, kw_only=True)
+    throw: bool = eqx.field(static=True, default=False, kw_only=True)
+
+    term_structure: ClassVar = diffrax.AbstractTerm  # `init` is stricter, and says what it takes
+
+    def order(self, terms: diffrax.AbstractTerm) -> int:
+        return 4
+
+    def func(self, terms: diffrax.AbstractTerm, t0: Any, y0: PyTree, args: PyTree) -> PyTree:
+        return terms.vf(t0, y0, args)
+
+    def _settings(self, function: Function, binding: Binding) -> Settings:
+        keywords: dict[str, Any] = {"tol": self.tol, "method": self.method, "throw": False}
+        keywords |= {} if self.max_matvecs is None else {"max_matvecs": self.max_matvecs}
+        settings = settle(function, binding, keywords, Keywords)[0]
+        return dataclasses.replace(settings, **for_steps_of_any_length(settings, binding))
+
+    def _verdict(
+        self, settings: Settings, binding: Binding, y0: PyTree, y1: Block, error: Block, report: Result
+    ) -> tuple[PyTree, PyTree, diffrax.RESULTS]:
+        """Return a step's state, its error estimate and its result.
+
+        An infinite error has a failed step taken again, shorter. diffrax heeds the result only of a step that it keeps,
+        so one that no shorter step can mend claims to have no error.
+        """
+        y1 = scaled(y1, one_or_nan(report.ok))
+        if static_flag("throw", self.throw):
+            y1 = deliver(dataclasses.replace(report, value=y1), settings, throw=True).value
+        instead = jnp.where(report.status._code >= _FIRST_FAULT_OF_A, 0, jnp.inf)
+        # diffrax would make NaN of a complex ∞.
+        sizes = jnp.where(report.ok, jnp.abs(jax.lax.stop_gradient(error)), instead)
+        errors = jax.tree.map(lambda size, y: size.astype(y.real.dtype), binding.space.unflatten(sizes), y0)
+        result = diffrax.RESULTS.where(report.ok, diffrax.RESULTS.successful, diffrax.RESULTS.nonfinite)
+        return like_state(binding.unflatten(y1), y0), errors, result
+
+
+class DenseOutput(diffrax.AbstractLocalInterpolation):
+    t0: Array
+    t1: Array
+    step: Any  # a pytree with a method `after(elapsed)`, which returns the state
+
+    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree:
+        if t1 is not None:
+            return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
+        with ordinary_promotion():
+            # Under vmap a lane that has nothing to save is asked too, about a time beyond its step.
+            elapsed, length = t0 - self.t0, self.t1 - self.t0
+            return self.step.after(jnp.where(elapsed > length, length, jnp.where(elapsed < 0, 0, elapsed)))
+
+
+def to_state(binding: Binding, y0: PyTree) -> Traced:
+    """Return the map from a block to a state like y0, as a pytree that a dense output may hold."""
+    return trace(lambda block: like_state(binding.unflatten(block), y0), jax.eval_shape(binding.flatten, y0))
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def attempt(function: Callable[..., tuple[T, Result]], *inputs: PyTree[Array]) -> tuple[T, Result]:
+    """Return function(*inputs), which must close over no array. If its report is not ok, its derivative is 0.
+
+    The gradient of a solve passes through the rejected steps too, where 0 times NaN would spoil it.
+    """
+    return function(*inputs)
+
+
+@functools.partial(attempt.defjvp, symbolic_zeros=True)
+@ordinary_promotion()
+def _attempt_with_tangent(function: Callable[..., Any], primals: tuple, tangents: tuple) -> tuple[Any, Any]:
+    (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
+    moving = {i: change for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)}
+
+    def of_moving(parts: dict[int, Array]) -> Any:
+        return function(*structure.unflatten([parts.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    value, linear, report = jax.linearize(of_moving, {i: leaves[i] for i in moving}, has_aux=True)
+    change = linear({i: jnp.where(report.ok, change, 0) for i, change in moving.items()})
+    return (value, report), (change, zero_from_primal(report, symbolic_zeros=True))
