@@ -24,10 +24,11 @@ plugins:
 nav:
   - Getting started: index.md
   - Tutorials:
-      - A layer in a neural ODE: tutorial-layer.md
+      - A stiff neural ODE: tutorial-layer.md
       - Many times: tutorial-times.md
       - Fitting a model to sensors: tutorial-sensors.md
   - Equations: dynamics.md
+  - Solvers for diffrax: diffrax.md
   - Finite-element models: structures.md
   - Stiff meshes: stiff.md
   - Spectral methods and tensor grids: spectral.md

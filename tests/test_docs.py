@@ -1,7 +1,9 @@
 import doctest
+import operator
 import pathlib
 import re
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +11,7 @@ import pytest
 import scipy.integrate
 
 import jfunmv
+import jfunmv.diffrax
 from reference import assert_close
 
 ROOT = pathlib.Path(__file__).parent.parent
@@ -28,10 +31,10 @@ def test_every_code_block_runs(page):
             exec(compile(code, str(page), "exec"), namespace)
 
 
-@pytest.mark.parametrize("name", jfunmv.__all__)
+@pytest.mark.parametrize("name", [*jfunmv.__all__, *(f"diffrax.{name}" for name in jfunmv.diffrax.__all__)])
 def test_every_public_name_has_an_example_that_holds(name):
-    known = {"jfunmv": jfunmv, "jnp": jnp, "scipy": scipy}
-    example = doctest.DocTestParser().get_doctest(getattr(jfunmv, name).__doc__, known, name, None, 0)
+    known = {"jfunmv": jfunmv, "jnp": jnp, "scipy": scipy, "diffrax": diffrax} | vars(jfunmv.diffrax)
+    example = doctest.DocTestParser().get_doctest(operator.attrgetter(name)(jfunmv).__doc__, known, name, None, 0)
     with jax.enable_x64(False):
         outcome = doctest.DocTestRunner().run(example)
     assert outcome.attempted > 0

@@ -23,6 +23,7 @@ import quantum_control
 import quickstart
 import reaction_diffusion
 import structural_modes
+import transmon_pulse
 import two_processes
 import wave_inversion
 from reference import slow
@@ -60,6 +61,12 @@ def test_physics_informed(figure):
 @pytest.mark.exhaustive
 def test_quantum_control(figure):
     assert quantum_control.main(spins=4, iterations=60, figure=figure) > 0.999
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore:Complex dtype support in Diffrax")
+def test_transmon_pulse(figure):
+    assert transmon_pulse.main(figure=figure) < 1e-6
 
 
 @pytest.mark.exhaustive

@@ -10,6 +10,7 @@ import pytest
 import scipy.integrate
 import scipy.linalg
 import scipy.sparse
+import scipy.special
 from jax.experimental.sparse import BCOO
 
 import jfunmv

@@ -20,6 +20,7 @@ SECTIONS = {
     "stiffness": "stiffness:beside_modes_by_hand",
     "diffrax": "dynamics:beside_diffrax",
     "reaction": "first_order:allen_cahn_beside_diffrax",
+    "adaptive": "adaptive:beside_diffrax",
     "structures": "structures:beside_newmark",
     "peers": "kernels:beside_peers",
     "quspin": "exponentials:beside_quspin",

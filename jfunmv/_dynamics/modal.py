@@ -80,7 +80,7 @@ class RungeKuttaInModes(NamedTuple):
 
     def step(self, y: Block, g: Callable[[float, Block], Block]) -> tuple[list[Block], list[Block]]:
         """Return the scheme's outputs, and the coordinates of y and of each g(node, stage)."""
-        vectors, is_used = [self.modes.to_modes(y)], self.scheme.weights.any(axis=(2, 3))
+        vectors, is_used = [self.modes.to_modes(y)], np.asarray(self.scheme.weights.any(axis=(2, 3)))
 
         def row(i: int) -> Block:
             return self.modes.from_modes(total(self.tables[j, i] * vectors[j] for j in np.flatnonzero(is_used[:, i])))

@@ -91,5 +91,5 @@ def _are_same(trees: Sequence[Any]) -> bool:
     def agree(a: Any, b: Any) -> bool:
         return a is b or (not is_traced((a, b)) and np.array_equal(a, b))
 
-    (leaves, structure), *others = map(jax.tree.flatten, trees)
-    return all(structure == like and all(map(agree, leaves, parts)) for parts, like in others)
+    first, *others = map(jax.tree.leaves, trees)
+    return len(set(map(jax.tree.structure, trees))) == 1 and all(all(map(agree, first, leaves)) for leaves in others)

@@ -1,6 +1,6 @@
 """An adaptive exponential Runge–Kutta solver. Its scheme is `ADAPTIVE`."""
 
-from typing import Any, ClassVar
+from typing import Any
 
 import diffrax
 import jax.numpy as jnp
@@ -14,14 +14,10 @@ from jfunmv._functions.exponential import phis_up_to
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.tracing import Traced, trace
+from jfunmv.diffrax._dense_output import dense_info, to_state
 from jfunmv.diffrax._linear_part import LinearPart, Prepared, Vectors
-from jfunmv.diffrax._solver import AbstractExponentialSolver, DenseOutput, attempt, to_state
+from jfunmv.diffrax._solver import AbstractExponentialSolver, attempt
 from jfunmv.diffrax._terms import LinearTerm, VaryingLinearTerm, as_given, summands, wrong_terms
-
-_TERMS = (
-    "diffrax.MultiTerm(LinearTerm(A), diffrax.ODETerm(g)), for y′ = Ay + g(t, y, args). "
-    "If A varies with the time, put that part of it into g, or use Magnus4"
-)
 
 
 @record
@@ -60,10 +56,11 @@ class ETDRK4(AbstractExponentialSolver):
         0.841
     """
 
-    interpolation_cls: ClassVar = DenseOutput
-
     @ordinary_promotion()
     def init(self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> Prepared:
+        linear, others = _split(terms)
+        if len(linear) != 1 or not all(isinstance(as_given(x), diffrax.ODETerm | VaryingLinearTerm) for x in others):
+            raise wrong_terms("ETDRK4", terms)
         settings, binding, h = self._bound(terms, t0, t1, y0)
         with settings.in_force():
             return Prepared.of(settings, binding, h, binding.flatten(y0))
@@ -81,27 +78,21 @@ class ETDRK4(AbstractExponentialSolver):
             return total([jnp.zeros_like(stage), *forces])
 
         with settings.in_force():
-            prepared, A = (
-                solver_state.renewed(settings, binding, h, y),
-                binding.balanced(settings.tol, settings.by_modes),
-            )
-            linear = LinearPart(settings, A, h, prepared)
+            prepared = solver_state.renewed(settings, binding, h, y)
+            linear = LinearPart(settings, binding.balanced(settings.tol, settings.by_modes), h, prepared)
             (y1, error, vectors), report = attempt(LinearPart.step, linear, trace(g, h, y), y)
             y1, error, result = self._verdict(settings, binding, y0, y1, error, report)
-            return y1, error, {"step": _Step(linear.for_dense_output(), vectors, shaped)}, prepared, result
+            return y1, error, dense_info(_Step(linear.for_dense_output(), vectors, shaped)), prepared, result
 
     def _bound(self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: PyTree) -> tuple[Settings, Binding, Array]:
         """Also return the step, with the sign of the time's direction."""
-        linear = _split(terms)[0]
+        (linear,), _ = _split(terms)
         binding = as_given(linear).A._bind(y0, name="y0")[0]
         settings = self._settings(phis_up_to(ADAPTIVE.highest), binding)
         return settings, binding, jnp.asarray(linear.contr(t0, t1), settings.precision)
 
 
-def _split(terms: diffrax.AbstractTerm) -> tuple[diffrax.AbstractTerm, list[diffrax.AbstractTerm]]:
-    """Return the linear term, and those of g."""
+def _split(terms: diffrax.AbstractTerm) -> tuple[list[diffrax.AbstractTerm], list[diffrax.AbstractTerm]]:
+    """Return the linear terms, and those of g."""
     linear = [term for term in summands(terms) if isinstance(as_given(term), LinearTerm)]
-    others = [term for term in summands(terms) if not isinstance(as_given(term), LinearTerm)]
-    if len(linear) != 1 or not all(isinstance(as_given(x), diffrax.ODETerm | VaryingLinearTerm) for x in others):
-        raise wrong_terms("ETDRK4", _TERMS, terms)
-    return linear[0], others
+    return linear, [term for term in summands(terms) if not isinstance(as_given(term), LinearTerm)]

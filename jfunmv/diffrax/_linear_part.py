@@ -65,7 +65,7 @@ class Prepared(NamedTuple):
         kept, binding, h, y = lax.stop_gradient((self, binding, h, y))
         if self.certificate is not None:
             A, ratio = binding.balanced(settings.tol), h / kept.h
-            is_covered = (ratio >= 0) & (ratio <= _SLACK)
+            is_covered = (ratio >= 0) & (ratio <= _SLACK) & (self.certificate.code == Code.OK)
             return when(~is_covered, lambda kept: kept.certified(settings, A, h, y.dtype), kept)
         if takes_solves(settings):
             has_drifted = (h != 0) & (jnp.abs(jnp.log(h / kept.h)) > np.log(_DRIFT))
@@ -90,7 +90,8 @@ class LinearPart:
             outputs, met, report = self._step_by_sums(g, y)
         else:
             outputs, met, report = self._step_by_actions(g, y)
-        return (outputs[0], outputs[1], contract("kj,jcn->kcn", DENSE_OUTPUT.astype(self.h.dtype), met)), report
+        vectors = contract("kj,jcn->kcn", jnp.asarray(DENSE_OUTPUT, self.h.dtype), met)
+        return (outputs[0], outputs[1], vectors), report
 
     def for_dense_output(self) -> "LinearPart":
         """A time early in the step needs a factorisation of its own."""
@@ -122,7 +123,7 @@ class LinearPart:
         in_row, of_share = np.nonzero(ADAPTIVE.weights.any(axis=(0, 3)))
         needs_force = (np.diff(in_row, prepend=-1) > 0) & (in_row < len(nodes))
 
-        def add_sweep(state: tuple[Array, Array], sweep: tuple[Array, ...]) -> tuple[tuple[Array, Array], None]:
+        def add_sweep(state: tuple[Array, ...], sweep: Any) -> tuple[tuple[Array, ...], None]:
             (met, stages), (i, share, is_new) = state, sweep
             met = lax.cond(is_new, lambda: met.at[i + 1].set(self.h * g(nodes[i], stages[i])), lambda: met)
             part = self._summed(_shares_of(self.h)[share], contract("jk,jcn->kcn", weights[:, i, share], met))

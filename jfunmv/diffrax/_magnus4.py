@@ -8,7 +8,7 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import diffrax
 import jax
@@ -29,13 +29,10 @@ from jfunmv._operators.binding import Binding
 from jfunmv._operators.blending import blend
 from jfunmv._operators.operator import Operator
 from jfunmv._operators.tracing import Traced, trace
-from jfunmv.diffrax._solver import AbstractExponentialSolver, DenseOutput, attempt, to_state
+from jfunmv.diffrax._dense_output import dense_info, to_state
+from jfunmv.diffrax._solver import AbstractExponentialSolver, attempt
 from jfunmv.diffrax._terms import AbstractLinearTerm, as_given, summands, wrong_terms
 
-_TERMS = (
-    "VaryingLinearTerm(lambda t, args: A), for y′ = A(t)y, or a sum of such terms and LinearTerms. "
-    "For an equation that is not linear use ETDRK4"
-)
 _GAUSS = 1 / 2 - math.sqrt(3) / 6, 1 / 2 + math.sqrt(3) / 6
 # The weights of A at those points, in each half of the step.
 _HALVES = 1 / 2 + np.array([[1, -1], [-1, 1]]) / math.sqrt(3)
@@ -89,11 +86,9 @@ class Magnus4(AbstractExponentialSolver):
         0.540 0.841
     """
 
-    interpolation_cls: ClassVar = DenseOutput
-
     def init(self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> None:
         if not all(isinstance(as_given(term), AbstractLinearTerm) for term in summands(terms)):
-            raise wrong_terms("Magnus4", _TERMS, terms)
+            raise wrong_terms("Magnus4", terms)
 
     @ordinary_promotion()
     def step(
@@ -122,7 +117,7 @@ class Magnus4(AbstractExponentialSolver):
             y1, report = attempt(_Step.advanced, step, length)
             error = _estimate(*lax.stop_gradient((level, slope, unresolved, level.cast(direction * length), y1)))
             y1, error, result = self._verdict(settings, level, y0, y1, error, report)
-        return y1, error, {"step": step}, None, result
+        return y1, error, dense_info(step), None, result
 
 
 def _is_unitary(binding: Binding) -> bool:

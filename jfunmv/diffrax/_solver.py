@@ -9,6 +9,7 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jax import lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jaxtyping import Array, PyTree
 
@@ -22,9 +23,9 @@ from jfunmv._core.modes import ordinary_promotion
 from jfunmv._functions.base import Function
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
-from jfunmv._operators.tracing import Traced, trace
 from jfunmv._solve.choose import for_steps_of_any_length
-from jfunmv.diffrax._terms import like_state
+from jfunmv.diffrax._dense_output import DenseOutput
+from jfunmv.diffrax._terms import AnyTerm, like_state
 
 T = TypeVar("T")
 
@@ -37,7 +38,8 @@ class AbstractExponentialSolver(diffrax.AbstractAdaptiveSolver):
     max_matvecs: int | None = eqx.field(static=True, default=None, kw_only=True)
     throw: bool = eqx.field(static=True, default=False, kw_only=True)
 
-    term_structure: ClassVar = diffrax.AbstractTerm  # `init` is stricter, and says what it takes
+    term_structure: ClassVar = AnyTerm
+    interpolation_cls: ClassVar = DenseOutput
 
     def order(self, terms: diffrax.AbstractTerm) -> int:
         return 4
@@ -64,29 +66,10 @@ class AbstractExponentialSolver(diffrax.AbstractAdaptiveSolver):
             y1 = deliver(dataclasses.replace(report, value=y1), settings, throw=True).value
         instead = jnp.where(report.status._code >= _FIRST_FAULT_OF_A, 0, jnp.inf)
         # diffrax would make NaN of a complex ∞.
-        sizes = jnp.where(report.ok, jnp.abs(jax.lax.stop_gradient(error)), instead)
+        sizes = jnp.where(report.ok, jnp.abs(lax.stop_gradient(error)), instead)
         errors = jax.tree.map(lambda size, y: size.astype(y.real.dtype), binding.space.unflatten(sizes), y0)
         result = diffrax.RESULTS.where(report.ok, diffrax.RESULTS.successful, diffrax.RESULTS.nonfinite)
         return like_state(binding.unflatten(y1), y0), errors, result
-
-
-class DenseOutput(diffrax.AbstractLocalInterpolation):
-    t0: Array
-    t1: Array
-    step: Any  # a pytree with a method `after(elapsed)`, which returns the state
-
-    def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree:
-        if t1 is not None:
-            return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
-        with ordinary_promotion():
-            # Under vmap a lane that has nothing to save is asked too, about a time beyond its step.
-            elapsed, length = t0 - self.t0, self.t1 - self.t0
-            return self.step.after(jnp.where(elapsed > length, length, jnp.where(elapsed < 0, 0, elapsed)))
-
-
-def to_state(binding: Binding, y0: PyTree) -> Traced:
-    """Return the map from a block to a state like y0, as a pytree that a dense output may hold."""
-    return trace(lambda block: like_state(binding.unflatten(block), y0), jax.eval_shape(binding.flatten, y0))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -105,7 +88,7 @@ def _attempt_with_tangent(function: Callable[..., Any], primals: tuple, tangents
     moving = {i: change for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)}
 
     def of_moving(parts: dict[int, Array]) -> Any:
-        return function(*structure.unflatten([parts.get(i, leaf) for i, leaf in enumerate(leaves)]))
+        return function(*jax.tree.unflatten(structure, [parts.get(i, leaf) for i, leaf in enumerate(leaves)]))
 
     value, linear, report = jax.linearize(of_moving, {i: leaves[i] for i in moving}, has_aux=True)
     change = linear({i: jnp.where(report.ok, change, 0) for i, change in moving.items()})

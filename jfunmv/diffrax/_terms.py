@@ -14,6 +14,17 @@ from jfunmv._core.messages import called, describe
 from jfunmv._core.modes import ordinary_promotion
 from jfunmv._operators.operator import Operator, as_operator
 
+_TAKES = {
+    "ETDRK4": (
+        "ETDRK4 takes diffrax.MultiTerm(LinearTerm(A), diffrax.ODETerm(g)), for y′ = Ay + g(t, y, args). "
+        "If A varies with the time, put that part of it into g, or use Magnus4"
+    ),
+    "Magnus4": (
+        "Magnus4 takes VaryingLinearTerm(lambda t, args: A), for y′ = A(t)y, or a sum of such terms and LinearTerms. "
+        "For an equation that is not linear use ETDRK4"
+    ),
+}
+
 
 class AbstractLinearTerm(diffrax.AbstractTerm):
     @abc.abstractmethod
@@ -75,6 +86,17 @@ class VaryingLinearTerm(AbstractLinearTerm):
         return as_operator(called(self.A, "A(t, args)", "It returns the operator, and does not take y.", t, args))
 
 
+class _OfAnyTerm(type(diffrax.AbstractTerm)):  # type: ignore[misc]
+    def __instancecheck__(cls, terms: object) -> bool:
+        if not isinstance(terms, diffrax.AbstractTerm):
+            raise TypeError(" ".join([f"{describe(terms)} is not a term.", *(f"{x}." for x in _TAKES.values())]))
+        return True
+
+
+class AnyTerm(diffrax.AbstractTerm, metaclass=_OfAnyTerm):
+    """The solvers' `term_structure`. A stricter one would fix the terms' order, so their `init` checks the rest."""
+
+
 def like_state(value: PyTree, y: PyTree) -> PyTree:
     """Give each leaf the dtype that it has in the state."""
 
@@ -94,7 +116,7 @@ def summands(terms: diffrax.AbstractTerm) -> list[diffrax.AbstractTerm]:
     return [terms]
 
 
-def as_given(summand: diffrax.AbstractTerm) -> diffrax.AbstractTerm:
+def as_given(summand: diffrax.AbstractTerm) -> Any:
     """Return the term that the user made."""
     if isinstance(summand, AbstractLinearTerm | diffrax.ODETerm):
         return summand
@@ -102,6 +124,6 @@ def as_given(summand: diffrax.AbstractTerm) -> diffrax.AbstractTerm:
     return next((part for part in parts if isinstance(part, diffrax.AbstractTerm)), summand)
 
 
-def wrong_terms(solver: str, wanted: str, terms: diffrax.AbstractTerm) -> TypeError:
+def wrong_terms(solver: str, terms: diffrax.AbstractTerm) -> TypeError:
     given = " + ".join(type(as_given(summand)).__name__ for summand in summands(terms))
-    return TypeError(f"{solver} takes {wanted}; got {given}.")
+    return TypeError(f"Got {given}, but {_TAKES[solver]}.")
