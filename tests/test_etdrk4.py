@@ -47,7 +47,7 @@ def by_scipy(A, y0, strength=1.0, times=TIMES, span=(0, 1)):
     def slope(t, y):
         return A @ y + strength * (np.cos(3 * t) - y**3 / 4)
 
-    return scipy.integrate.solve_ivp(slope, span, y0, "DOP853", times, rtol=1e-12, atol=1e-13).y.T
+    return scipy.integrate.solve_ivp(slope, span, y0, "DOP853", times, rtol=1e-12, atol=1e-13, max_step=2e-3).y.T
 
 
 def _ring(c):

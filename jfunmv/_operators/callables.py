@@ -21,7 +21,10 @@ from jfunmv._operators.spaces import Space, revived
 from jfunmv._operators.tracing import Traced, trace
 
 _NOT_HOLOMORPHIC = (lax.conj_p, lax.real_p, lax.imag_p)
-_ABOUT_ARGUMENTS = "Close over any parameters. What depends on the time belongs in the g of evolve or integrate."
+_ABOUT_ARGUMENTS = (
+    "Close over any parameters. What depends on the time belongs in the g of evolve or integrate, or in a "
+    "jfunmv.diffrax.VaryingLinearTerm."
+)
 
 
 class Held(eqx.Module):

@@ -78,7 +78,7 @@ class Operator(eqx.Module):
     def __matmul__(self, x: PyTree) -> PyTree:
         if isinstance(x, Operator):
             return Operator(*algebra.composed(self._described, x._described))
-        return _checked(Binding.product, *self._bind(x, name="x"))
+        return self._times(x, name="x")
 
     @public
     def __add__(self, other: Any) -> "Operator":
@@ -245,6 +245,10 @@ class Operator(eqx.Module):
     @property
     def _described(self) -> algebra.Described:
         return algebra.Described(self._source, self._description)
+
+    @public
+    def _times(self, x: PyTree, name: str) -> PyTree:
+        return _checked(Binding.product, *self._bind(x, name=name))
 
     def _bind(self, B: PyTree, *others: Any, name: str = "B") -> tuple[Binding, PyTree[Array]]:
         return bind(self._source, self._description, B, *others, name=name)

@@ -14,9 +14,10 @@ from jfunmv._functions.exponential import phis_up_to
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._operators.tracing import Traced, trace
+from jfunmv.diffrax._attempt import attempt
 from jfunmv.diffrax._dense_output import dense_info, to_state
 from jfunmv.diffrax._linear_part import LinearPart, Prepared, Vectors
-from jfunmv.diffrax._solver import AbstractExponentialSolver, attempt
+from jfunmv.diffrax._solver import AbstractExponentialSolver
 from jfunmv.diffrax._terms import LinearTerm, VaryingLinearTerm, as_given, summands, wrong_terms
 
 

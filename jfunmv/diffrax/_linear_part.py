@@ -82,6 +82,11 @@ class LinearPart:
     h: Float[Array, ""]
     prepared: Prepared
 
+    @property
+    def plans_anew(self) -> bool:
+        is_settled = self.prepared.eigenvalues is not None or self.prepared.certificate is not None
+        return self.settings.series is not None and not is_settled
+
     def step(self, g: Traced, y: Block) -> tuple[tuple[Block, Block, Vectors], Result]:
         """Return the next state, its error estimate and its dense output's vectors. g takes a share of the step."""
         if self.prepared.eigenvalues is not None:

@@ -29,8 +29,9 @@ from jfunmv._operators.binding import Binding
 from jfunmv._operators.blending import blend
 from jfunmv._operators.operator import Operator
 from jfunmv._operators.tracing import Traced, trace
+from jfunmv.diffrax._attempt import attempt
 from jfunmv.diffrax._dense_output import dense_info, to_state
-from jfunmv.diffrax._solver import AbstractExponentialSolver, attempt
+from jfunmv.diffrax._solver import AbstractExponentialSolver
 from jfunmv.diffrax._terms import AbstractLinearTerm, as_given, summands, wrong_terms
 
 _GAUSS = 1 / 2 - math.sqrt(3) / 6, 1 / 2 + math.sqrt(3) / 6
@@ -53,6 +54,10 @@ class _Step:
     shaped: Traced  # from a block to a state
     direction: Float[Array, ""]
     y: Block
+
+    @property
+    def plans_anew(self) -> bool:
+        return self.settings.series is not None
 
     def after(self, elapsed: Array) -> PyTree:
         with self.settings.in_force():

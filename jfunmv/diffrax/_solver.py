@@ -1,17 +1,14 @@
 """What the two solvers share: their keywords, and how a step that was not delivered goes back to diffrax."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any, ClassVar, TypeVar
+from typing import Any, ClassVar
 
 import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
-from jaxtyping import Array, PyTree
+from jaxtyping import PyTree
 
 from jfunmv._actions.failure import deliver, scaled
 from jfunmv._actions.keywords import Keywords, settle
@@ -19,15 +16,12 @@ from jfunmv._actions.result import Result
 from jfunmv._core.arrays import Block, one_or_nan
 from jfunmv._core.codes import Code
 from jfunmv._core.messages import static_flag
-from jfunmv._core.modes import ordinary_promotion
 from jfunmv._functions.base import Function
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
 from jfunmv._solve.choose import for_steps_of_any_length
 from jfunmv.diffrax._dense_output import DenseOutput
 from jfunmv.diffrax._terms import AnyTerm, like_state
-
-T = TypeVar("T")
 
 _FIRST_FAULT_OF_A = Code.INEXACT_SOLVE  # from this code on, a shorter step would fail too
 
@@ -70,26 +64,3 @@ class AbstractExponentialSolver(diffrax.AbstractAdaptiveSolver):
         errors = jax.tree.map(lambda size, y: size.astype(y.real.dtype), binding.space.unflatten(sizes), y0)
         result = diffrax.RESULTS.where(report.ok, diffrax.RESULTS.successful, diffrax.RESULTS.nonfinite)
         return like_state(binding.unflatten(y1), y0), errors, result
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def attempt(function: Callable[..., tuple[T, Result]], *inputs: PyTree[Array]) -> tuple[T, Result]:
-    """Return function(*inputs), which must close over no array. If its report is not ok, its derivative is 0.
-
-    The gradient of a solve passes through the rejected steps too, where 0 times NaN would spoil it.
-    """
-    return function(*inputs)
-
-
-@functools.partial(attempt.defjvp, symbolic_zeros=True)
-@ordinary_promotion()
-def _attempt_with_tangent(function: Callable[..., Any], primals: tuple, tangents: tuple) -> tuple[Any, Any]:
-    (leaves, structure), changes = jax.tree.flatten(primals), jax.tree.leaves(tangents)
-    moving = {i: change for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)}
-
-    def of_moving(parts: dict[int, Array]) -> Any:
-        return function(*jax.tree.unflatten(structure, [parts.get(i, leaf) for i, leaf in enumerate(leaves)]))
-
-    value, linear, report = jax.linearize(of_moving, {i: leaves[i] for i in moving}, has_aux=True)
-    change = linear({i: jnp.where(report.ok, change, 0) for i, change in moving.items()})
-    return (value, report), (change, zero_from_primal(report, symbolic_zeros=True))

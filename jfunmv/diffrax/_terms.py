@@ -31,7 +31,7 @@ class AbstractLinearTerm(diffrax.AbstractTerm):
     def operator_at(self, t: ArrayLike, args: PyTree) -> Operator: ...
 
     def vf(self, t: ArrayLike, y: PyTree, args: PyTree) -> PyTree:
-        return like_state(self.operator_at(t, args) @ y, y)
+        return like_state(self.operator_at(t, args)._times(y, name="y0"), y)
 
     def contr(self, t0: Any, t1: Any, **_: Any) -> Any:
         return t1 - t0
