@@ -297,7 +297,7 @@ def test_a_fault_of_a_ends_the_solve_at_once(A, method, cause):
     assert solution.stats["num_steps"] == 1
     assert np.isnan(solution.ys).all()
     with pytest.raises(Exception, match=cause):
-        solve(LinearTerm(A), y0, solver=ETDRK4(method=method, throw=True))
+        solve(LinearTerm(A), y0, solver=ETDRK4(method=method, throw=True)).ys.block_until_ready()
 
 
 @pytest.mark.exhaustive

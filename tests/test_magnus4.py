@@ -196,7 +196,7 @@ def test_a_step_that_fails_is_shortened_or_ends_the_solve():
     assert in_steps(schrodinger, y0, 2.0, 1.0, solver=solver, throw=False).result == diffrax.RESULTS.nonfinite
     assert solve(lambda t, _: jnp.tanh, START, throw=False).result == diffrax.RESULTS.nonfinite
     with pytest.raises(Exception, match="not_linear"):
-        solve(lambda t, _: jnp.tanh, START, solver=Magnus4(throw=True))
+        solve(lambda t, _: jnp.tanh, START, solver=Magnus4(throw=True)).ys.block_until_ready()
 
 
 @pytest.mark.parametrize("form", ["eigen", "terms apart", "values", "arrays", "mass"])

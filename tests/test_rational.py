@@ -70,6 +70,14 @@ def test_seeded_models_are_right_or_have_a_status(shape, is_wave, dtype):
     assert sum(result.ok.all() for result in results) >= (6 if dtype == np.float64 else 1)
 
 
+def test_fast_modes_that_ring_keep_their_digits():
+    """The last slice has a σ near ‖A‖, so the mass's rounding outweighs that of K in its solves."""
+    model = seeded_models.seeded(5, seeded_models.beam, True, np.float64)  # a blow on a beam with hardly any damping
+    result = seeded_models.solved(model)
+    assert result.ok.all()
+    assert seeded_models.error_over_rounding(model, result) < 10
+
+
 @pytest.mark.exhaustive
 def test_a_phase_that_its_own_rounding_has_spoilt_is_no_result():
     assert not seeded_models.solved(seeded_models.seeded(5, seeded_models.beam, True, np.float32)).ok.any()

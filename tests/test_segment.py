@@ -245,7 +245,7 @@ def test_failures_have_names():
     assert traced(-1e3, CYCLE, B).status == "overflow"
     assert traced(1.0, np.where(CYCLE > 0, np.inf, CYCLE), B).status == "nonfinite_input"
     with pytest.raises(Exception, match="max_matvecs"):
-        traced(1e300, CYCLE, B)
+        jax.block_until_ready(traced(1e300, CYCLE, B))
     with pytest.raises(ValueError, match=r'needs a real spectrum for this function.*method="taylor"'):
         jfunmv.cos_sin(1.0, CYCLE, B, method="chebyshev")
 

@@ -1,11 +1,15 @@
 """Keep XLA from doing a piece of work many times over, or while it compiles."""
 
+from typing import TypeVar
+
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
 from jfunmv._core.arrays import Product, is_complex
+
+T = TypeVar("T")
 
 _SMALL_VECTOR, _LONG_VECTOR = 128, 2**15
 
@@ -26,6 +30,14 @@ def computed_once(function: Product, x: Array) -> Array:
         ),
         default=lambda x: lax.optimization_barrier(function(x)),
     )
+
+
+def stored(vectors: T) -> T:
+    """Return the vectors after a step of a recurrence, which an accelerator will store before the next.
+
+    It would otherwise redo a part of this step in the next one's product, and need a copy of the old vectors for that.
+    """
+    return lax.platform_dependent(vectors, cpu=lambda x: x, default=lax.optimization_barrier)
 
 
 def not_repeated(x: Array) -> Array:

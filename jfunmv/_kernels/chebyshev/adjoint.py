@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array, Inexact, Int
 
 from jfunmv._core.arrays import Block, Outputs, Product, add, contract_by_group, narrow, total
+from jfunmv._core.fusion import stored
 from jfunmv._core.loops import in_pairs
 from jfunmv._core.scaling import NOTHING, Gradient, Scaled, column_exponents, power_of_two, unscaled_outputs
 from jfunmv._kernels.chebyshev.blocks import Table, Terms, over_slabs
@@ -112,7 +113,8 @@ class _Reversal:
 
         def step_back(i: Array, retreat: _Retreat) -> _Retreat:
             j = terms.length + 1 - i
-            return with_source(j - 1, self._step_back(terms.k + j, retreat))
+            retreat = with_source(j - 1, self._step_back(terms.k + j, retreat))
+            return retreat._replace(vectors=stored(retreat.vectors), bars=stored(retreat.bars))
 
         table_bar, retreat = retreat.table_bar, retreat._replace(left=terms.k, table_bar=None)
         if table_bar is not None:

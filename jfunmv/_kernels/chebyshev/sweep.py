@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jfunmv._core import shards
 from jfunmv._core.arrays import Block, Outputs, contract_by_group, squared
+from jfunmv._core.fusion import stored
 from jfunmv._core.loops import in_pairs
 from jfunmv._core.scaling import Scaled
 from jfunmv._kernels.chebyshev.blocks import Table, Terms, over_slabs
@@ -103,9 +104,8 @@ def _through_block(table: Table, of_end: Table | None, before: Sweep) -> Sweep:
         return now._replace(sums=sums, state=None if c_end is None else now.state + entry(c_end, j) * T)
 
     def step(j: Array, now: _Stepping) -> _Stepping:
-        return with_term(
-            j, now._replace(vectors=recurrence.step(op.apply, now.gain, now.vectors), gain=recurrence.full_gain)
-        )
+        vectors = stored(recurrence.step(op.apply, now.gain, now.vectors))
+        return with_term(j, now._replace(vectors=vectors, gain=recurrence.full_gain))
 
     def add_slab(time: Array | int, c: Array, outputs: Outputs) -> Outputs:
         kept = last.sums.reshape(table.width + 1, len(c), *outputs.shape[-2:])
@@ -132,6 +132,6 @@ def last_vectors(expansion: Expansion, B: Block) -> Pair:
     recurrence, op = recurrence_for(expansion), expansion.call.op
 
     def step(_: Array, now: _Stepping) -> _Stepping:
-        return _Stepping(recurrence.step(op.apply, now.gain, now.vectors), recurrence.full_gain)
+        return _Stepping(stored(recurrence.step(op.apply, now.gain, now.vectors)), recurrence.full_gain)
 
     return in_pairs(expansion.degree, step, _Stepping(Pair(B, jnp.zeros_like(B)), recurrence.full_gain / 2)).vectors

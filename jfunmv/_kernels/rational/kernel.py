@@ -110,7 +110,8 @@ class Rational(Kernel):
             found = in_slabs(functools.partial(of_columns, call, resolvent), columns_of(call, window), LANES)
             codes = jnp.where(window[:, None], by_time(call, found.codes), jnp.int32(Code.OK))
             work = found.work.max(), window.any().astype(jnp.int32)
-            return Found(as_outputs(call, found.value), codes, found.error.max(), found.steps.max(), work)
+            value = as_outputs(call, found.value)
+            return Found(value, codes, found.error.max(), found.steps.max(), work, found.is_coarse.any())
 
         found = over_windows(call, self.band, radius, table, visit)
         if not call.t_order:

@@ -16,7 +16,7 @@ from jfunmv._operators.patterns import Band
 
 _RAISE = 4  # the factor by which σ grows until K + σM is definite
 _MOST_REFINEMENTS, _LEAST_PROGRESS = 200, 0.9
-_ROUNDED, _NEARLY_ROUNDED = 2, 64  # residuals, in units of u·|K||x|: one to stop at, and one to accept
+_ROUNDED, _NEARLY_ROUNDED = 2, 64  # residuals, in units of u·|K + σM||x|: one to stop at, and one to accept
 _FLATNESS = 8  # a slice's weight vanishes to this order at λ = 0, and exponentially at ∞
 _BELOW_TOL = 1 / 64  # the errors of all the solves add up
 
@@ -77,9 +77,10 @@ class Resolvent:
             # A solver's own absolute tolerance must not take a small residual for 0.
             unit = jnp.where(before > 0, before, 1)[:, None]
             x += jnp.where(before[:, None] > 0, unit * self._roughly(op, residual / unit), 0)
-            # With signs that follow no pattern nothing cancels, so that product is about |K||x|.
-            image, felt = jnp.split(op.stiffness(jnp.concatenate([x, signs * x])), 2)
-            residual = b - image - self.shift * op.mass(x)
+            # With signs that follow no pattern nothing cancels, so that product is about |K + σM||x|.
+            both = jnp.concatenate([x, signs * x])
+            image, felt = jnp.split(op.stiffness(both) + self.shift * op.mass(both), 2)
+            residual = b - image
             left, rounding = norm1(residual), u * (norm1(felt) + norm1(b))
             helps = (left > jnp.maximum(enough, _ROUNDED * rounding * (count > 0))) & (left < _LEAST_PROGRESS * before)
             is_accurate = (left <= jnp.maximum(enough, _NEARLY_ROUNDED * rounding)) | ~all_finite(b)

@@ -43,6 +43,7 @@ class Errors(NamedTuple):
     peak: PerRow  # of the function, times the starting vector's norm
     drift: PerRow  # what rounding in K may do to the result
     noise: PerRow  # the same, with the rounding of the Ritz values
+    usual: PerRow  # the noise if no eigenvalue moved by more than u times the largest, as in a dense `eigh`
 
 
 class Settled(NamedTuple):
@@ -115,7 +116,7 @@ def _estimate(
     shift, (lanes, room), between = resolvent.shift, ritz.values.shape, _between(lanczos, ritz)
     u = unit_roundoff(shift.dtype)
     eigenvalues, tests = ritz.eigenvalues(resolvent), _as_declared(call, ritz.eigenvalues(resolvent, between))
-    felt = ritz.felt(call.op, lanczos)
+    felt, largest = ritz.felt(call.op, lanczos), jnp.abs(eigenvalues).max(axis=1, keepdims=True)
 
     def of_chunk(chunk: Array) -> tuple[Array, Array, Array, Array]:
         x, weights = chunk_of(eigenvalues, chunk), chunk_of(ritz.weights, chunk)
@@ -141,6 +142,7 @@ def _estimate(
             whole * lanczos.norms[:, None, None],
             noise * (of_entries / rounding)[:, None],
             noise,
+            noise * jnp.minimum(u * largest / rounding, 1)[:, None],
         ]
         return x, f, terms, magnitude(jnp.stack(sizes)).max(axis=-1)
 

@@ -4,7 +4,7 @@ import functools
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int
+from jaxtyping import Array, Bool, Int
 
 from jfunmv._core.arrays import unit_roundoff
 from jfunmv._core.codes import Code, first_of
@@ -17,6 +17,7 @@ from jfunmv._kernels.rational.windows import Found
 
 _MOST_NOISE = 1e-2  # the share of a result that rounding may move
 _FAR_MORE = 256  # than the rounding in K causes
+_COARSE = 8  # times the usual noise
 _DIGITS_OF_DECLARED = 1 / 3  # the share to which a declared spectrum must hold, since a stiff A rounds its slow modes
 
 
@@ -37,7 +38,15 @@ def of_columns(call: Call, resolvent: Resolvent, columns: Column) -> Found:
     readings, is_zero = read(call, settled), (columns.t == 0).repeat(codes.shape[-1], axis=1)[..., None]
     is_zero &= resolvent.is_whole
     readings = jnp.where(is_zero, settled.samples[..., :1] * call.op.observe(columns.vector)[:, None], readings)
-    return Found(readings, per_time, error, settled.lanczos.sizes, jnp.full(lanes, settled.lanczos.solves))
+    solves = jnp.full(lanes, settled.lanczos.solves)
+    return Found(readings, per_time, error, settled.lanczos.sizes, solves, _is_coarse(call, settled))
+
+
+def _is_coarse(call: Call, settled: Settled) -> Bool[Array, " lanes"]:
+    """A complete basis settles even if modes far above σ still ring, whose eigenvalues have few digits."""
+    errors = settled.errors
+    is_noisy = errors.noise > _COARSE * jnp.maximum(errors.usual, call.settings.tol * errors.size)
+    return (settled.lanczos.sizes >= call.op.size) & is_noisy.any(axis=1)
 
 
 def _faults_of_f(call: Call, resolvent: Resolvent, settled: Settled) -> Int[Array, " lanes"]:

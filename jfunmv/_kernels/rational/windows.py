@@ -29,6 +29,7 @@ class Found(NamedTuple):
     error: Any = None  # the largest relative one among the results that have not settled
     steps: Any = None  # in the largest basis
     work: Any = None  # counts, which add up over the visits that were abandoned too
+    is_coarse: Any = None  # whether a visit's result would gain digits in slices
 
     def then(self, later: "Found", is_kept: Array | bool) -> "Found":
         kept = select(is_kept, later, zeros_like(later))
@@ -56,17 +57,18 @@ def over_windows(
         shift, window = first_window(call, radius, pending)
         if not may_slice:
             found = visit(Resolvent.of(call.op, band, shift, radius), window)
-            return _Progress(pending & ~window, is_sliced, cuts), found, True
+            return _Progress(pending & ~window, is_sliced, cuts), found._replace(is_coarse=None), True
         wanted = jnp.where(is_sliced, jnp.sign(shift) * jnp.minimum(cuts[1] / 3, radius), shift)
         resolvent = Resolvent.of(call.op, band, wanted, radius)
         found = visit(resolvent.sliced(cuts), window)
         # If σ had to be raised there are eigenvalues about as far beyond 0, where the weights of lower slices are huge.
         lowest = jnp.where(resolvent.shift == wanted, lowest_shift(call, radius, window), jnp.abs(resolvent.shift))
-        has_failed = ~is_sliced & jnp.any(found.codes == Code.NOT_CONVERGED) & (_SLICE * lowest < radius)
+        is_poor = jnp.any(found.codes == Code.NOT_CONVERGED) | (found.is_coarse is not None and found.is_coarse)
+        has_failed = ~is_sliced & is_poor & (_SLICE * lowest < radius)
         goes_on, below = has_failed | (cuts[1] < jnp.inf), jnp.where(is_sliced, cuts[1], 0)
         above = _SLICE * jnp.where(is_sliced, cuts[1], lowest / 3)
         cuts = jnp.where(goes_on, jnp.stack([below, jnp.where(above < radius, above, jnp.inf)]), whole)
-        return _Progress(pending & (goes_on | ~window), goes_on, cuts), found, ~has_failed
+        return _Progress(pending & (goes_on | ~window), goes_on, cuts), found._replace(is_coarse=None), ~has_failed
 
     def add_visit(loop: tuple[_Progress, Found]) -> tuple[_Progress, Found]:
         progress, found, is_kept = next_visit(*loop[0])
