@@ -3,9 +3,11 @@
 import concurrent.futures
 import dataclasses
 import functools
+import itertools
+import math
 import pathlib
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import equinox as eqx
@@ -26,6 +28,23 @@ _PASSES_IN_A_GRADIENT = 5  # over A, for each product of the value
 _PATIENCE = 0.5  # seconds. A program that took longer is left out at the next size, which is ten times as large
 
 Solve = Callable[[Any, jax.Array, jax.Array], jax.Array]
+Programs = dict[tuple[str, str], Callable[[], Any]]
+
+
+class ByHand(NamedTuple):
+    """The peers' sparse matrix, with five entries in a row. Without columns it is a stencil on a square."""
+
+    entries: Any
+    columns: Any = None
+
+    def __matmul__(self, x: jax.Array) -> jax.Array:
+        if self.columns is None:
+            side = math.isqrt(len(x))
+            padded = jnp.pad(x, side)
+            neighbours = [padded[side + offset :][: len(x)] for offset in (-side, -1, 0, 1, side)]
+        else:
+            neighbours = [x.at[places].get(mode="promise_in_bounds") for places in self.columns]
+        return sum(map(jnp.multiply, self.entries, neighbours))
 
 
 @dataclasses.dataclass
@@ -33,14 +52,15 @@ class Job:
     kind: str
     ours: Callable[..., jfunmv.Result]
     theirs: Solve
-    product: Callable[[Any, jax.Array], jax.Array]
-    arguments: tuple[Any, Any, np.ndarray]  # A or its parameters, t and y0
-    matrix_bytes: int
+    product: Callable[[Any, jax.Array], jax.Array]  # scaled, so that many of them stay in range
+    matrices: tuple[Any, Any]  # A or its parameters: ours, and the peers'
+    t: Any
+    y0: Any
     products: int | None = None  # if not those that the call reports
 
     @property
     def name(self) -> tuple[str, str]:
-        return self.kind, self.arguments[2].dtype.name
+        return self.kind, self.y0.dtype.name
 
 
 def _by_wave(method: str, op: jfunmv.Operator, t: jax.Array, y0: jax.Array) -> jfunmv.Result:
@@ -51,26 +71,30 @@ def _by_diffrax(op: Any, t: jax.Array, y0: jax.Array) -> jax.Array:
     return by_diffrax(diffrax.Tsit5(), _TOLERANCES[y0.dtype.type], op, y0, t)
 
 
-def _irregular(n: int) -> scipy.sparse.csr_array:
+def _stencil(side: int) -> tuple[scipy.sparse.csr_array, ByHand]:
+    A = laplacian(side)
+    diagonals = [np.pad(A.diagonal(k), (max(-k, 0), max(k, 0))) for k in (-side, -1, 0, 1, side)]
+    return A, ByHand(np.stack(diagonals))
+
+
+def _irregular(side: int) -> tuple[scipy.sparse.csr_array, ByHand]:
     """The Laplacian of a graph in which two permutations join each node to four others, anywhere."""
-    rng = np.random.default_rng(0)
-    edges = scipy.sparse.csr_array(
-        (np.ones(2 * n), np.c_[rng.permutation(n), rng.permutation(n)].ravel(), np.arange(0, 2 * n + 1, 2))
-    )
-    return scipy.sparse.csr_array(4 * scipy.sparse.eye_array(n) - edges - edges.T)
+    rng, n = np.random.default_rng(0), side**2
+    joins = [rng.permutation(n) for _ in range(2)]
+    columns = np.stack([np.arange(n), *joins, *map(np.argsort, joins)]).astype(np.uint32)
+    entries = np.repeat([[4.0], [-1], [-1], [-1], [-1]], n, axis=1)
+    A = scipy.sparse.csr_array((entries.T.ravel(), columns.T.ravel(), np.arange(0, 5 * n + 1, 5)))
+    return A, ByHand(entries, columns)
 
 
 def _sparse_jobs(kind: str, side: int) -> Iterator[Job]:
-    A = laplacian(side) if kind == "stencil" else _irregular(side**2)
+    A, by_hand = (_stencil if kind == "stencil" else _irregular)(side)
+    op, y0 = jfunmv.as_operator(A, hermitian=True), np.cos(np.arange(side**2))
+    np.testing.assert_allclose(by_hand @ jnp.asarray(y0), A @ y0, atol=1e-12)
     for dtype in _TOLERANCES:
-        arguments = (
-            jfunmv.as_operator(A.astype(dtype), hermitian=True),
-            dtype(_TIME),
-            np.cos(np.arange(side**2)).astype(dtype),
-        )
-        entry_bytes = np.dtype(dtype).itemsize + 4 * (kind != "stencil")
+        matrices = op.with_values(op.values.astype(dtype)), by_hand._replace(entries=dtype(by_hand.entries))
         ours = functools.partial(_by_wave, "chebyshev")
-        yield Job(kind, ours, _by_diffrax, lambda op, x: op @ x, arguments, A.nnz * entry_bytes)
+        yield Job(kind, ours, _by_diffrax, lambda A, x: A @ x / 8, *jax.device_put((matrices, dtype(_TIME), dtype(y0))))
 
 
 def _layer_jobs() -> Iterator[Job]:
@@ -92,9 +116,8 @@ def _layer_jobs() -> Iterator[Job]:
     for dtype in _TOLERANCES:
         op = jfunmv.as_operator(stiffness(dtype(W)), hermitian=True)
         products = int(jfunmv.make_plan(op, "cos_sinc_sqrt", method="chebyshev").cost(_LAYER_TIME))
-        yield Job(
-            "dense layer", ours, theirs, lambda W, Y: Y @ W, (dtype(W), dtype(t), dtype(Y)), dtype(W).nbytes, products
-        )
+        arrays = jax.device_put(((dtype(W), dtype(W)), dtype(t), dtype(Y)))
+        yield Job("dense layer", ours, theirs, lambda W, Y: jnp.dot(Y, W, precision="highest"), *arrays, products)
 
 
 def _with_gradient(solve: Solve) -> Callable[..., Any]:
@@ -108,41 +131,63 @@ def _bandwidth() -> float:
     return 2 * passes * x.nbytes / race(lambda: stream(x))[0]
 
 
-def _rows(job: Job, seconds: dict[Any, float], bandwidth: float) -> Iterator[list[Any]]:
-    """`seconds` holds each program's time at the size before, and gains those at this one."""
-    arguments = jax.device_put(job.arguments)
-    functions = {
-        ("value", "jfunmv"): job.ours,
-        ("value", "diffrax"): job.theirs,
-        ("gradient", "jfunmv"): _with_gradient(lambda *x: job.ours(*x).value[0]),
-        ("gradient", "diffrax"): _with_gradient(job.theirs),
-    }
-    wanted = [key for key in functions if seconds.get((job.name, key), 0) <= _PATIENCE]
-    if ("value", "jfunmv") not in wanted:
-        return
-    with concurrent.futures.ThreadPoolExecutor() as pool:  # XLA compiles without Python's lock
-        pending = {
-            key: pool.submit(jax.jit(lambda *x, key=key: functions[key](*x)).lower(*arguments).compile)
-            for key in wanted
-        }
-    runs = {key: functools.partial(program.result(), *arguments) for key, program in pending.items()}
+def _compiled(jobs: list[Job], seconds: dict[Any, float]) -> list[Programs]:
+    """Leave out the programs that took too long at the size before."""
 
+    def compile_one(function: Callable[..., Any], *arguments: Any) -> Callable[[], Any]:
+        return functools.partial(jax.jit(lambda *x: function(*x)).lower(*arguments).compile(), *arguments)
+
+    def start(job: Job) -> dict[tuple[str, str], concurrent.futures.Future]:
+        functions = {
+            ("value", "jfunmv"): job.ours,
+            ("value", "diffrax"): job.theirs,
+            ("gradient", "jfunmv"): _with_gradient(lambda *x: job.ours(*x).value[0]),
+            ("gradient", "diffrax"): _with_gradient(job.theirs),
+        }
+        return {
+            key: pool.submit(compile_one, function, job.matrices[key[1] == "diffrax"], job.t, job.y0)
+            for key, function in functions.items()
+            if max(seconds.get((job.name, each), 0) for each in (key, ("value", "jfunmv"))) <= _PATIENCE
+        }
+
+    with concurrent.futures.ThreadPoolExecutor() as pool:  # XLA compiles without Python's lock
+        pending = list(map(start, jobs))
+    return [{key: future.result() for key, future in futures.items()} for futures in pending]
+
+
+def _bare_time(job: Job, products: int) -> float:
+    """That of the faster of two loops. With one product in each turn, XLA may copy the vector too."""
+
+    def loop(in_turn: int, A: Any, x: jax.Array) -> jax.Array:
+        def turn(_: int, x: jax.Array) -> jax.Array:
+            for _ in range(in_turn):
+                x = jax.lax.optimization_barrier(job.product(A, x))
+            return x
+
+        return jax.lax.fori_loop(0, products // in_turn, turn, x)
+
+    runs = [functools.partial(jax.jit(loop, static_argnums=0), k, job.matrices[1], job.y0) for k in (1, 2)]
+    return min(race(*runs, rounds=2))
+
+
+def _rows(job: Job, runs: Programs, seconds: dict[Any, float], bandwidth: float) -> Iterator[list[Any]]:
+    """`seconds` gains each program's time at this size."""
+    if not runs:
+        return
     result = runs["value", "jfunmv"]()
     assert result.ok.all(), result.status
     products = job.products or int(result.stats.matvecs + result.stats.plan_matvecs)
-    loop = jax.jit(lambda A, x: jax.lax.fori_loop(0, products, lambda _, x: job.product(A, x), x))
-    bare = functools.partial(loop, arguments[0], 0 * arguments[2])
-    bare_time, times = race(bare, rounds=2)[0], {}
+    bare_time, times = _bare_time(job, products), {}
     for key, run in runs.items():
         first = once(run)[1]
         times[key] = seconds[job.name, key] = first if first > _PATIENCE else race(run, rounds=2)[0]
 
-    y0 = job.arguments[2]
+    in_product = sum(x.nbytes for x in jax.tree.leaves(job.matrices[1])) + 2 * job.y0.nbytes
     for mode, passes in (("value", 1), ("gradient", _PASSES_IN_A_GRADIENT)):
         if (mine := times.get((mode, "jfunmv"))) is not None:
-            theirs, moved = times.get((mode, "diffrax")), passes * products * (job.matrix_bytes + 2 * y0.nbytes)
+            theirs, moved = times.get((mode, "diffrax")), passes * products * in_product
             beside = ratio(mine / (passes * bare_time)), "" if theirs is None else ratio(theirs / mine)
-            yield [*job.name, f"{y0.shape[-1]:,}", mode, duration(mine), *beside, f"{moved / mine / bandwidth:.0%}"]
+            yield [*job.name, f"{job.y0.shape[-1]:,}", mode, duration(mine), *beside, f"{moved / mine / bandwidth:.0%}"]
 
 
 def beside_a_bare_loop(folder: pathlib.Path | None) -> Table:
@@ -153,19 +198,21 @@ def beside_a_bare_loop(folder: pathlib.Path | None) -> Table:
         f"graph. The layer is y″ + (WWᵀ + 0.1·I)y = 0 for {_SAMPLES} samples with a time each, up to {_LAYER_TIME:g}, "
         'under "auto". A gradient is in A, and includes the value. The bare loop has a static count, and makes as many '
         f"products: {_PASSES_IN_A_GRADIENT} times the value's for a gradient, and for the layer those that Chebyshev "
-        "would. diffrax runs Tsit5 at a tolerance of only 1e-4 in float32 and 1e-6 in float64. The bandwidth is the "
+        "would. It and diffrax multiply in plain JAX, a column at a time. diffrax runs Tsit5 at a tolerance of only "
+        "1e-4 in float32 and 1e-6 in float64. The bandwidth is the "
         f"least traffic of those products, as a share of the {bandwidth / 1e9:.0f} GB/s that a plain pass reaches; a "
         f"cache can exceed that. Once a program has taken over {_PATIENCE:g} s, its larger sizes are left out.",
         ["matrix", "dtype", "n", "job", "jfunmv", "over the bare loop", "diffrax over jfunmv", "bandwidth"],
     )
     seconds: dict[Any, float] = {}
-    for kind in ("stencil", "irregular"):
-        for side in _SIDES:
-            if seconds.get(((kind, "float32"), ("value", "jfunmv")), 0) > _PATIENCE:
-                break
-            for job in _sparse_jobs(kind, side):
-                table.rows += _rows(job, seconds, bandwidth)
-            jax.clear_caches()
-    for job in _layer_jobs():
-        table.rows += _rows(job, seconds, bandwidth)
+
+    def measure(jobs: list[Job]) -> None:
+        for job, runs in zip(jobs, _compiled(jobs, seconds), strict=True):
+            table.rows += _rows(job, runs, seconds, bandwidth)
+        jax.clear_caches()
+
+    for kind, side in itertools.product(("stencil", "irregular"), _SIDES):
+        if seconds.get(((kind, "float32"), ("value", "jfunmv")), 0) <= _PATIENCE:
+            measure(list(_sparse_jobs(kind, side)))
+    measure(list(_layer_jobs()))
     return table

@@ -66,29 +66,47 @@ def in_slabs(function: Callable[[Any], T], x: Any, slab: int) -> T:
 
 
 def over_range(
-    lower: Count, upper: Count, body: Callable[[Count, T], T], carry: T, blocks: Sequence[int], usual: int | None = None
+    lower: Count,
+    upper: Count,
+    body: Callable[[Count, T], T],
+    carry: T,
+    blocks: Sequence[int],
+    usual: int | None = None,
+    turn: Callable[[T], T] = lambda carry: carry,
 ) -> T:
-    """`lax.fori_loop`. It takes the longest blocks that fit, and then single steps; or its `usual` count at once."""
-    body = jax.jit(body)
-    step = _counting(body)
+    """`lax.fori_loop`. It takes the longest blocks that fit, and then single steps; or its `usual` count at once.
 
-    def in_blocks() -> T:
-        loop = lower, carry
+    An accelerator keeps the carry as `turn` arranges it. That function must be its own inverse.
+    """
+    body = jax.jit(body)
+
+    @jax.jit
+    def turned_body(i: Count, carry: T) -> T:
+        return turn(body(i, turn(carry)))
+
+    step = _counting(turned_body)
+
+    def in_blocks(loop: tuple[Count, T]) -> tuple[Count, T]:
         for length in blocks:
             loop = lax.while_loop(functools.partial(_has_room, length, upper), repeated(length, step), loop)
-        return lax.fori_loop(loop[0], upper, body, loop[1])
+        return upper, lax.fori_loop(loop[0], upper, turned_body, loop[1])
 
     def on_accelerator() -> T:
+        first = lower, turn(carry)
         if usual is None:
-            return in_blocks()
-        return lax.cond(
-            in_any_lane(upper - lower != usual), in_blocks, lambda: repeated(usual, step)((lower, carry))[1]
-        )
+            return turn(in_blocks(first)[1])
+        return turn(lax.cond(in_any_lane(upper - lower != usual), in_blocks, repeated(usual, step), first)[1])
 
     return by_platform(lambda: lax.fori_loop(lower, upper, body, carry), on_accelerator)
 
 
-def in_pairs(count: Array | int, step: Callable[[Array, T], T], carry: T, usual: int | None = None) -> T:
+def in_pairs(
+    count: Array | int,
+    step: Callable[[Array, T], T],
+    carry: T,
+    usual: int | None = None,
+    turn: Callable[[T], T] = lambda carry: carry,
+) -> T:
     """Run steps 1, …, count of a recurrence. The count is even, and often the `usual` one.
 
     Two steps per iteration spare XLA a copy of the state, and share one pass over any sums.
@@ -101,7 +119,7 @@ def in_pairs(count: Array | int, step: Callable[[Array, T], T], carry: T, usual:
     if isinstance(count, int):
         return lax.fori_loop(np.int32(0), np.int32(count // 2), pair, carry)
     blocks = [length for length in _PAIRS_IN_BLOCKS if usual is None or 2 * length < usual]
-    return over_range(jnp.int32(0), count >> 1, pair, carry, blocks, usual and usual // 2)
+    return over_range(jnp.int32(0), count >> 1, pair, carry, blocks, usual and usual // 2, turn)
 
 
 def one_block(most: Count, body: Callable[[Count, T], T], carry: T, lengths: Sequence[int]) -> tuple[Count, T]:

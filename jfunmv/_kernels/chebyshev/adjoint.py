@@ -19,7 +19,7 @@ from jfunmv._core.scaling import NOTHING, Gradient, Scaled, column_exponents, po
 from jfunmv._kernels.chebyshev.blocks import Table, Terms, over_slabs
 from jfunmv._kernels.chebyshev.expansion import Coefficients, Expansion
 from jfunmv._kernels.chebyshev.recurrences import Pair, recurrence_for
-from jfunmv._kernels.chebyshev.sweep import entry
+from jfunmv._kernels.chebyshev.sweep import entry, interleaving
 from jfunmv._operators.linear import Varied
 
 
@@ -119,7 +119,8 @@ class _Reversal:
         table_bar, retreat = retreat.table_bar, retreat._replace(left=terms.k, table_bar=None)
         if table_bar is not None:
             retreat = retreat._replace(kept=jnp.zeros((table.width + 1, len(self.B), op.observed_size), self.B.dtype))
-        retreat = in_pairs(terms.length, step_back, with_source(terms.length, retreat), table.width)
+        turn = interleaving(op, "vectors", "bars", "entering")
+        retreat = in_pairs(terms.length, step_back, with_source(terms.length, retreat), table.width, turn)
         if table_bar is None or retreat.kept is None:
             return retreat
         return retreat._replace(kept=None, table_bar=_with_moments(terms, self.cotangent, retreat.kept, table_bar))

@@ -1,8 +1,10 @@
 """The sum Σ cₖ(t)·Tₖ(Y)B. The vectors do not depend on t, so one sweep serves any number of times."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
@@ -115,11 +117,21 @@ def _through_block(table: Table, of_end: Table | None, before: Sweep) -> Sweep:
     if c is None:
         sums = jnp.zeros((table.width + 1, len(call.B.mantissa), op.observed_size), sums.dtype)
     first = with_term(0, _Stepping(before.vectors, recurrence.gain(before.k + 1), sums, before.state))
-    last = in_pairs(terms.length, step, first, table.width)
+    turn = interleaving(op, "vectors", "state", *(() if c is None else ("sums",)))
+    last = in_pairs(terms.length, step, first, table.width, turn)
     slab = max(_SLAB_ENTRIES // (settings.groups * math.prod(before.outputs.shape[1:])), _FEWEST_TIMES)
     outputs = over_slabs(terms, slab, add_slab, before.outputs) if c is None else last.sums
     guard = before.guard and before.guard.after(op, last.vectors.T)
     return Sweep(before.k + terms.length, last.vectors, outputs, last.state, guard)
+
+
+def interleaving(op: Linear, *fields: str) -> Callable[[Any], Any]:
+    """Return the map that transposes those fields of a loop's carry, if A is sparse.
+
+    With the columns side by side in memory, a GPU reads each entry of A once for them all, and not once for each.
+    """
+    names = fields if op.matrix is not None and op.matrix.is_sparse else ()
+    return lambda carry: carry._replace(**{name: jax.tree.map(jnp.transpose, getattr(carry, name)) for name in names})
 
 
 def entry(c: Array, j: Array | int) -> Array:
@@ -134,4 +146,5 @@ def last_vectors(expansion: Expansion, B: Block) -> Pair:
     def step(_: Array, now: _Stepping) -> _Stepping:
         return _Stepping(stored(recurrence.step(op.apply, now.gain, now.vectors)), recurrence.full_gain)
 
-    return in_pairs(expansion.degree, step, _Stepping(Pair(B, jnp.zeros_like(B)), recurrence.full_gain / 2)).vectors
+    first = _Stepping(Pair(B, jnp.zeros_like(B)), recurrence.full_gain / 2)
+    return in_pairs(expansion.degree, step, first, turn=interleaving(op, "vectors")).vectors
