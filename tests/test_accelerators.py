@@ -154,6 +154,18 @@ def test_a_gpu_would_seldom_wait_for_the_host(job):
     assert blocked.products <= 1.15 * plain.products
 
 
+def test_a_gpu_holds_the_columns_of_a_sparse_sweep_side_by_side():
+    """It then reads A once for them all. A function may prefer each column whole, as an FFT does."""
+
+    def has_them_so(A):
+        program = jax.jit(lambda B: action("cos_sin", "chebyshev")(50.0, A, B).value)
+        text = program.trace(normal(1, N, 3)).lower(lowering_platforms=("cuda",)).as_text()
+        return any(f"tensor<{N}x3xf64>" in line for line in text.splitlines() if "stablehlo.while" in line)
+
+    assert has_them_so(jfunmv.as_operator(K))
+    assert not has_them_so(jfunmv.as_operator(lambda x: 2 * x - jnp.roll(x, 1) - jnp.roll(x, -1), hermitian=True))
+
+
 def test_blocks_add_at_most_three_terms_to_a_series_and_stats_count_them():
     def run():
         counter, b = Counter(), normal(1, N)
