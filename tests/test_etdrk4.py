@@ -320,6 +320,30 @@ def test_dtmax_resolves_the_gradient_where_g_is_zero():
     assert_close(jax.grad(end)(0.0), (np.cos(27) + 9 * np.sin(27) - np.exp(-3)) / 82, 1e-4)
 
 
+@pytest.mark.exhaustive
+def test_a_step_near_the_cap_is_kept_by_the_adjoint_too():
+    """A derivative takes more products than its value, so some of these steps would pass only undifferentiated."""
+    A, solver = 60 * DRIFT.toarray() / 9 - STIFFNESS.toarray() / 50, ETDRK4(method="taylor", max_matvecs=300)
+
+    def loss(c):
+        solution = solve(LinearTerm(c * A), START, solver=solver, dt0=1.0)
+        return solution.ys[0] @ START, solution.stats["num_rejected_steps"]
+
+    slope = jax.jit(jax.grad(loss, has_aux=True))
+    for c in np.linspace(1, 2, 8):
+        gradient, rejected = slope(c)
+        assert rejected > 0
+        assert_close(gradient, START @ A @ scipy.linalg.expm(c * A) @ START, 1e-9)
+
+
+def test_the_backsolve_adjoint_is_refused():
+    def loss(y0):
+        return solve(both(-STIFFNESS, reaction), y0, 1.0, adjoint=diffrax.BacksolveAdjoint()).ys.sum()
+
+    with pytest.raises((TypeError, NotImplementedError), match=r"ETDRK4 takes|BacksolveAdjoint"):
+        jax.grad(loss)(START)
+
+
 def test_wrong_input_gets_an_error_that_shows_what_is_right():
     plain, linear = diffrax.ODETerm(reaction), LinearTerm(-STIFFNESS)
     noise = diffrax.ControlTerm(lambda t, y, _: y, diffrax.LinearInterpolation(np.arange(2.0), np.arange(2.0)))

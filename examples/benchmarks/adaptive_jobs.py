@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import lineax
 import numpy as np
+import optimistix
 
 import jfunmv
 from jfunmv.diffrax import ETDRK4, LinearTerm, Magnus4, VaryingLinearTerm
@@ -16,6 +17,29 @@ from problems import AllenCahn, allen_cahn
 from spins import ising_terms
 
 _SIDE, _SPINS = 128, 12
+
+
+class _Krylov(lineax.AbstractLinearSolver):
+    """JAX's BiCGStab, for KenCarp4."""
+
+    def init(self, operator: lineax.AbstractLinearOperator, options: Any) -> Any:
+        return operator
+
+    def compute(self, state: Any, vector: jax.Array, options: Any) -> tuple[jax.Array, lineax.RESULTS, dict]:
+        return (
+            jax.scipy.sparse.linalg.bicgstab(state.mv, vector, tol=1e-3, maxiter=100)[0],
+            lineax.RESULTS.successful,
+            {},
+        )
+
+    def transpose(self, state: Any, options: Any) -> Any:
+        return state.transpose(), options
+
+    def conj(self, state: Any, options: Any) -> Any:
+        return lineax.conj(state), options
+
+    def assume_full_rank(self) -> bool:
+        return True
 
 
 @dataclasses.dataclass
@@ -28,15 +52,15 @@ class Job:
     weights: np.ndarray  # the terms' args, in which the gradient is taken
     start: np.ndarray
     times: np.ndarray
-    linear_solver: lineax.AbstractLinearSolver  # KenCarp4's
 
     def solution(self, solver: diffrax.AbstractSolver, weights: jax.Array, operators: Any, rtol: Any) -> jax.Array:
         terms, typical = self.terms(operators), np.linalg.norm(self.start) / np.sqrt(self.start.size)
         if isinstance(solver, diffrax.KenCarp4):
             if not isinstance(terms, diffrax.MultiTerm):
                 terms = diffrax.MultiTerm(diffrax.ODETerm(lambda t, y, _: 0 * y), terms)
-            chord = diffrax.VeryChord(rtol, typical * rtol, linear_solver=self.linear_solver)
-            solver = diffrax.KenCarp4(root_finder=chord)
+            solver = diffrax.KenCarp4(
+                root_finder=optimistix.Newton(rtol, typical * rtol, optimistix.rms_norm, linear_solver=_Krylov())
+            )
         return diffrax.diffeqsolve(
             terms,
             solver,
@@ -55,16 +79,12 @@ class Job:
         return jnp.sum(jnp.abs(self.solution(*arguments)) ** 4)
 
 
-def _krylov() -> lineax.GMRES:
-    return lineax.GMRES(rtol=1e-3, atol=0, restart=8, max_steps=200)
-
-
 def _allen_cahn(name: str, A: jfunmv.Operator, ours: dict[str, Any]) -> Job:
     def terms(A: jfunmv.Operator) -> diffrax.MultiTerm:
         return diffrax.MultiTerm(diffrax.ODETerm(lambda t, u, weights: AllenCahn.reaction(weights, u)), LinearTerm(-A))
 
     model, times = allen_cahn(_SIDE), np.sort(np.r_[np.random.default_rng(1).uniform(0, 2, 49), 2])
-    return Job(name, 1e-5, ours, terms, A, model.weights, model.start, times, _krylov())
+    return Job(name, 1e-5, ours, terms, A, model.weights, model.start, times)
 
 
 def stencil() -> Job:
@@ -88,7 +108,7 @@ def transmon() -> Job:
     H = [jfunmv.as_operator(x, hermitian=True) for x in (np.diag(-0.9 * levels * (levels - 1)), lowering + lowering.T)]
     terms = _driven(lambda t, weights: weights @ jnp.sin(jnp.pi * t / 20 * jnp.arange(1, 5)))
     weights, start = np.array([0.12, 0.02, -0.03, 0.01]), np.eye(16, dtype=complex)[0]
-    return Job("transmon", 1e-7, {"Magnus4": Magnus4()}, terms, H, weights, start, np.array([20.0]), lineax.LU())
+    return Job("transmon", 1e-7, {"Magnus4": Magnus4()}, terms, H, weights, start, np.array([20.0]))
 
 
 def ising() -> Job:
@@ -96,4 +116,4 @@ def ising() -> Job:
     H = [jfunmv.as_operator(x, hermitian=True) for x in (coupling + field / 2, flips)]
     ours = {"Magnus4": Magnus4(), "Magnus4, tol=1e-10": Magnus4(tol=1e-10)}
     terms, start = _driven(lambda t, peak: peak * t / 10), np.eye(1, 2**_SPINS, dtype=complex)[0]
-    return Job("Ising chain", 1e-7, ours, terms, H, np.array(1.8), start, np.array([10.0]), _krylov())
+    return Job("Ising chain", 1e-7, ours, terms, H, np.array(1.8), start, np.array([10.0]))

@@ -69,7 +69,6 @@ def allen_cahn_beside_diffrax(folder: pathlib.Path | None) -> Table:
         "diffrax's Tsit5",
         other / mine,
         gradients[0],
-        True,
     )
     return table
 
