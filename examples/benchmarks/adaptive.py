@@ -18,6 +18,7 @@ from measure import Compiled, Table, compiled, duration, once, race, ratio, rela
 FIGURE = "adaptive.png"
 _PEERS = {"Tsit5": diffrax.Tsit5(), "Dopri8": diffrax.Dopri8(), "KenCarp4": diffrax.KenCarp4()}
 _PATIENCE = 3  # seconds; a solver that takes longer is not asked for more accuracy
+_LARGEST_JACOBIAN = 100  # in KenCarp4's gradient diffrax factorises a dense one
 _HEADLINES = {
     "Allen–Cahn, a stencil": "gradient of a stiff reaction–diffusion equation, as a stencil",
     "Allen–Cahn, FFTs": "gradient of a stiff reaction–diffusion equation, with FFTs",
@@ -78,8 +79,9 @@ def beside_diffrax(folder: pathlib.Path | None) -> Table:
         f"![Time against error for each solver]({FIGURE})\n\n"
         "All in float64, with the same terms, `PIDController` and the default adjoint. Each solver has the loosest "
         "`rtol` that reaches the error, relative to the whole output of Dopri8 at 1e-13. The peer is the fastest of "
-        "Tsit5, Dopri8 and KenCarp4 with BiCGStab. The last is no peer for a gradient, for which diffrax would "
-        "factorise a dense Jacobian. Beside a time stands the peer's over it, and beside a first call its ratio to the "
+        "Tsit5, Dopri8 and KenCarp4 with BiCGStab. Its gradient takes a dense Jacobian, so only the transmon's is "
+        "tried. Of two peers the second is the gradient's. Beside a time stands the peer's over it, and beside "
+        "a first call its ratio to the "
         "peer's. Allen–Cahn is on a periodic 128 × 128 "
         "grid, with a network of 16 units in its reaction, and has 50 irregular output times up to 2. The transmon has "
         "16 levels and a pulse of four sines, up to t = 20. The chain has 12 spins, and its transverse field rises "
@@ -101,8 +103,11 @@ def _measure(job: Job, table: Table, axes: Any) -> None:
     entrants = {name: Entrant(job, solver, exact) for name, solver in (job.ours | _PEERS).items()}
     _draw(axes, job, entrants)
     times = {name: run.seconds for name in _PEERS if (run := entrants[name].sufficient) is not None}
-    fastest, peer = min(times, key=times.__getitem__), min(times.keys() - {"KenCarp4"}, key=times.__getitem__)
-    peers = entrants[fastest].value(), entrants[peer].gradient()
+    fastest, explicit = (min(names, key=times.__getitem__) for names in (times, times.keys() - {"KenCarp4"}))
+    names = [explicit, "KenCarp4"] if job.start.size <= _LARGEST_JACOBIAN else [explicit]
+    gradients = {name: entrants[name].gradient() for name in names}
+    peer = names[np.argmin(race(*gradients.values(), rounds=1))]
+    peers = entrants[fastest].value(), gradients[peer]
     true_gradient = jax.grad(job.loss, 1)(_PEERS[peer], job.weights, job.operators, 1e-11)
     for name in job.ours:
         ours = entrants[name].value(), entrants[name].gradient()
