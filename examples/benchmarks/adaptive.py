@@ -92,7 +92,7 @@ def beside_diffrax(folder: pathlib.Path | None) -> Table:
     table.figures[FIGURE], panels = plt.subplots(2, 2, figsize=(10.5, 7), layout="constrained")
     jobs = adaptive_jobs.stencil, adaptive_jobs.transforms, adaptive_jobs.transmon, adaptive_jobs.ising
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Complex dtype support in Diffrax")
+        warnings.filterwarnings("ignore", "Complex (dtype )?support in (Diffrax|Optimistix)")
         for job, axes in zip(tqdm(jobs, "adaptive solvers"), panels.flat, strict=True):
             _measure(job(), table, axes)
     return table
