@@ -42,7 +42,7 @@ class ETDRK4(AbstractExponentialSolver):
     It takes `diffrax.MultiTerm(LinearTerm(A), diffrax.ODETerm(g))`, in either order, or the `LinearTerm` alone. A step
     evaluates g six times. It is exact if g is a cubic in t, and so is the output between steps.
 
-    Args:
+    Attributes:
         tol: As for `funmv`, in each action of A. Keep it at least 1,000 times below the controller's `rtol`.
         method: As for `funmv`. "auto" never takes "rational" here.
         max_matvecs: As for `funmv`. It caps each action, and so shortens the steps.

@@ -78,7 +78,7 @@ class Magnus4(AbstractExponentialSolver):
     It takes a `VaryingLinearTerm`. It is exact for a constant A, and keeps the norm if A(t) is skew-Hermitian, as in
     Schrödinger's equation. A step takes two exponentials, and so does each output between steps.
 
-    Args:
+    Attributes:
         tol: As for `ETDRK4`. The norm drifts by about this in each step.
         method: As for `ETDRK4`.
         max_matvecs: As for `ETDRK4`.

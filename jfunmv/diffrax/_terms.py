@@ -65,7 +65,7 @@ class LinearTerm(AbstractLinearTerm):
 class VaryingLinearTerm(AbstractLinearTerm):
     """The term A(t)y. Any of diffrax's solvers takes it, and `Magnus4` is made for it.
 
-    Args:
+    Attributes:
         A: A(t, args) returns anything that `as_operator` takes. Make operators of the constant parts beforehand, and
             combine them here, as in `-1j * (H0 + u(t) * H1)`: that packs nothing again, and keeps their symmetry.
 
