@@ -69,7 +69,7 @@ class _Step:
             return (result.value[0], in_sequence(state[1], result)), None
 
         # In a loop the two exponentials share their compiled code.
-        return lax.scan(through_half, (self.y, bare_report()), _HALVES.astype(self.settings.precision))[0]
+        return lax.scan(through_half, (self.y, bare_report()), jnp.asarray(_HALVES, self.settings.precision))[0]
 
 
 class Magnus4(AbstractExponentialSolver):
