@@ -57,7 +57,7 @@ def over_windows(
         shift, window = first_window(call, radius, pending)
         if not may_slice:
             found = visit(Resolvent.of(call.op, band, shift, radius), window)
-            return _Progress(pending & ~window, is_sliced, cuts), found._replace(is_coarse=None), True
+            return _Progress(pending & ~window, is_sliced, cuts), found, True
         wanted = jnp.where(is_sliced, jnp.sign(shift) * jnp.minimum(cuts[1] / 3, radius), shift)
         resolvent = Resolvent.of(call.op, band, wanted, radius)
         found = visit(resolvent.sliced(cuts), window)
@@ -68,12 +68,12 @@ def over_windows(
         goes_on, below = has_failed | (cuts[1] < jnp.inf), jnp.where(is_sliced, cuts[1], 0)
         above = _SLICE * jnp.where(is_sliced, cuts[1], lowest / 3)
         cuts = jnp.where(goes_on, jnp.stack([below, jnp.where(above < radius, above, jnp.inf)]), whole)
-        return _Progress(pending & (goes_on | ~window), goes_on, cuts), found._replace(is_coarse=None), ~has_failed
+        return _Progress(pending & (goes_on | ~window), goes_on, cuts), found, ~has_failed
 
     def add_visit(loop: tuple[_Progress, Found]) -> tuple[_Progress, Found]:
         progress, found, is_kept = next_visit(*loop[0])
         return progress, loop[1].then(found, is_kept)
 
     first = _Progress(everything, jnp.bool(False), whole)
-    nothing = zeros_shaped_as(jax.eval_shape(next_visit, *first)[1])
+    nothing = zeros_shaped_as(jax.eval_shape(next_visit, *first)[1])._replace(is_coarse=None)
     return lax.while_loop(lambda loop: in_any_lane(loop[0].pending.any()), add_visit, (first, nothing))[1]
