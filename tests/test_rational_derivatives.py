@@ -58,7 +58,9 @@ def direction(name):
     return normal(7, *POINT[name].shape) * np.abs(POINT[name])
 
 
-def by_differences(name, *way, h=1e-3):
+def by_differences(name, *way):
+    h = 3e-2 if name in ("K", "M") else 1e-3  # a change of a matrix draws the rounding of `eigh` anew
+
     def at(k):
         return by_scipy(POINT | {name: POINT[name] + k * h * direction(name)}, *way)
 
