@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PyTree
 
+from jfunmv._core.lanes import in_lanes_where
 from jfunmv._core.modes import ordinary_promotion
 from jfunmv._core.records import record, static
 from jfunmv._operators.binding import Binding
@@ -47,23 +48,26 @@ def _from_halves(x: Array, dtype: np.dtype) -> Array:
     return (high << 4 * dtype.itemsize) | low
 
 
-def dense_info(step: PyTree) -> dict[str, Any]:
+def dense_info(step: PyTree, y1: PyTree) -> dict[str, Any]:
     """`step` has a method `after(elapsed)`, which returns the state."""
-    return {"step": _Stored.of(step)}
+    return {"step": _Stored.of(step), "y1": y1}
 
 
 class DenseOutput(diffrax.AbstractLocalInterpolation):
     t0: Array  # type: ignore[misc]
     t1: Array  # type: ignore[misc]
     step: _Stored
+    y1: PyTree
 
     def evaluate(self, t0: Any, t1: Any = None, left: bool = True) -> PyTree:
         if t1 is not None:
             return jax.tree.map(jnp.subtract, self.evaluate(t1), self.evaluate(t0))
         with ordinary_promotion():
-            # Under vmap a lane that has nothing to save is asked too, about a time beyond its step.
-            elapsed, length = t0 - self.t0, self.t1 - self.t0
-            return self.step.restored().after(jnp.where(elapsed > length, length, jnp.where(elapsed < 0, 0, elapsed)))
+            # A later time comes from a lane that has nothing to save. And XLA lifts a lone output time out of diffrax's
+            # loop over them, so that every step is asked about it.
+            is_reached = t0 <= self.t1
+            elapsed = jnp.where(is_reached & (t0 >= self.t0), t0 - self.t0, 0)
+            return in_lanes_where(is_reached, lambda: self.step.restored().after(elapsed), self.y1)
 
 
 def to_state(binding: Binding, y0: PyTree) -> Traced:

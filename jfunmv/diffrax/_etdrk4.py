@@ -83,7 +83,7 @@ class ETDRK4(AbstractExponentialSolver):
             linear = LinearPart(settings, binding.balanced(settings.tol, settings.by_modes), h, prepared)
             (y1, error, vectors), report = attempt(LinearPart.step, linear, trace(g, h, y), y)
             y1, error, result = self._verdict(settings, binding, y0, y1, error, report)
-            return y1, error, dense_info(_Step(linear.for_dense_output(), vectors, shaped)), prepared, result
+            return y1, error, dense_info(_Step(linear.for_dense_output(), vectors, shaped), y1), prepared, result
 
     def _bound(self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: PyTree) -> tuple[Settings, Binding, Array]:
         """Also return the step, with the sign of the time's direction."""

@@ -7,7 +7,7 @@ step's middle, they are exp(M₀/2 ∓ 2M₁).
 import dataclasses
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import diffrax
@@ -122,7 +122,7 @@ class Magnus4(AbstractExponentialSolver):
             y1, report = attempt(_Step.advanced, step, length)
             error = _estimate(*lax.stop_gradient((level, slope, unresolved, level.cast(direction * length), y1)))
             y1, error, result = self._verdict(settings, level, y0, y1, error, report)
-        return y1, error, dense_info(step), None, result
+        return y1, error, dense_info(step, y1), None, result
 
 
 def _is_unitary(binding: Binding) -> bool:
@@ -147,10 +147,13 @@ def _estimate(level: Binding, slope: Binding, unresolved: Binding, h: Array, y: 
     That is [X, [X, Y]]y/216, for X = hA and its change Y over the step. To it comes what the Gauss points miss of A.
     """
 
-    def times(binding: Binding) -> Callable[[Block], Block]:
-        return lambda x: h * binding.product(x)[0]
+    def times(binding: Binding, x: Block) -> Block:
+        return h * binding.product(x)[0]
 
-    X, Y = times(level), times(slope)
-    once = X(y)
-    commutators = X(X(Y(y)) - 2 * Y(once)) + Y(X(once))
-    return jnp.abs(commutators) / 216 + jnp.abs(times(unresolved)(y))
+    def by_horner(state: tuple[Block, Block], weight: Array) -> tuple[tuple[Block, Block], None]:
+        power, partial_sum = state
+        return (times(level, power), times(level, partial_sum) + weight * times(slope, power)), None
+
+    # This is XXY − 2XYX + YXX. Outside a loop XLA would work out each product again inside the next.
+    commutators = lax.scan(by_horner, (y, jnp.zeros_like(y)), jnp.array([1, -2, 1], y.real.dtype))[0][1]
+    return jnp.abs(commutators) / 216 + jnp.abs(times(unresolved, y))
