@@ -310,14 +310,18 @@ def test_an_optimiser_may_train_the_term_itself():
     assert_close(jax.tree.leaves(gradient)[0], expected, 1e-11)
 
 
-@pytest.mark.exhaustive
-def test_dtmax_resolves_the_gradient_where_g_is_zero():
-    def end(strength):
-        terms = both(jfunmv.diagonal(-np.ones(1)), lambda t, y, _: strength * jnp.cos(9 * t))
-        controller = diffrax.PIDController(1e-6, 1e-6, dtmax=0.05)
-        return solve(terms, np.ones(1), span=(0, 3), stepsize_controller=controller).ys[0, 0]
+@pytest.mark.parametrize("form", ["diagonal", *map(slow, ["chebyshev", "eigen", "squaring"])])
+def test_the_steps_resolve_the_gradient_in_a_force_that_is_zero(form):
+    make, _, _, method = FORMS[form]
+    A = jfunmv.as_operator(make(1.0), like=START)
 
-    assert_close(jax.grad(end)(0.0), (np.cos(27) + 9 * np.sin(27) - np.exp(-3)) / 82, 1e-4)
+    def end(strength):
+        terms = both(A, lambda t, y, _: strength * jnp.cos(20 * t) * START)
+        return solve(terms, START, solver=ETDRK4(method=method)).ys[0] @ START
+
+    dense = np.asarray(A.todense())
+    response = np.linalg.solve(20j * np.eye(N) - dense, (np.exp(20j) * np.eye(N) - scipy.linalg.expm(dense)) @ START)
+    assert_close(jax.jit(jax.vmap(jax.grad(end)))(jnp.array([0.0, 1.0])), np.full(2, response.real @ START), 1e-5)
 
 
 @pytest.mark.exhaustive

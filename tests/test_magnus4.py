@@ -125,6 +125,24 @@ def test_the_error_follows_rtol_where_a_commutes_with_itself():
             assert abs(run(kind, rtol) - np.exp(1j * integral)) < 30 * rtol
 
 
+@pytest.mark.parametrize("forward", [False, slow(True)])
+def test_the_steps_resolve_the_gradient_in_a_pulse_that_is_zero(forward):
+    gap, flip = (jfunmv.as_operator(H, hermitian=True) for H in (np.diag([0.0, 3.0]), 1 - np.eye(2)))
+    adjoint = diffrax.ForwardMode() if forward else diffrax.RecursiveCheckpointAdjoint()
+
+    def excited(height):
+        start, span = np.array([1, 0j]), (0.0, 10.0)
+        solution = solve(
+            lambda t, c: -1j * (gap + c * jnp.sin(2 * t) * flip), start, height, span=span, adjoint=adjoint
+        )
+        return solution.ys[0, 1].real, solution.stats["num_steps"]
+
+    first_order = scipy.integrate.quad(lambda t: np.sin(3 * (t - 10)) * np.sin(2 * t), 0, 10)[0]
+    slope, steps = (jax.jacfwd if forward else jax.grad)(excited, has_aux=True)(0.0)
+    assert_close(slope, first_order, 1e-5)
+    assert excited(0.0)[1] < 10 < steps  # a value alone does not pay for that
+
+
 @pytest.mark.exhaustive
 def test_a_stiff_chain_is_followed_too():
     def A(t, _):

@@ -69,7 +69,7 @@ class Job:
             None,
             self.start,
             weights,
-            saveat=diffrax.SaveAt(ts=self.times),
+            saveat=diffrax.SaveAt(ts=self.times) if len(self.times) > 1 else diffrax.SaveAt(t1=True),
             stepsize_controller=diffrax.PIDController(rtol, typical * rtol),
             max_steps=2**14,
             throw=False,

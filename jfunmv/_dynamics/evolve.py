@@ -140,7 +140,7 @@ def _run_in_modes(
             now = clock.time(k.astype(settings.precision) + node)
             return binding.flatten_like("g(t, y)", callbacks.g(now, binding.unflatten(stage)))
 
-        (y,), _ = flow.step(state[0], g)
+        y = flow.step(state[0], g)[0][-1]
         return y, Watch.after(state[1], y)
 
     first = y, Watch.after(0, y)

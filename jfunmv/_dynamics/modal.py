@@ -79,15 +79,17 @@ class RungeKuttaInModes(NamedTuple):
         )
 
     def step(self, y: Block, g: Callable[[float, Block], Block]) -> tuple[list[Block], list[Block]]:
-        """Return the scheme's outputs, and the coordinates of y and of each g(node, stage)."""
+        """Return the later stages and then the outputs; and the coordinates of y and of each g(node, stage)."""
         vectors, is_used = [self.modes.to_modes(y)], np.asarray(self.scheme.weights.any(axis=(2, 3)))
 
         def row(i: int) -> Block:
             return self.modes.from_modes(total(self.tables[j, i] * vectors[j] for j in np.flatnonzero(is_used[:, i])))
 
+        rows: list[Block] = []
         for i, node in enumerate(self.scheme.nodes):
-            vectors.append(self.modes.to_modes(g(node, row(i - 1) if i else y)))
-        return [row(i) for i in range(len(self.scheme.nodes) - 1, is_used.shape[1])], vectors
+            vectors.append(self.modes.to_modes(g(node, rows[-1] if rows else y)))
+            rows.append(row(i))
+        return rows + [row(i) for i in range(len(rows), is_used.shape[1])], vectors
 
 
 class OscillatorsInModes(NamedTuple):

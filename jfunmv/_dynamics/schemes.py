@@ -88,3 +88,5 @@ ADAPTIVE = Scheme.of(
     _at(1, DENSE_OUTPUT),
     _at(1 / 4, 4 * (DENSE_OUTPUT - _QUADRATIC)),
 )
+# The weights of h·g at the stages in that estimate, where L is 0 and so φₖ is 1/k!.
+ERROR_UNLESS_STIFF = ADAPTIVE.weights[1:, -1].sum(axis=1) @ [1 / math.factorial(k) for k in range(_HIGHEST + 1)]

@@ -1,15 +1,16 @@
 """An adaptive exponential Runge–Kutta solver. Its scheme is `ADAPTIVE`."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import diffrax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jax import lax
+from jaxtyping import Array, Bool, PyTree
 
-from jfunmv._core.arrays import Block, total
+from jfunmv._core.arrays import Block, contract, total
 from jfunmv._core.modes import ordinary_promotion
 from jfunmv._core.records import record
-from jfunmv._dynamics.schemes import ADAPTIVE
+from jfunmv._dynamics.schemes import ADAPTIVE, ERROR_UNLESS_STIFF
 from jfunmv._functions.exponential import phis_up_to
 from jfunmv._kernels.settings import Settings
 from jfunmv._operators.binding import Binding
@@ -19,6 +20,12 @@ from jfunmv.diffrax._dense_output import dense_info, to_state
 from jfunmv.diffrax._linear_part import LinearPart, Prepared, Vectors
 from jfunmv.diffrax._solver import AbstractExponentialSolver
 from jfunmv.diffrax._terms import LinearTerm, VaryingLinearTerm, as_given, summands, wrong_terms
+from jfunmv.diffrax._zeros import error_beside_zeros, trains_a_zero
+
+
+class _State(NamedTuple):
+    prepared: Prepared
+    trains_a_zero: Bool[Array, ""]
 
 
 @record
@@ -58,32 +65,44 @@ class ETDRK4(AbstractExponentialSolver):
     """
 
     @ordinary_promotion()
-    def init(self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> Prepared:
+    def init(self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> _State:
         linear, others = _split(terms)
         if len(linear) != 1 or not all(isinstance(as_given(x), diffrax.ODETerm | VaryingLinearTerm) for x in others):
             raise wrong_terms("ETDRK4", terms)
         settings, binding, h = self._bound(terms, t0, t1, y0)
         with settings.in_force():
-            return Prepared.of(settings, binding, h, binding.flatten(y0))
+            return _State(Prepared.of(settings, binding, h, binding.flatten(y0)), trains_a_zero(others, t0, y0, args))
 
     @ordinary_promotion()
     def step(
         self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: PyTree, args: PyTree, solver_state: Any, made_jump: Any
-    ) -> tuple[PyTree, PyTree, dict[str, Any], Prepared, diffrax.RESULTS]:
+    ) -> tuple[PyTree, PyTree, dict[str, Any], _State, diffrax.RESULTS]:
         settings, binding, h = self._bound(terms, t0, t1, y0)
         y, shaped = binding.flatten(y0), to_state(binding, y0)
 
-        def g(share: Array, stage: Block) -> Block:
-            t, state = t0 + share.astype(jnp.result_type(t0)) * (t1 - t0), shaped(stage)
+        def force(t: Array, stage: Block) -> Block:
+            state = shaped(stage)
             forces = (binding.flatten_like("g(t, y, args)", term.vf(t, state, args)) for term in _split(terms)[1])
             return total([jnp.zeros_like(stage), *forces])
 
+        def time(share: Array) -> Array:
+            return t0 + share.astype(jnp.result_type(t0)) * (t1 - t0)
+
+        def unless_stiff(g: Traced) -> Block:
+            """Return the error estimate as it would be if A were 0, which takes no product."""
+            points = lax.stop_gradient((time(jnp.array(ADAPTIVE.nodes, h.dtype)), stages))
+            weights = lax.stop_gradient(h) * ERROR_UNLESS_STIFF.astype(h.dtype)
+            return contract("j,jcn->cn", weights, lax.map(lambda point: g(*point), points))
+
         with settings.in_force():
-            prepared = solver_state.renewed(settings, binding, h, y)
+            prepared, g = solver_state.prepared.renewed(settings, binding, h, y), trace(force, time(h), y)
             linear = LinearPart(settings, binding.balanced(settings.tol, settings.by_modes), h, prepared)
-            (y1, error, vectors), report = attempt(LinearPart.step, linear, trace(g, h, y), y)
+            in_step = trace(lambda share, stage: g(time(share), stage), h, y)
+            (y1, error, vectors, stages), report = attempt(LinearPart.step, linear, in_step, y)
+            error = error_beside_zeros(solver_state.trains_a_zero, g, unless_stiff, error)
             y1, error, result = self._verdict(settings, binding, y0, y1, error, report)
-            return y1, error, dense_info(_Step(linear.for_dense_output(), vectors, shaped), y1), prepared, result
+        dense = dense_info(_Step(linear.for_dense_output(), vectors, shaped), y1)
+        return y1, error, dense, solver_state._replace(prepared=prepared), result
 
     def _bound(self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: PyTree) -> tuple[Settings, Binding, Array]:
         """Also return the step, with the sign of the time's direction."""

@@ -20,7 +20,7 @@ from jfunmv._core.records import record, static
 from jfunmv._core.scaling import ldexp, peak_exponent
 from jfunmv._dynamics.modal import RungeKuttaInModes
 from jfunmv._dynamics.schemes import ADAPTIVE, DENSE_OUTPUT
-from jfunmv._dynamics.stages import ByActions, through_stages
+from jfunmv._dynamics.stages import ByActions, Rows, through_stages
 from jfunmv._functions.exponential import phis
 from jfunmv._kernels.base import Known
 from jfunmv._kernels.settings import Settings
@@ -87,16 +87,16 @@ class LinearPart:
         is_settled = self.prepared.eigenvalues is not None or self.prepared.certificate is not None
         return self.settings.series is not None and not is_settled
 
-    def step(self, g: Traced, y: Block) -> tuple[tuple[Block, Block, Vectors], Result]:
-        """Return the next state, its error estimate and its dense output's vectors. g takes a share of the step."""
+    def step(self, g: Traced, y: Block) -> tuple[tuple[Block, Block, Vectors, Rows], Result]:
+        """Return the next state, its error, its dense output's vectors and the stages. g takes a share of the step."""
         if self.prepared.eigenvalues is not None:
-            outputs, met, report = self._step_in_modes(g, y)
+            rows, met, report = self._step_in_modes(g, y)
         elif self.prepared.certificate is not None:
-            outputs, met, report = self._step_by_sums(g, y)
+            rows, met, report = self._step_by_sums(g, y)
         else:
-            outputs, met, report = self._step_by_actions(g, y)
+            rows, met, report = self._step_by_actions(g, y)
         vectors = contract("kj,jcn->kcn", jnp.asarray(DENSE_OUTPUT, self.h.dtype), met)
-        return (outputs[0], outputs[1], vectors), report
+        return (rows[-2], rows[-1], vectors, jnp.stack([y, *rows[:-2]])), report
 
     def for_dense_output(self) -> "LinearPart":
         """A time early in the step needs a factorisation of its own."""
@@ -117,10 +117,10 @@ class LinearPart:
         return y, self._report_on(y)
 
     def _step_in_modes(self, g: Traced, y: Block) -> tuple[Any, Array, Result]:
-        """Return the scheme's outputs, the vectors that it met, and a report. So do the next two."""
+        """Return the scheme's rows, the vectors that it met, and a report. So do the next two."""
         flow = RungeKuttaInModes.of(ADAPTIVE, self._modes, self.h)
-        outputs, (first, *forces) = flow.step(y, lambda node, x: g(jnp.asarray(node, self.h.dtype), x))
-        return outputs, jnp.stack([first, *(self.h * x for x in forces)]), self._report_on(outputs[0])
+        rows, (first, *forces) = flow.step(y, lambda node, x: g(jnp.asarray(node, self.h.dtype), x))
+        return rows, jnp.stack([first, *(self.h * x for x in forces)]), self._report_on(rows[-2])
 
     def _step_by_sums(self, g: Traced, y: Block) -> tuple[Any, Array, Result]:
         """A row takes one sweep for each share of the step that it uses, so that of an early stage is short."""
@@ -136,15 +136,14 @@ class LinearPart:
 
         first = tuple(jnp.zeros((count, *y.shape), y.dtype).at[0].set(y) for count in (len(weights), in_row[-1] + 2))
         met, stages = lax.scan(add_sweep, first, (in_row.astype(np.int32), of_share.astype(np.int32), needs_force))[0]
-        return stages[-2:], met, self._report_on(stages[-2])
+        return stages[1:], met, self._report_on(stages[-2])
 
     def _step_by_actions(self, g: Traced, y: Block) -> tuple[Any, Array, Result]:
         flow: Any = ByActions(self.settings, ADAPTIVE, self.A, _shares_of(self.h), self.prepared.known)
         report = bare_report()
         if self.settings.series is None and self.prepared.known.table is None:  # each action would square A again
             flow, report = flow.as_matrices(y.dtype, report)
-        rows, met, report = through_stages(ADAPTIVE, flow, y, lambda *x: self.h * g(*x), report, y.dtype)
-        return rows[-2:], met, report
+        return through_stages(ADAPTIVE, flow, y, lambda *x: self.h * g(*x), report, y.dtype)
 
     @property
     def _modes(self) -> Diagonalisation:

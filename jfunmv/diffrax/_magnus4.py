@@ -15,7 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import Array, Bool, Float, PyTree
 
 from jfunmv._actions.result import Result
 from jfunmv._actions.run import act, bare_report, fitted, in_sequence
@@ -33,6 +33,7 @@ from jfunmv.diffrax._attempt import attempt
 from jfunmv.diffrax._dense_output import dense_info, to_state
 from jfunmv.diffrax._solver import AbstractExponentialSolver
 from jfunmv.diffrax._terms import AbstractLinearTerm, as_given, summands, wrong_terms
+from jfunmv.diffrax._zeros import error_beside_zeros, trains_a_zero
 
 _GAUSS = 1 / 2 - math.sqrt(3) / 6, 1 / 2 + math.sqrt(3) / 6
 # The weights of A at those points, in each half of the step.
@@ -91,38 +92,45 @@ class Magnus4(AbstractExponentialSolver):
         0.540 0.841
     """
 
-    def init(self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> None:
+    def init(self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: PyTree, args: PyTree) -> Bool[Array, ""]:
         if not all(isinstance(as_given(term), AbstractLinearTerm) for term in summands(terms)):
             raise wrong_terms("Magnus4", terms)
+        return trains_a_zero(summands(terms), t0, y0, args)
 
     @ordinary_promotion()
     def step(
         self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: PyTree, args: PyTree, solver_state: Any, made_jump: Any
-    ) -> tuple[PyTree, PyTree, dict[str, Any], None, diffrax.RESULTS]:
+    ) -> tuple[PyTree, PyTree, dict[str, Any], Bool[Array, ""], diffrax.RESULTS]:
         parts, precision = summands(terms), real_dtype(jnp.result_type(*jax.tree.leaves(y0)))
         # diffrax solves backwards as forwards in −t.
         direction, length = parts[0].contr(jnp.zeros_like(t0), jnp.ones_like(t0)), jnp.asarray(t1 - t0)
 
-        def at(elapsed: Array) -> Operator:
-            operators = (as_given(term).operator_at(direction * (t0 + elapsed), args) for term in parts)
+        def at(t: Array) -> Operator:
+            operators = (as_given(term).operator_at(direction * t, args) for term in parts)
             return functools.reduce(Operator.__add__, operators)
 
         def blended(samples: Sequence[Operator], weights: Any) -> Binding:
             return blend(samples, jnp.asarray(weights, precision))._bind(y0, name="y0")[0]
 
         def half(elapsed: Array, weights: Array) -> Binding:
-            return blended([at(node * elapsed) for node in _GAUSS], weights.astype(precision))
+            return blended([at(t0 + node * elapsed) for node in _GAUSS], weights.astype(precision))
 
-        samples = [at(float(node) * length) for node in _NODES]
-        level, slope, unresolved = (blended(samples, weights) for weights in (_LEVEL, _SLOPE, _UNRESOLVED))
+        def over_step(t0: Array, length: Array) -> list[Binding]:
+            samples = [at(t0 + float(node) * length) for node in _NODES]
+            return [blended(samples, weights) for weights in (_LEVEL, _SLOPE, _UNRESOLVED)]
+
+        blends = trace(over_step, t0, length)
+        level, *others = blends(t0, length)
         settings = self._settings(COS_SIN if _is_unitary(level) else EXP, level)
         with settings.in_force():
             halves = trace(half, length, np.zeros(2, settings.precision))
             step = _Step(settings, halves, to_state(level, y0), direction, level.flatten(y0))
             y1, report = attempt(_Step.advanced, step, length)
-            error = _estimate(*lax.stop_gradient((level, slope, unresolved, level.cast(direction * length), y1)))
+            start, span, h, y = lax.stop_gradient((t0, length, level.cast(direction * length), y1))
+            error = _estimate(*lax.stop_gradient((level, *others)), h, y)
+            error = error_beside_zeros(solver_state, blends, lambda moved: _estimate(*moved(start, span), h, y), error)
             y1, error, result = self._verdict(settings, level, y0, y1, error, report)
-        return y1, error, dense_info(step, y1), None, result
+        return y1, error, dense_info(step, y1), solver_state, result
 
 
 def _is_unitary(binding: Binding) -> bool:

@@ -7,7 +7,6 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jaxtyping import PyTree
 
 from jfunmv._actions.failure import deliver, scaled
@@ -50,7 +49,7 @@ class AbstractExponentialSolver(diffrax.AbstractAdaptiveSolver):
     def _verdict(
         self, settings: Settings, binding: Binding, y0: PyTree, y1: Block, error: Block, report: Result
     ) -> tuple[PyTree, PyTree, diffrax.RESULTS]:
-        """Return a step's state, its error estimate and its result.
+        """Return a step's state, its error estimate and its result, given the size of each entry's error.
 
         An infinite error has a failed step taken again, shorter. diffrax heeds the result only of a step that it keeps,
         so one that no shorter step can mend claims to have no error.
@@ -60,7 +59,7 @@ class AbstractExponentialSolver(diffrax.AbstractAdaptiveSolver):
             y1 = deliver(dataclasses.replace(report, value=y1), settings, throw=True).value
         instead = jnp.where(report.status._code >= _FIRST_FAULT_OF_A, 0, jnp.inf)
         # diffrax would make NaN of a complex ∞.
-        sizes = jnp.where(report.ok, jnp.abs(lax.stop_gradient(error)), instead)
+        sizes = jnp.where(report.ok, error, instead)
         errors = jax.tree.map(lambda size, y: size.astype(y.real.dtype), binding.space.unflatten(sizes), y0)
         result = diffrax.RESULTS.where(report.ok, diffrax.RESULTS.successful, diffrax.RESULTS.nonfinite)
         return like_state(binding.unflatten(y1), y0), errors, result
