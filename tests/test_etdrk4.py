@@ -321,7 +321,8 @@ def test_the_steps_resolve_the_gradient_in_a_force_that_is_zero(form):
 
     dense = np.asarray(A.todense())
     response = np.linalg.solve(20j * np.eye(N) - dense, (np.exp(20j) * np.eye(N) - scipy.linalg.expm(dense)) @ START)
-    assert_close(jax.jit(jax.vmap(jax.grad(end)))(jnp.array([0.0, 1.0])), np.full(2, response.real @ START), 1e-5)
+    slopes = jax.jit(jax.grad(lambda strengths: jax.vmap(end)(strengths).sum()))(jnp.array([0.0, 1.0]))
+    assert_close(slopes, np.full(2, response.real @ START), 1e-5)
 
 
 @pytest.mark.exhaustive

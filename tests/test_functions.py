@@ -48,7 +48,7 @@ def exp_and_phi(t, x, exponent):
 
 @pytest.mark.parametrize("method", mostly_slow(METHODS, "chebyshev", "dense"))
 def test_a_new_function_is_one_record(method, monkeypatch):
-    outputs = Output((0, 1)), Output((0, 1), cardinal=1)
+    outputs = Output((0, 1)), Output((0, 1), integrals=1)
     record = dataclasses.replace(
         EXP,
         name="exp_phi",

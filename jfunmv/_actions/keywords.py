@@ -93,7 +93,7 @@ def settle(
         _require_fitting(plan, function, precision, keywords)
         settings = dataclasses.replace(plan._settings, max_matvecs=cap, symmetry=_symmetry(binding), from_plan=True)
         kernels = kernels_for("auto" if settings.method == "auto" else "taylor", function, binding)
-        is_alike = (settings.turned, settings.split) == (binding.turns, binding.split)
+        is_alike = (settings.is_complex_skew, settings.split) == (binding.is_complex_skew, binding.split)
         if plan._frozen is not None and is_alike and kernels["series"] is not None:
             return dataclasses.replace(settings, may_be_dense=kernels["may_be_dense"]), plan, throw
         # It has no bounds, or they are of another operator, or this one is too small to need any.
@@ -107,7 +107,7 @@ def settle(
     settings = Settings(function, precision, tol, m_max, p_max, cap, method, symmetry=_symmetry(binding))
     of_operator: dict[str, Any] = {
         "real_spectrum": binding.has_real_spectrum,
-        "turned": binding.turns,
+        "is_complex_skew": binding.is_complex_skew,
         "split": binding.split,
     }
     kernels = kernels_for(method, function, binding)
@@ -119,7 +119,9 @@ def settle(
 
 def _symmetry(binding: Binding) -> Literal["declared", "seen", "unknown"]:
     known = binding.description
-    return "declared" if known.declared_hermitian else "seen" if known.hermitian or binding.turns else "unknown"
+    return (
+        "declared" if known.declared_hermitian else "seen" if known.hermitian or binding.is_complex_skew else "unknown"
+    )
 
 
 def method_of(keywords: Mapping[str, Any]) -> Any:
@@ -143,7 +145,7 @@ def settle_sampled(
     may_compare: bool = False,
     span: Span | None = None,
 ) -> tuple[Settings, Plan | None, bool]:
-    """`settle`, for a sampled function with so many outputs. It takes the interval from a plan for the `plain` one.
+    """Return the settings for a sampled function, which takes its interval from any plan for the `plain` one.
 
     The errors call it `subject`, and say what one can do `otherwise`.
     """

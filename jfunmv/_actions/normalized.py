@@ -53,7 +53,7 @@ def normalized_exp(t: ArrayLike, A: Any, B: PyTree, *, report: bool = False, **k
         raise ValueError(
             'normalized_exp does not take method="rational". Use `exp` with it, in steps that stay in range.'
         )
-    settings = dataclasses.replace(settings, floating=True)
+    settings = dataclasses.replace(settings, normalizes=True)
     result = perform(_normalized_exp, settings, throw, t, binding, B, plan)
     return reported(result, report)
 

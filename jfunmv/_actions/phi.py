@@ -33,7 +33,7 @@ from jfunmv._solve.stiffness import Span
 
 @record
 class Terms:
-    """Those of Σ tᵏ·φₖ(sign·tA)·bₖ."""
+    """The terms of Σ tᵏ·φₖ(sign·tA)·bₖ."""
 
     vectors: dict[int, PyTree]  # bₖ by k
     names: tuple[str, ...] = static()  # of each bₖ, for errors
@@ -84,7 +84,7 @@ def sum_of_phis(t: Array, binding: Binding, like: PyTree, terms: Terms, keywords
     """`like` is shaped and sharded as the output."""
     binding = binding.observing(keywords.get("observe"))
     settings, plan, throw = settle(EXP, binding, keywords, span=Span.of_exp(t, terms.sign))
-    settings = dataclasses.replace(settings, function=phis_up_to(max(terms.vectors)), is_diffusion=terms.sign < 0)
+    settings = dataclasses.replace(settings, function=phis_up_to(max(terms.vectors)), is_normwise=terms.sign < 0)
     return perform(_phi, settings, throw, t, binding, Vectors(like), Vectors(terms), plan)
 
 

@@ -46,7 +46,7 @@ class _Transposed(Linear):
 def certify(
     settings: Settings, t: Inexact[Array, ""], op: Linear, known: Known | None, dtype: jnp.dtype
 ) -> Certificate:
-    """For vectors of that dtype."""
+    """Find and test an interval that serves all vectors of that dtype, up to the time t."""
     (t, op), (constants, of_constants) = lax.stop_gradient((t, op)), jax.tree.flatten(known)
     arrays, structure = jax.tree.flatten(op)
     spec = Spec(settings, structure, of_constants, kernel=settings.series)

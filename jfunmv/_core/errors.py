@@ -12,7 +12,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import batching, mlir
 from jaxtyping import Array
 
-from jfunmv._core.arrays import on_host
+from jfunmv._core.arrays import on_host, one_or_nan
 from jfunmv._core.codes import FIRST_ERROR, Code
 
 # explain(code, *details) is the error's text, from the details of the lanes that have that code. It must be hashable.
@@ -37,12 +37,12 @@ class FunmvError(RuntimeError):
 
 
 def gravest(codes: Array) -> Code:
-    """For concrete codes."""
+    """Return the largest of these codes, which must be concrete."""
     return Code(on_host(codes).max(initial=Code.OK))
 
 
 def raise_if_failed(explain: Explain, codes: Array, *details: Array) -> None:
-    """For concrete codes."""
+    """Raise `FunmvError` now, if any of these concrete codes is an error."""
     if gravest(codes) >= FIRST_ERROR:
         _raise(explain, *map(on_host, (codes, *details)))
 
@@ -50,6 +50,11 @@ def raise_if_failed(explain: Explain, codes: Array, *details: Array) -> None:
 def gate(explain: Explain, codes: Array, *details: Array) -> Array:
     """Return 1, or raise when the program runs. A TPU may swallow the exception."""
     return _gate_p.bind(codes, *details, explain=explain)
+
+
+def one_if_ok(explain: Explain, code: Array, raises: bool) -> Array:
+    """Return 1 for the code OK, and otherwise NaN. If it `raises`, an error comes when the program runs."""
+    return one_or_nan(code == Code.OK) * (gate(explain, code) if raises else 1)
 
 
 def _raise(explain: Explain, *report: Any) -> None:

@@ -72,30 +72,30 @@ def over_range(
     carry: T,
     blocks: Sequence[int],
     usual: int | None = None,
-    turn: Callable[[T], T] = lambda carry: carry,
+    rearrange: Callable[[T], T] = lambda carry: carry,
 ) -> T:
     """`lax.fori_loop`. It takes the longest blocks that fit, and then single steps; or its `usual` count at once.
 
-    An accelerator keeps the carry as `turn` arranges it. That function must be its own inverse.
+    An accelerator keeps the carry as `rearrange` arranges it. That function must be its own inverse.
     """
     body = jax.jit(body)
 
     @jax.jit
-    def turned_body(i: Count, carry: T) -> T:
-        return turn(body(i, turn(carry)))
+    def rearranged_body(i: Count, carry: T) -> T:
+        return rearrange(body(i, rearrange(carry)))
 
-    step = _counting(turned_body)
+    step = _counting(rearranged_body)
 
     def in_blocks(loop: tuple[Count, T]) -> tuple[Count, T]:
         for length in blocks:
             loop = lax.while_loop(functools.partial(_has_room, length, upper), repeated(length, step), loop)
-        return upper, lax.fori_loop(loop[0], upper, turned_body, loop[1])
+        return upper, lax.fori_loop(loop[0], upper, rearranged_body, loop[1])
 
     def on_accelerator() -> T:
-        first = lower, turn(carry)
+        first = lower, rearrange(carry)
         if usual is None:
-            return turn(in_blocks(first)[1])
-        return turn(lax.cond(in_any_lane(upper - lower != usual), in_blocks, repeated(usual, step), first)[1])
+            return rearrange(in_blocks(first)[1])
+        return rearrange(lax.cond(in_any_lane(upper - lower != usual), in_blocks, repeated(usual, step), first)[1])
 
     return by_platform(lambda: lax.fori_loop(lower, upper, body, carry), on_accelerator)
 
@@ -105,7 +105,7 @@ def in_pairs(
     step: Callable[[Array, T], T],
     carry: T,
     usual: int | None = None,
-    turn: Callable[[T], T] = lambda carry: carry,
+    rearrange: Callable[[T], T] = lambda carry: carry,
 ) -> T:
     """Run steps 1, …, count of a recurrence. The count is even, and often the `usual` one.
 
@@ -119,7 +119,7 @@ def in_pairs(
     if isinstance(count, int):
         return lax.fori_loop(np.int32(0), np.int32(count // 2), pair, carry)
     blocks = [length for length in _PAIRS_IN_BLOCKS if usual is None or 2 * length < usual]
-    return over_range(jnp.int32(0), count >> 1, pair, carry, blocks, usual and usual // 2, turn)
+    return over_range(jnp.int32(0), count >> 1, pair, carry, blocks, usual and usual // 2, rearrange)
 
 
 def one_block(most: Count, body: Callable[[Count, T], T], carry: T, lengths: Sequence[int]) -> tuple[Count, T]:

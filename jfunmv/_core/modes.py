@@ -42,12 +42,12 @@ def has_explicit_doubles() -> bool:
     return not jax.enable_x64.value and jax.config.values["jax_explicit_x64_dtypes"].name == "ALLOW"
 
 
-def promoted(*voters: Any) -> np.dtype:
+def promoted(*types: Any) -> np.dtype:
     """JAX's promotion of arrays, Python's types and dtypes. A dtype may come from a file that was saved with x64 on."""
     if not has_explicit_doubles():
-        voters = tuple(jax.dtypes.canonicalize_dtype(x) if isinstance(x, np.dtype) else x for x in voters)
+        types = tuple(jax.dtypes.canonicalize_dtype(x) if isinstance(x, np.dtype) else x for x in types)
     with ordinary_promotion():
-        return jnp.result_type(*voters)
+        return jnp.result_type(*types)
 
 
 def public(function: Callable[P, T]) -> Callable[P, T]:

@@ -16,7 +16,7 @@ from jfunmv._actions.result import Result, Status
 from jfunmv._actions.run import act, bare_report, fitted, in_sequence
 from jfunmv._core.arrays import Block, one_or_nan
 from jfunmv._core.scaling import NOTHING, exponent_of, magnitude, peak_exponent, power_of_two
-from jfunmv._dynamics.flow import ByActions
+from jfunmv._dynamics.oscillators import OscillatorsByActions
 from jfunmv._kernels.base import Known
 from jfunmv._kernels.settings import Settings
 from jfunmv._kernels.survey import survey
@@ -73,17 +73,17 @@ class DampedSystem(NamedTuple):
 
 
 def _frequency_exponent(A: Balanced, h: Array) -> Int[Array, ""]:
-    """At least that of 1/h, or else y′/ω would drown the y of a nearly free mass."""
+    """Return log₂ ω. That is at least 1/h, or else y′/ω would swamp the y of a nearly free mass."""
     image, exponent = lax.stop_gradient(A.product(A.op.probe()))
     of_operator, of_step = (peak_exponent(image) + exponent[0, 0]) >> 1, exponent_of(magnitude(h))
     return jnp.maximum(of_operator, jnp.where(of_step == NOTHING, 0, -of_step))
 
 
-class ByDampedSystem(NamedTuple):
-    """As `ByActions`, which serves only the filter here, if there is one."""
+class OscillatorsByDampedSystem(NamedTuple):
+    """The linear part of a step of `integrate`. Only a filter takes actions of A itself."""
 
     system: DampedSystem
-    filter: ByActions | None
+    filter: OscillatorsByActions | None
     result_dtype: np.dtype
 
     def filtered(self, x: Block, power: int, report: Result) -> tuple[Block, Result]:

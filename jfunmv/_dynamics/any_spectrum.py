@@ -12,12 +12,13 @@ from jfunmv._actions.failure import scaled
 from jfunmv._actions.plan import Plan, contents_of
 from jfunmv._actions.result import Result, Status
 from jfunmv._actions.run import bare_report, in_sequence
-from jfunmv._core.arrays import Block, all_finite, largest, one_or_nan, zeros_shaped_as
+from jfunmv._core.arrays import Block, all_finite, largest, one_or_nan
 from jfunmv._core.codes import FIRST_ERROR, Code, first_of
 from jfunmv._core.lanes import in_any_lane
 from jfunmv._core.scaling import peak_exponent
 from jfunmv._dynamics.absorbing import DampedSystem
 from jfunmv._dynamics.pieces import Flow, Followed, by_march, by_propagator
+from jfunmv._dynamics.scan import summed_in_turn
 from jfunmv._functions.responses import Equation
 from jfunmv._functions.signal import Signal
 from jfunmv._kernels.settings import Settings
@@ -60,7 +61,9 @@ def piece_by_piece(
     )
     code = jnp.maximum(jnp.maximum(code, report.status._code), unless_alike((t, given)))
     follow = functools.partial(by_propagator if by_matrix else by_march, flow, jnp.where(code == Code.OK, times, 0))
-    readings, codes, work = _summed(follow, start, loads)
+    # The first load takes the initial state along.
+    terms = [(start if i == 0 else jnp.zeros_like(start), *load) for i, load in enumerate(loads)]
+    readings, codes, work = summed_in_turn(follow, terms, _plus)
     codes = jnp.where(jnp.isfinite(t.ravel()), codes, Code.NONFINITE_INPUT)
     codes = jnp.where(code == Code.OK, codes, code).astype(jnp.int32)
     # Otherwise only the column that has failed is NaN.
@@ -72,20 +75,9 @@ def piece_by_piece(
     return result if t.ndim else jax.tree.map(lambda x: x[0], result)
 
 
-def _summed(follow: functools.partial, start: Block, loads: list[tuple[Block, Signal]]) -> Followed:
-    """The first load takes the initial state along. In turn, the loads share their compiled code."""
-    terms = [(start if i == 0 else jnp.zeros_like(start), *load) for i, load in enumerate(loads)]
-    if len(terms) == 1:
-        return follow(*terms[0])
-
-    def add_term(before: Followed, term: tuple) -> tuple[Followed, None]:
-        readings, codes, report = follow(*term)
-        return Followed(
-            before.readings + readings, jnp.maximum(before.codes, codes), in_sequence(before.report, report)
-        ), None
-
-    nothing = zeros_shaped_as(jax.eval_shape(follow, *terms[0]))
-    return lax.scan(add_term, nothing, jax.tree.map(lambda *parts: jnp.stack(parts), *terms))[0]
+def _plus(first: Followed, second: Followed) -> Followed:
+    codes = jnp.maximum(first.codes, second.codes)
+    return Followed(first.readings + second.readings, codes, in_sequence(first.report, second.report))
 
 
 def _first_order(

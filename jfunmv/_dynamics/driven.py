@@ -10,7 +10,6 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, PyTree
 
 from jfunmv._actions.call import perform
@@ -19,11 +18,12 @@ from jfunmv._actions.plan import Plan
 from jfunmv._actions.result import Result
 from jfunmv._actions.run import act, enter, fitted, in_sequence, launch, output_specs
 from jfunmv._autodiff.transposition import Vectors
-from jfunmv._core.arrays import Block, is_complex, zeros_shaped_as
+from jfunmv._core.arrays import Block, is_complex
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import spec_of
 from jfunmv._dynamics.any_spectrum import piece_by_piece
 from jfunmv._dynamics.loads import Load, Rayleigh, equation_of, signals_of
+from jfunmv._dynamics.scan import summed_in_turn
 from jfunmv._dynamics.states import bind_state, constant_force, is_known_zero
 from jfunmv._functions.base import Function
 from jfunmv._functions.exponential import EXP, phis_up_to
@@ -142,20 +142,15 @@ def _by_responses(
     def term(vector: Block, drive: Drive) -> Result:
         return act(settings, t, balanced.carrying(Response(equation, drive)), vector, known)
 
-    def add_term(before: Result, given: tuple[Block, Drive]) -> tuple[Result, None]:
-        result = term(*given)
-        return in_sequence(before, result, (before.value[0] + result.value[0],)), None
+    def plus(first: Result, second: Result) -> Result:
+        return in_sequence(first, second, (first.value[0] + second.value[0],))
 
-    if len(terms) == 1:
-        result = term(*terms[0])
-    else:  # in turn, the terms share their compiled code and their memory, and one whose vector is 0 takes no work
-        nothing = zeros_shaped_as(jax.eval_shape(term, *terms[0]))
-        result, _ = lax.scan(add_term, nothing, jax.tree.map(lambda *parts: jnp.stack(parts), *terms))
+    result = summed_in_turn(term, terms, plus)
     return in_sequence(report, result, result.value)
 
 
 def _terms(states: list[Block | None], loads: list[tuple[Block, Signal]], silence: Signal) -> list[tuple[Block, Drive]]:
-    """All have one shape."""
+    """Return each vector with what drives its response. All the drives have one shape."""
     units = np.eye(len(states), dtype=silence.dt.dtype)
     free = [
         (x, Drive(jnp.asarray(unit), silence if loads else None))

@@ -21,9 +21,9 @@ from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.records import record, static
 from jfunmv._core.scaling import peak_exponent
-from jfunmv._dynamics.modal import RungeKuttaInModes, Watch, enter_modes
+from jfunmv._dynamics.modal import OverflowWatch, RungeKuttaInModes, enter_modes
 from jfunmv._dynamics.schemes import SCHEMES, Scheme
-from jfunmv._dynamics.stages import ByActions, ByMatrices, through_stages
+from jfunmv._dynamics.stages import StagesByActions, StagesByMatrices, through_stages
 from jfunmv._dynamics.stepping import Callbacks, Clock, require_functions, with_saved
 from jfunmv._functions.exponential import EXP, phis_up_to
 from jfunmv._kernels.settings import Settings
@@ -133,7 +133,7 @@ def _run_in_modes(
 ) -> Result:
     modes, code = enter_modes(settings, binding.balanced(settings.tol, True), y, clock.h)
     flow = RungeKuttaInModes.of(scheme, modes._replace(values=-modes.values), clock.h)
-    watch = Watch.of(code, flow.tables, binding.result_dtype)
+    watch = OverflowWatch.of(code, flow.tables, binding.result_dtype)
 
     def step(state: tuple[Block, Array], k: Array) -> tuple[Block, Array]:
         def g(node: float, stage: Block) -> Block:
@@ -141,23 +141,21 @@ def _run_in_modes(
             return binding.flatten_like("g(t, y)", callbacks.g(now, binding.unflatten(stage)))
 
         y = flow.step(state[0], g)[0][-1]
-        return y, Watch.after(state[1], y)
+        return y, OverflowWatch.after(state[1], y)
 
-    first = y, Watch.after(0, y)
+    first = y, OverflowWatch.after(0, y)
     (y, peaks), saved = clock.walk(step, lambda t, state: callbacks.save(t, binding.unflatten(state[0])), first)
     return with_saved(watch.report(peaks, y), saved)
 
 
 def _linear_part(
     settings: Settings, scheme: Scheme, binding: Binding, y: Block, clock: Clock, plan: Plan | None
-) -> tuple[ByActions | ByMatrices, Result]:
+) -> tuple[StagesByActions | StagesByMatrices, Result]:
     """Do once what is the same in all steps, and report that work."""
-    balanced, t = (
-        binding.balanced(settings.tol, settings.by_modes),
-        -clock.h * np.array(scheme.shares, settings.precision),
-    )
+    balanced = binding.balanced(settings.tol, settings.by_modes)
+    t = -clock.h * np.array(scheme.shares, settings.precision)
     prepared, spent = prepare_for_many(settings, contents_of(plan), balanced, t, peak_exponent(y, initial=0))
-    flow, planning = ByActions(settings, scheme, balanced, t, prepared), bare_report(0, spent)
+    flow, planning = StagesByActions(settings, scheme, balanced, t, prepared), bare_report(0, spent)
     if forms_step_matrices(settings, balanced.op, clock.steps * len(scheme.weights) * len(y)):
         return flow.as_matrices(y.dtype, planning)
     return flow, planning

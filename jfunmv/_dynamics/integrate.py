@@ -30,11 +30,11 @@ from jfunmv._core.modes import public
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.records import record, static
 from jfunmv._core.scaling import peak_exponent
-from jfunmv._dynamics.absorbing import ByDampedSystem, DampedSystem
-from jfunmv._dynamics.flow import ByActions, ByMatrices
+from jfunmv._dynamics.absorbing import DampedSystem, OscillatorsByDampedSystem
 from jfunmv._dynamics.kicks import DampedKick, Kick
 from jfunmv._dynamics.loads import Rayleigh, as_rayleigh, equation_of
 from jfunmv._dynamics.modal import OscillatorsInModes
+from jfunmv._dynamics.oscillators import OscillatorsByActions, OscillatorsByMatrices
 from jfunmv._dynamics.states import companion
 from jfunmv._dynamics.stepping import Callbacks, Clock, require_functions, with_saved
 from jfunmv._functions.exponential import EXP
@@ -127,11 +127,9 @@ def integrate(
     if not isinstance(filter, str) or filter not in _FILTERS:
         raise ValueError(f"Unknown filter {describe(filter)}. {choices(filter, _FILTERS)}")
     require_functions("(A, g, y0, v0, h, steps)", g=g, save=save)
-    clock, v0, damping = (
-        Clock.of(h, t0, steps, save_every),
-        as_leaves("v0", v0, keep_integers=True),
-        _as_damping(damping),
-    )
+    clock = Clock.of(h, t0, steps, save_every)
+    v0 = as_leaves("v0", v0, keep_integers=True)
+    damping = _as_damping(damping)
     binding, y0 = as_operator(A)._bind(y0, clock, v0, damping, name="y0")
     if damping is None and keywords.get("method") == "rational":  # a product with A would magnify what has not settled
         damping = as_rayleigh(0)
@@ -240,11 +238,11 @@ def _linear_part(
         return OscillatorsInModes.of(settings, equation, balanced, clock.h, y, binding.result_dtype)
     as_matrices = forms_step_matrices(settings, balanced.op, clock.steps * len(y))
 
-    def actions(balanced: Balanced) -> tuple[ByActions, Result]:
+    def actions(balanced: Balanced) -> tuple[OscillatorsByActions, Result]:
         prepared, spent = prepare_for_many(settings, contents_of(plan), balanced, clock.h[None], size)
-        return ByActions(settings, clock.h, balanced, prepared, binding.result_dtype), bare_report(0, spent)
+        return OscillatorsByActions(settings, clock.h, balanced, prepared, binding.result_dtype), bare_report(0, spent)
 
-    flow: ByActions | ByDampedSystem
+    flow: OscillatorsByActions | OscillatorsByDampedSystem
     if damping is None:
         flow, report = actions(balanced)
     elif isinstance(damping, Rayleigh):
@@ -256,5 +254,5 @@ def _linear_part(
             dataclasses.replace(settings, function=EXP), clock.h, balanced, rates, size, as_matrices
         )
         filter, more = actions(balanced) if filters else (None, bare_report())
-        flow, report = ByDampedSystem(system, filter, binding.result_dtype), in_sequence(report, more)
-    return ByMatrices.of(flow, report, y) if as_matrices else (flow, report)
+        flow, report = OscillatorsByDampedSystem(system, filter, binding.result_dtype), in_sequence(report, more)
+    return OscillatorsByMatrices.of(flow, report, y) if as_matrices else (flow, report)

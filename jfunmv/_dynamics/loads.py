@@ -71,7 +71,7 @@ def as_loads(force: Any) -> list[Load] | None:
 
 
 def as_rayleigh(damping: Any) -> Rayleigh:
-    """A scalar is α."""
+    """Return the damping with checked coefficients. A scalar is α."""
     if isinstance(damping, Rayleigh):
         return Rayleigh(_real_scalar("alpha", damping.alpha), _real_scalar("beta", damping.beta))
     scalar = as_leaves("damping", damping, keep_integers=True)
@@ -84,7 +84,7 @@ def as_rayleigh(damping: Any) -> Rayleigh:
 
 
 def equation_of(damping: Rayleigh | None, binding: Binding) -> Equation:
-    """Of first order if there is no damping, not even 0."""
+    """Return the scalar equation of each mode. It is of first order if the damping is None."""
     return Equation(None if damping is None else tuple(map(binding.cast, jax.tree.leaves(damping))))
 
 

@@ -26,7 +26,7 @@ from jfunmv._operators.units import Balanced
 Peaks = Float[Array, "columns n"]  # the largest finite size that each entry of the state has had
 
 
-class Watch(NamedTuple):
+class OverflowWatch(NamedTuple):
     """No step checks its result. NaN stays in the state, and its peaks tell at the end where that came from."""
 
     code: Array  # of the input
@@ -34,7 +34,7 @@ class Watch(NamedTuple):
     result_dtype: np.dtype
 
     @classmethod
-    def of(cls, code: Array, tables: Array, result_dtype: np.dtype) -> "Watch":
+    def of(cls, code: Array, tables: Array, result_dtype: np.dtype) -> "OverflowWatch":
         return cls(code, shards.greatest(peak_size(lax.stop_gradient(tables).ravel())), result_dtype)
 
     @staticmethod
@@ -54,16 +54,14 @@ class Watch(NamedTuple):
 
 def enter_modes(settings: Settings, A: Balanced, y: Block, *scalars: Array) -> tuple[Diagonalisation, Array]:
     """Return the modes, in the user's units, and the code of the input."""
-    modes, code = (
-        A.op.diagonalisation(),
-        survey(settings.function, lax.stop_gradient(A.op), peak_exponent(y, initial=0)).code,
-    )
+    modes = A.op.diagonalisation()
+    code = survey(settings.function, lax.stop_gradient(A.op), peak_exponent(y, initial=0)).code
     code = jnp.maximum(code, first_of((~all_finite(jnp.stack(scalars)), Code.NONFINITE_INPUT)))
     return modes._replace(values=ldexp(modes.values, A.exponent)), jnp.maximum(code, unless_alike(scalars))
 
 
 class RungeKuttaInModes(NamedTuple):
-    """For y′ = Ly + g."""
+    """A Runge–Kutta scheme for y′ = Ly + g, as tables over the modes of L."""
 
     scheme: Scheme
     modes: Diagonalisation  # of L
@@ -93,11 +91,11 @@ class RungeKuttaInModes(NamedTuple):
 
 
 class OscillatorsInModes(NamedTuple):
-    """As `ByActions`. Its progress is the peaks, and the last state."""
+    """The linear part of a step of `integrate`, as tables. Its progress is the peaks, and the last state."""
 
     modes: Diagonalisation
     tables: Inexact[Array, "5 modes"]  # the outputs of a `Propagator`
-    watch: Watch
+    watch: OverflowWatch
 
     @classmethod
     def of(
@@ -105,8 +103,8 @@ class OscillatorsInModes(NamedTuple):
     ) -> tuple["OscillatorsInModes", tuple[Peaks, Block]]:
         modes, code = enter_modes(settings, A, y, h, *(equation.damping or ()))
         (tables,) = Propagator(equation).sample(h[None], modes.values)
-        return cls(modes, tables, Watch.of(code, tables, result_dtype)), (
-            Watch.after(0, y),
+        return cls(modes, tables, OverflowWatch.of(code, tables, result_dtype)), (
+            OverflowWatch.after(0, y),
             lax.stop_gradient(y),
         )
 
@@ -116,7 +114,7 @@ class OscillatorsInModes(NamedTuple):
     def advanced(self, y: Block, v: Block, progress: tuple[Peaks, Block]) -> tuple[Block, Block, tuple[Peaks, Block]]:
         of_y, of_v = self.modes.to_modes(y), self.modes.to_modes(v)
         y, v = (self.modes.from_modes(self.tables[row] * of_y + self.tables[row + 1] * of_v) for row in (0, 2))
-        return y, v, (Watch.after(Watch.after(progress[0], y), v), lax.stop_gradient(y))
+        return y, v, (OverflowWatch.after(OverflowWatch.after(progress[0], y), v), lax.stop_gradient(y))
 
     def report(self, progress: tuple[Peaks, Block]) -> Result:
         return self.watch.report(*progress)

@@ -91,14 +91,12 @@ def _events(t: Times, signal: Signal) -> _Event:
     order = jnp.lexsort(lax.stop_gradient((jnp.abs(ends), ends >= 0)))  # it is stable, so a sample precedes its times
     ends, is_sample = ends[order], order < len(samples)
     restarts = order == 0
-    begins, piece = (
-        jnp.where(restarts, 0, jnp.pad(ends[:-1], (1, 0))),
-        jnp.maximum(jnp.cumsum(is_sample) - is_sample - 1, 0),
-    )
-    slopes, is_needed = jnp.where(ends < 0, 0, signal.slopes[piece]), jnp.cumsum(~is_sample[::-1])[::-1] > 0
+    begins = jnp.where(restarts, 0, jnp.pad(ends[:-1], (1, 0)))
+    piece = jnp.maximum(jnp.cumsum(is_sample) - is_sample - 1, 0)
+    (levels, slopes), is_needed = signal.line(ends, piece), jnp.cumsum(~is_sample[::-1])[::-1] > 0
     events = _Event(
         jnp.where(is_needed, ends - begins, 0),
-        signal.values[piece] + slopes * (begins - samples[piece]),
+        levels + slopes * (begins - samples[piece]),
         slopes,
         restarts,
         jnp.where(is_sample, len(t), order - len(samples)),
@@ -122,7 +120,7 @@ def by_propagator(flow: Flow, t: Times, start: Block, force: Block, signal: Sign
     gains = jnp.stack([h * matmul(force, first), h * matmul(force, second)])
     piece, remainder = signal.locate(t)
     states = _states_at(piece, change, start, gains, jnp.stack([signal.values, h * signal.slopes], axis=1))
-    levels, slopes = signal.values[piece], jnp.where(t < 0, 0, signal.slopes[piece])
+    levels, slopes = signal.line(t, piece)
 
     def from_samples(times: Int[Array, " few"]) -> tuple[Array, Array, Array]:
         result = jax.vmap(flow.step, (0, 0, None, 0, 0))(

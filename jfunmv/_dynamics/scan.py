@@ -1,13 +1,15 @@
-"""A scan whose gradient stores O(√steps) states."""
+"""Scans: one whose gradient stores O(√steps) states, and one that adds up a few terms."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
+
+from jfunmv._core.arrays import zeros_shaped_as
 
 Carry = TypeVar("Carry")
 
@@ -32,5 +34,14 @@ def checkpointed_scan(step: Callable[[Carry, Array], tuple[Carry, Any]], carry: 
 
 
 def scan_in_blocks(step: Callable[[Carry, Any], tuple[Carry, Any]], carry: Carry, inputs: Any) -> tuple[Carry, Any]:
-    """The same, over inputs whose two leading axes are for the blocks and for the steps in one."""
+    """Scan with a checkpoint for each block. The inputs' two leading axes are the blocks and the steps in one."""
     return lax.scan(jax.checkpoint(lambda carry, block: lax.scan(step, carry, block)), carry, inputs)
+
+
+def summed_in_turn(term: Callable[..., Carry], inputs: Sequence[tuple], plus: Callable[[Carry, Carry], Carry]) -> Carry:
+    """Add up term(*input), for inputs of one shape. In a loop the terms share their compiled code and their memory."""
+    if len(inputs) == 1:
+        return term(*inputs[0])
+    nothing = zeros_shaped_as(jax.eval_shape(term, *inputs[0]))
+    stacked = jax.tree.map(lambda *parts: jnp.stack(parts), *inputs)
+    return lax.scan(lambda before, given: (plus(before, term(*given)), None), nothing, stacked)[0]

@@ -22,22 +22,22 @@ from jfunmv._operators.units import Balanced
 Rows = Inexact[Array, "rows columns n"]  # the stages after the first, and then the scheme's outputs
 
 
-class ByActions(NamedTuple):
+class StagesByActions(NamedTuple):
     settings: Settings
     scheme: Scheme
     A: Balanced
     t: Times  # the scheme's shares of a step
     known: Known
 
-    def shares(self, j: Array, x: Block, before: Result) -> Result:
-        """Its value is what vector j gives to the rows."""
+    def contribution(self, j: Array, x: Block, before: Result) -> Result:
+        """Return a result whose value is what vector j gives to the rows."""
         result = self._functions(x)
         return in_sequence(before, result, contract("stk,ktcn->scn", self._weights[j], result.value))
 
-    def as_matrices(self, dtype: np.dtype, before: Result) -> tuple["ByMatrices", Result]:
+    def as_matrices(self, dtype: np.dtype, before: Result) -> tuple["StagesByMatrices", Result]:
         forming = self._functions(jnp.eye(self.A.op.size, dtype=dtype))
         matrices = contract("jstk,ktmn->jmsn", self._weights, forming.value)
-        return ByMatrices(matrices.reshape(*matrices.shape[:2], -1)), in_sequence(before, forming)
+        return StagesByMatrices(matrices.reshape(*matrices.shape[:2], -1)), in_sequence(before, forming)
 
     @property
     def _weights(self) -> Array:
@@ -50,18 +50,18 @@ class ByActions(NamedTuple):
         return Result(jnp.stack(result.value), status, *jax.tree.map(lambda x: x[0], (result.stats, result._bound)))
 
 
-class ByMatrices(NamedTuple):
+class StagesByMatrices(NamedTuple):
     matrices: Inexact[Array, "vectors n rows*n"]  # transposed, to act on rows
 
-    def shares(self, j: Array, x: Block, before: Result) -> Result:
+    def contribution(self, j: Array, x: Block, before: Result) -> Result:
         code = first_of((before.ok & ~all_finite(x).all(), Code.NONFINITE_INPUT)) + before.status._code
-        shares = jnp.split(matmul(x, self.matrices[j]), self.matrices.shape[2] // self.matrices.shape[1], axis=1)
-        return dataclasses.replace(before, value=jnp.stack(shares), status=Status(code))
+        parts = jnp.split(matmul(x, self.matrices[j]), self.matrices.shape[2] // self.matrices.shape[1], axis=1)
+        return dataclasses.replace(before, value=jnp.stack(parts), status=Status(code))
 
 
 def through_stages(
     scheme: Scheme,
-    flow: ByActions | ByMatrices,
+    flow: StagesByActions | StagesByMatrices,
     y: Block,
     force: Callable[[Array, Block], Block],
     report: Result,
@@ -74,11 +74,11 @@ def through_stages(
     def add_vector(sums: tuple[Rows, Result], j: Array) -> tuple[tuple[Rows, Result], Block]:
         known, report = sums
         x = lax.cond(j == 0, lambda: y, lambda: force(nodes[j - 1], jnp.where(j == 1, y, known[j - 2])))
-        result = flow.shares(j, x, report)
+        result = flow.contribution(j, x, report)
         result = fitted(dataclasses.replace(result, value=(known + result.value,)), result_dtype)
         return (result.value[0], dataclasses.replace(result, value=None)), x
 
     # In a loop the actions share their compiled code.
     first, places = (jnp.zeros((rows, *y.shape), y.dtype), report), jnp.arange(vectors, dtype=jnp.int32)
-    (known, report), met = lax.scan(add_vector, first, places, unroll=isinstance(flow, ByMatrices))
+    (known, report), met = lax.scan(add_vector, first, places, unroll=isinstance(flow, StagesByMatrices))
     return known, met, report

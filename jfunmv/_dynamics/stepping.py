@@ -49,7 +49,7 @@ class Clock:
         return cls(h, t0, steps, save_every)
 
     def time(self, k: Array | int) -> Array:
-        """After so many steps."""
+        """Return the time after k steps."""
         return self.t0 + jnp.asarray(k, self.h.dtype) * self.h
 
     def walk(

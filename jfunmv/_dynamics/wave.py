@@ -106,10 +106,8 @@ def _solution(
     (balanced, known, report), y = enter(settings, binding, plan), binding.flatten_like("y0", y0)
     rates = {name: binding.flatten_like(name, x) for name, x in (("v0", v0), ("force", force)) if x is not None}
     driving, sizes = within_range(jnp.stack(list(rates.values()))) if rates else ((), ())
-    columns, exponents = (
-        _Columns(y, **dict(zip(rates, driving, strict=True))),
-        _Columns(None, **dict(zip(rates, sizes, strict=True))),
-    )
+    columns = _Columns(y, **dict(zip(rates, driving, strict=True)))
+    exponents = _Columns(None, **dict(zip(rates, sizes, strict=True)))
     # A·sinc(t√A)y₀ takes a product for each time. Unless A is small, Ay₀ is better sent through the kernel.
     multiplies_later = is_small(settings, balanced.op) and binding.observer is None
     if not multiplies_later:

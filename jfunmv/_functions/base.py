@@ -41,22 +41,22 @@ class Growth(NamedTuple):
 
 
 class Output(NamedTuple):
-    """The power series Σ ±(tX)ⁱ/(i + cardinal)!, over i of the given parities, with the sign (−1)^(k₀⌊i/2⌋)."""
+    """The power series Σ ±(tX)ⁱ/(i + integrals)!, over i of the given parities, with the sign (−1)^(k₀⌊i/2⌋)."""
 
     parities: tuple[int, ...]
-    cardinal: int = 0
+    integrals: int = 0  # the times that it is integrated in t, and divided by t: 1 for sinc
 
     def weights(self, sign: int, i: np.ndarray) -> np.ndarray:
         """The coefficients of the terms (tX)ⁱ/i!."""
         return (
-            sign ** (i // 2) * np.isin(i % 2, self.parities) / np.prod(i[:, None] + 1.0 + np.arange(self.cardinal), 1)
+            sign ** (i // 2) * np.isin(i % 2, self.parities) / np.prod(i[:, None] + 1.0 + np.arange(self.integrals), 1)
         )
 
 
 class System(NamedTuple):
     """A first-order system x′ = Gx, in steps of length h, with a part for each output.
 
-    B starts in the first part and 0 in the others. After p steps a part is p^cardinal times its output.
+    B starts in the first part and 0 in the others. After p steps a part is p^integrals times its output.
     `generator(product, h, x)` is Gx, where product(y) is hAy.
     """
 
@@ -67,7 +67,7 @@ class System(NamedTuple):
 class Flow(NamedTuple):
     """A system whose propagator can be doubled as a block matrix, with no more loss than the function's own.
 
-    B starts in the first part. After p steps a part is p^cardinal times its series; the outputs are among those.
+    B starts in the first part. After p steps a part is p^integrals times its series; the outputs are among those.
     `propagator(product, series, one)[i][j]` takes part i to part j in one step, less the identity. Parts that feed
     none come last and have no row. product(y) is hAy, or h²Ay for √A; series(output) is its value at h;
     `one` is the identity.
@@ -108,7 +108,7 @@ class Function:
             raise ValueError(f"{self.name} must have an output, and a sign of 1 or −1.")
         if self.root and any(output.parities != (0,) for output in self.outputs):
             raise ValueError(f"{self.name} has odd powers of √A, which no product with A gives.")
-        if self.shifts and (self.root or any(output.cardinal for output in self.outputs)):
+        if self.shifts and (self.root or any(output.integrals for output in self.outputs)):
             raise ValueError(f"No shift of A can be undone for {self.name}, which has a root or a quotient.")
         if self.has_parity and not self.growth.two_sided:
             raise ValueError(f"{self.name} is even or odd, so its growth must be two-sided.")
@@ -124,7 +124,7 @@ class Function:
         for j in i[1:]:
             terms.append([part / j for part in system.generator(lambda y: 4 * y, 1, terms[-1])])
         plain = x**i / np.cumprod(np.maximum(i, 1))
-        series = [np.pad(plain * f.weights(self.growth.sign, i), (f.cardinal, 0))[: len(i)] for f in self.outputs]
+        series = [np.pad(plain * f.weights(self.growth.sign, i), (f.integrals, 0))[: len(i)] for f in self.outputs]
         return np.shape(terms) == np.shape(series)[::-1] and np.allclose(np.transpose(terms), series)
 
     def _follows(self, flow: Flow) -> bool:
@@ -132,14 +132,14 @@ class Function:
         x, i = 1 / 8 if self.root else 1 / 64, self.exponents(_CHECKED_TERMS)
 
         def at(t: int, parts: Sequence[Output]) -> np.ndarray:
-            return [t**part.cardinal for part in parts] * (self.maclaurin(_CHECKED_TERMS, parts) @ (t * x) ** i)
+            return [t**part.integrals for part in parts] * (self.maclaurin(_CHECKED_TERMS, parts) @ (t * x) ** i)
 
         step = np.array(flow.propagator(lambda y: y / 64, lambda part: at(1, [part])[0] - (part == flow.parts[0]), 1))
         before, after = at(2, flow.parts), at(3, flow.parts)
         return set(self.outputs) <= set(flow.parts) and np.allclose(before + before[: len(step)] @ step, after)
 
     def samples(self, t: Times, x: Array, exponent: Array, t_order: int) -> Array:
-        """With so many derivatives in t, on axis 1."""
+        """Return the outputs at the points x, over 2^exponent, with `t_order` derivatives in t on axis 1."""
         sample = self.sample
         assert sample is not None
         return with_t_derivatives(lambda t: sample(t, x, exponent), t, t_order)
@@ -183,8 +183,8 @@ class Function:
 
     @property
     def integrals(self) -> int:
-        """The most that an output has: so many terms pass before its part of the system leaves 0."""
-        return max(output.cardinal for output in self.outputs)
+        """The most integrals of any output. So many terms pass before its part of the system leaves 0."""
+        return max(output.integrals for output in self.outputs)
 
     @property
     def stride(self) -> int:

@@ -67,7 +67,7 @@ def _undo_shift(angle: Array) -> Array:
 @functools.cache
 def phis_up_to(highest: int) -> Function:
     """φ₀, …, φ_highest. All have the bounds of exp, so its plans serve."""
-    parts = tuple(Output((0, 1), cardinal=k) for k in range(highest + 1))
+    parts = tuple(Output((0, 1), integrals=k) for k in range(highest + 1))
     return Function(
         f"phi{highest}" if highest else "exp",
         parts,

@@ -44,7 +44,7 @@ class Step(NamedTuple):
 
 
 class Equation(NamedTuple):
-    """Of first order if it has no damping."""
+    """The scalar equation of one mode. It is of first order if it has no damping."""
 
     damping: tuple[Array, ...] | None  # α and β
 
@@ -104,7 +104,7 @@ class _OfEquation(Sampled):
 
 
 class Response(_OfEquation):
-    """The state at each time."""
+    """The solution of a driven equation at each time, as a function of the eigenvalue."""
 
     drive: Drive
 
@@ -184,7 +184,7 @@ class Response(_OfEquation):
     def _further(self, part: Step, t: Times, piece: Array, states: Samples) -> Samples:
         signal = self.drive.signal
         assert signal is not None
-        level, slope = signal.values[piece], jnp.where(t.real < 0, 0, signal.slopes[piece])
+        level, slope = signal.line(t, piece)
         return part.moved(part.flow, states.swapaxes(0, 1), level[:, None], slope[:, None]).swapaxes(0, 1)
 
 

@@ -17,7 +17,7 @@ from jfunmv._core.arrays import Times, all_finite, is_complex, real_dtype
 from jfunmv._core.codes import Code
 from jfunmv._core.messages import describe
 from jfunmv._functions.base import Function, Growth, Output, Samples
-from jfunmv._operators.tracing import Traced, trace
+from jfunmv._operators.tracing import Traced, trace_given
 
 
 class Sampled(eqx.Module):
@@ -56,7 +56,7 @@ class Sampled(eqx.Module):
 
     @property
     def code(self) -> Int[Array, ""]:
-        """Of any fault in its arrays."""
+        """The code of any fault in its arrays."""
         return jnp.int32(Code.OK)
 
 
@@ -66,7 +66,7 @@ def record_for(outputs: int) -> Function:
 
 
 class UsersFunction(Sampled):
-    """It has no time, so its one time is 1."""
+    """The f of `funm_multiply`. It does not depend on t, so a call takes the one time 1."""
 
     traced: Traced
     dtype: np.dtype = eqx.field(static=True)  # of its argument
@@ -76,15 +76,9 @@ class UsersFunction(Sampled):
     @classmethod
     def of(cls, f: Callable[[Array], Array], dtype: np.dtype) -> "UsersFunction":
         precision = real_dtype(dtype)
-        try:
-            with jax.default_matmul_precision("highest"):
-                traced = trace(f, jax.ShapeDtypeStruct((cls.points,), dtype), full_precision=True)
-        except (TypeError, ValueError, IndexError) as error:
-            error.add_note(
-                f"This came from applying f to {cls.points} eigenvalues. JAX must be able to trace it: write it with "
-                "jax.numpy, and with jnp.where for a branch."
-            )
-            raise
+        advice = "JAX must be able to trace it: write it with jax.numpy, and with jnp.where for a branch."
+        x = jax.ShapeDtypeStruct((cls.points,), dtype)
+        traced = trace_given(f, x, note=f"f to {cls.points} eigenvalues. {advice}")
         result = traced.result
         if not isinstance(result, jax.ShapeDtypeStruct):
             raise TypeError(f"f must return one array; got {describe(result)}. Stack several with jnp.stack.")
@@ -98,7 +92,7 @@ class UsersFunction(Sampled):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """Of the leading axes."""
+        """The shape of what f returns for one eigenvalue."""
         return self.traced.result.shape[:-1]
 
     @property

@@ -37,7 +37,7 @@ class Signal(NamedTuple):
 
     @property
     def lengths(self) -> Float[Array, " #samples"]:
-        """Those of the pieces that end, and 0 for the others."""
+        """The lengths of the pieces that end, and 0 for the others."""
         return jnp.where(jnp.arange(self.dt.size) < self.last, self.dt, 0)
 
     @property
@@ -45,6 +45,10 @@ class Signal(NamedTuple):
         if self.is_regular:
             return jnp.minimum(jnp.arange(len(self.values), dtype=jnp.int32), self.last) * self.dt
         return jnp.cumsum(jnp.pad(self.lengths[:-1], (1, 0)))
+
+    def line(self, t: Times, piece: Int[Array, " times"]) -> tuple[Array, Array]:
+        """Return the value at the start of each time's piece, and the slope from there to the time."""
+        return self.values[piece], jnp.where(t.real < 0, 0, self.slopes[piece])
 
     def locate(self, t: Times) -> tuple[Int[Array, " times"], Times]:
         """Return each time's piece, and the time since that began. Within rounding of a sample, a time is at it."""

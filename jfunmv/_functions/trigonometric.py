@@ -15,9 +15,9 @@ from jfunmv._core.fusion import not_repeated
 from jfunmv._core.scaling import minus_doublings, power_of_two
 from jfunmv._functions.base import Flow, Function, Growth, Output, System
 
-COS, SIN, SINC = Output((0,)), Output((1,)), Output((0,), cardinal=1)
-VERSINC = Output((0,), cardinal=2)  # (1 − cos x)/x²
-_SINE_INTEGRAL = Output((1,), cardinal=1)  # (1 − cos x)/x
+COS, SIN, SINC = Output((0,)), Output((1,)), Output((0,), integrals=1)
+VERSINC = Output((0,), integrals=2)  # (1 − cos x)/x²
+_SINE_INTEGRAL = Output((1,), integrals=1)  # (1 − cos x)/x
 _TERMS = {4: 7, 8: 12}  # by the bytes of a number: enough for |w| < 1, and for two derivatives
 
 
@@ -27,8 +27,8 @@ def _with_sine(name: str, sign: int) -> Function:
         (COS, SIN),
         Growth(sign, two_sided=True),
         functools.partial(_sample_with_sine, sign),
-        system=System(functools.partial(_rotating, sign), products=2),
-        flow=Flow((COS, SIN), functools.partial(_turning, sign, False)),
+        system=System(functools.partial(_generator_with_sine, sign), products=2),
+        flow=Flow((COS, SIN), functools.partial(_propagator_with_sine, sign, False)),
         undo_shift=functools.partial(_rotation, sign),
     )
 
@@ -40,23 +40,25 @@ def _with_quotients(name: str, sign: int, outputs: tuple[Output, ...], *, root: 
         Growth(sign, two_sided=True),
         functools.partial(_sample_with_quotients, sign, root, len(outputs)),
         root,
-        System(functools.partial(_oscillating, sign, root), products=1 if root else 2),
-        Flow(outputs, functools.partial(_swinging, sign, len(outputs)))
+        System(functools.partial(_generator_with_quotients, sign, root), products=1 if root else 2),
+        Flow(outputs, functools.partial(_propagator_of_root, sign, len(outputs)))
         if root
-        else Flow((COS, SIN, SINC), functools.partial(_turning, sign, True)),
+        else Flow((COS, SIN, SINC), functools.partial(_propagator_with_sine, sign, True)),
     )
 
 
-def _rotating(sign: int, product: Callable[[Any], Any], h: Any, x: Sequence[Any]) -> list[Any]:
+def _generator_with_sine(sign: int, product: Callable[[Any], Any], h: Any, x: Sequence[Any]) -> list[Any]:
     return [sign * product(x[1]), product(x[0])]
 
 
-def _oscillating(sign: int, root: bool, product: Callable[[Any], Any], h: Any, x: Sequence[Any]) -> list[Any]:
+def _generator_with_quotients(
+    sign: int, root: bool, product: Callable[[Any], Any], h: Any, x: Sequence[Any]
+) -> list[Any]:
     """Each part is the integral of the one before."""
     return [sign * (h * product(x[1]) if root else product(product(x[1]))), *x[:-1]]
 
 
-def _turning(
+def _propagator_with_sine(
     sign: int, with_sinc: bool, product: Callable[[Any], Any], series: Callable[[Output], Any], one: Any
 ) -> list[list[Any]]:
     """The sinc is the cosine's integral. Fed back through A², it would cost slow modes z² in place of z."""
@@ -64,7 +66,7 @@ def _turning(
     return [[*rows[0], series(SINC)], [*rows[1], sign * series(_SINE_INTEGRAL)]] if with_sinc else rows
 
 
-def _swinging(
+def _propagator_of_root(
     sign: int, parts: int, product: Callable[[Any], Any], series: Callable[[Output], Any], one: Any
 ) -> list[list[Any]]:
     rows = [[series(COS), series(SINC)], [sign * product(series(SINC)), series(COS)]]

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jfunmv._core.arrays import Block, Outputs, Times
+from jfunmv._core.errors import Explain, one_if_ok
 from jfunmv._core.records import record, static
 from jfunmv._core.scaling import Scaled
 from jfunmv._kernels.settings import HIGHEST_CAP, Settings
@@ -54,6 +55,10 @@ class Call:
     def for_each_time(self, per_column: Array) -> Array:
         """Arrange a value for each of B's columns as the codes are."""
         return jnp.broadcast_to(self.settings.for_each_time(per_column, len(self.t)), (len(self.t), self.columns))
+
+    def one_if_ok(self, code: Int[Array, ""], explain: Explain) -> Array:
+        """Return 1 for a derivative that was delivered. Otherwise raise when the program runs, or return NaN."""
+        return one_if_ok(explain, code, self.settings.checks_derivatives)
 
     def zero_outputs(self) -> Scaled:
         zeros = zero_outputs(self.settings, self.t, self.op, self.B.mantissa, self.t_order)
@@ -116,7 +121,7 @@ class Kernel(abc.ABC):
         """
 
     def most_products(self, is_sampled: bool) -> int:
-        """Per column, whatever the cap is."""
+        """Return the most products for a column that this kernel takes on, whatever the cap is."""
         return HIGHEST_CAP
 
     def find_bounds(self, settings: Settings, op: Linear, survey: Survey) -> tuple[Any, Array]:
@@ -136,14 +141,14 @@ class Kernel(abc.ABC):
         return self.with_bounds(settings, op, survey, known)
 
     def with_bounds(self, settings: Settings, op: Linear, survey: Survey, known: Known) -> tuple[Known, Array]:
-        """The same, for calls at any times."""
+        """Find the bounds that calls at any times share, unless they are known. Also return the products spent."""
         if known.bounds is not None:
             return known, jnp.int32(0)
         bounds, products = self.find_bounds(settings, op, survey)
         return known._replace(bounds=bounds), products
 
     def for_steps(self, settings: Settings, op: Linear, survey: Survey, known: Known, t: Times) -> Known:
-        """The same, for calls at times that are about as long as these."""
+        """Do the work that is shared by calls at times about as long as these."""
         return self.with_bounds(settings, op, survey, known)[0]
 
     def standing_in(self, call: Call, extent: Float[Array, " 2"]) -> tuple[Call, Residuals, Array | int]:

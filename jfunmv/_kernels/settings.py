@@ -31,11 +31,11 @@ class Settings:
     symmetry: Literal["declared", "seen", "unknown", "refuted"] = "unknown"
     from_plan: bool = False  # the user gave a plan, which is to blame if a bound fails
     real_spectrum: bool = False  # the operator is known to have one
-    turned: bool = False  # it is i times a skew-Hermitian matrix, which is how a plan must find it again
-    # Outputs are divided by a power of two for each time and column, which is a constant to their derivatives.
-    # Nothing then overflows, and no result counts as small beside B.
-    floating: bool = False
-    is_diffusion: bool = False  # the call is `heat`, so unlike `exp` it need not keep the digits of tiny entries
+    is_complex_skew: bool = False  # the call runs on iA, so a plan must be for iA too
+    # For `normalized_exp`: outputs are divided by a power of two for each time and column, which is a constant to
+    # their derivatives. Nothing then overflows, and no result counts as small beside B.
+    normalizes: bool = False
+    is_normwise: bool = False  # unlike `exp`, the call need not keep the digits of tiny entries
     returns_outputs: bool = False  # as they are, so that no later step looks for overflow in them
     min_degree: int = 128  # the fewest samples of a sampled function
     checks_derivatives: bool = False  # one that fails where the value did not raises

@@ -46,7 +46,7 @@ def survey(function: Function, op: Linear, size: Int[Array, ""]) -> Survey:
         seen = _survey_eigenvalues(op.spectral)
     else:
         seen = _survey_callable(function, lumped, size)
-    shift = seen.shift if op.hints.trace is None else op.hints.trace / op.order
+    shift = seen.shift if op.hints.trace is None else op.hints.trace / op.whole_size
     code = jnp.asarray(op.code_of_mass(otherwise=seen.code))
     if op.coupling is not None:
         seen = seen._replace(discs=(seen.discs[:, None] / op.coupling.ends).max(axis=1))
@@ -116,9 +116,9 @@ def _survey_callable(function: Function, op: Linear, size: Int[Array, ""]) -> Su
     # stands in for a declared one where it rises above its own noise.
     av = op.over_mass(av)
     mean = shards.summed((v[0] * av).sum()) / shards.summed((v * v).sum())
-    noise = norm1(av - mean * v[0]) / op.order**1.5
+    noise = norm1(av - mean * v[0]) / op.whole_size**1.5
     shift = jnp.where((not function.growth.two_sided) & (jnp.abs(mean) > _ABOVE_NOISE * noise), mean, 0)
-    return Survey(code, 6, jnp.full(2, jnp.inf, op.real_dtype), norm1(av) / op.order, shift)
+    return Survey(code, 6, jnp.full(2, jnp.inf, op.real_dtype), norm1(av) / op.whole_size, shift)
 
 
 def _survey_observer(observer: Observer, n: int, size: Int[Array, ""]) -> Int[Array, ""]:

@@ -24,7 +24,7 @@ from jfunmv._operators.expressions import (
     Source,
     Thawed,
     Transpose,
-    order_of,
+    size_of,
 )
 from jfunmv._operators.frozen import Declared, freeze, freeze_concrete, thaw
 from jfunmv._operators.inputs import as_array
@@ -42,7 +42,7 @@ class Described(NamedTuple):
     @property
     def size(self) -> int | None:
         like = self.description.like
-        return order_of(self.source) or (None if like is None else like.size)
+        return size_of(self.source) or (None if like is None else like.size)
 
 
 def is_scalar(value: Any) -> bool:
@@ -50,7 +50,7 @@ def is_scalar(value: Any) -> bool:
 
 
 def as_scalar(name: str, value: Any, *, inverts: bool = False) -> Scalar:
-    """A whole number takes no part in promotion."""
+    """Check an operator's factor or shift. A whole number takes no part in promotion."""
     if not is_scalar(value):
         raise TypeError(f"{name} must be a scalar; got {describe(value)}. The product with an operator is @.")
     array = as_array(name, value)
@@ -88,7 +88,7 @@ def scaled(A: Described, c: Scalar) -> Described:
 
 
 def shifted(A: Described, sigma: Scalar) -> Described:
-    """M⁻¹A + σI is M⁻¹(A + σM)."""
+    """Return A + σI. With a mass, M⁻¹A + σI is M⁻¹(A + σM)."""
     source, known = A
     mass = Thawed(known.mass.source) if isinstance(known.mass, MassMatrix) else Diagonal(known.mass)
     trace = None if A.size is None else _derived(lambda trace, x: trace + A.size * x, known.trace, sigma)
@@ -111,7 +111,7 @@ def shifted(A: Described, sigma: Scalar) -> Described:
 
 
 def plus(A: Described, B: Described) -> Described:
-    """By Weyl's inequality the ends of Hermitian operators add."""
+    """Return A + B. By Weyl's inequality the ends of the spectra of Hermitian operators add."""
     a, b, known = A.description, B.description, _common("Adding", A, B)
     if a.hermitian and b.hermitian:
         lo, hi = map(_derived, [jnp.add] * 2, a.spectrum or (None, None), b.spectrum or (None, None))

@@ -39,9 +39,9 @@ from jfunmv._operators.expressions import (
     as_one_matrix,
     has_callable,
     is_matrix,
-    order_of,
     product_of,
-    voters_of,
+    size_of,
+    types_of_parts,
     walk,
 )
 from jfunmv._operators.factors import Factors
@@ -83,7 +83,7 @@ class Binding(eqx.Module):
         return not_folded(self.space.flatten(B, self.dtype), self.space.size)
 
     def require_like(self, name: str, value: PyTree, model: str = "y0") -> None:
-        """Check another vector than the one that was bound."""
+        """Check that a further vector is shaped as the one that was bound."""
         space, given = self.space, Space.of(value, has_columns=self.space.has_columns)
         if any(is_complex(jnp.result_type(leaf)) for leaf in jax.tree.leaves(value)) and not is_complex(self.dtype):
             raise TypeError(f"{name} is complex while {model} is real. Pass a complex {model}.")
@@ -91,7 +91,7 @@ class Binding(eqx.Module):
             raise ValueError(f"{name} must be a scalar or be shaped as {model}, of {space}; got {given}.")
 
     def flatten_like(self, name: str, value: PyTree, model: str = "y0") -> Block:
-        """For such another vector. A scalar is spread over all; one column, over several."""
+        """Check and flatten a further vector. A scalar is spread over all entries; one column, over several."""
         self.require_like(name, value, model)
         if Space.of(value, has_columns=self.space.has_columns) == self.space:
             return self.flatten(value)
@@ -124,7 +124,7 @@ class Binding(eqx.Module):
         return tuple(axis for axis in manual if any(part.communicates_along(axis) for part in traced_parts(self)))
 
     @property
-    def turns(self) -> bool:
+    def is_complex_skew(self) -> bool:
         """Whether a call runs on iA, which is Hermitian, and puts −i into its times. A real matrix stays real."""
         is_complex_matrix = isinstance(self.core, Matrix) and is_complex(self.core.dtype)
         return self.description.seen_skew and is_complex_matrix and not self.description.has_real_spectrum
@@ -132,12 +132,12 @@ class Binding(eqx.Module):
     @property
     def has_factor(self) -> bool:
         """Whether the kernels see only a complex multiple of the operator."""
-        return self.turns or bool(self.scalars)
+        return self.is_complex_skew or bool(self.scalars)
 
     @property
     def has_real_spectrum(self) -> bool:
-        """As the kernels see it."""
-        return self.turns or self.description.has_real_spectrum
+        """Whether the operator that the kernels see has real eigenvalues. It lacks any complex factor."""
+        return self.is_complex_skew or self.description.has_real_spectrum
 
     @property
     def has_transform(self) -> bool:
@@ -153,13 +153,13 @@ class Binding(eqx.Module):
 
     @property
     def has_complex_diagonal(self) -> bool:
-        """For one that `is_diagonalised`."""
+        """Whether an operator that `is_diagonalised` has complex eigenvalues."""
         values = self.core.traced.values if isinstance(self.core, Program) else self.core
         return is_complex(values.dtype) or bool(self.scalars)
 
     @property
     def hermitian_factors(self) -> tuple["Binding", ...]:
-        """Those of a Kronecker sum, if they all are."""
+        """The factors of a Kronecker sum if all are Hermitian, and otherwise none."""
         core, known = self.core, self.description
         if not (isinstance(core, Program) and isinstance(core.traced, Factors)) or known.mass is not None or self.split:
             return ()
@@ -169,7 +169,7 @@ class Binding(eqx.Module):
 
     @property
     def band(self) -> Band:
-        """The one that holds K and M."""
+        """The band that holds K and M."""
         patterns = (part.patterns() if isinstance(part, Matrix) else [None] for part in self._pencil)
         return band_of(self.core.size, list(itertools.chain(*patterns)))
 
@@ -184,7 +184,7 @@ class Binding(eqx.Module):
         return [self.core, mass.source] if isinstance(mass, MassMatrix) else [self.core]
 
     def product(self, x: Block) -> tuple[Block, Int[Array, ""]]:
-        """Also return the code of its masses."""
+        """Return the operator times x, and the code of any fault in its masses."""
         return self._over_mass(lambda op: op.apply(x))
 
     def unit_images(self) -> tuple[Block, Int[Array, ""]]:
@@ -198,7 +198,7 @@ class Binding(eqx.Module):
 
     @property
     def may_have_bad_mass(self) -> bool:
-        """A concrete diagonal was checked when it was declared."""
+        """Whether a mass is still unchecked. A concrete diagonal was checked when it was declared."""
         is_sum = isinstance(self.core, Program) and isinstance(self.core.traced, Factors)
         in_factors = is_sum and any(factor.may_have_bad_mass for factor in self.core.traced.factors)  # type: ignore[union-attr]
         return in_factors or not isinstance(self.description.mass, Frozen | None)
@@ -217,7 +217,7 @@ class Binding(eqx.Module):
         return x / mass, first_of((jnp.isnan(mass).any(), Code.NONFINITE_INPUT), (~is_positive, Code.MASS_NOT_POSITIVE))
 
     def as_linear(self, tol: float) -> Linear:
-        """With its mass, in the units that it was given in."""
+        """Return the operator with its mass, in the units that it was given in."""
         (mass, coupling), op = self._mass(tol), self._without_mass(tol)
         return dataclasses.replace(op, inverse_mass=None if mass is None else 1 / mass, coupling=coupling)
 
@@ -225,13 +225,11 @@ class Binding(eqx.Module):
         """A call that goes `by_modes` needs no real spectrum, and so keeps a complex factor in the eigenvalues."""
         (mass, coupling), op = self._mass(tol), self._without_mass(tol)
         factor = product_of(self.scalars, self.dtype) if self.scalars else None
-        turns = self.turns and not by_modes
-        if turns:
+        runs_on_i_a = self.is_complex_skew and not by_modes
+        if runs_on_i_a:
             assert isinstance(op.core, Matrix)
-            op, factor = (
-                Linear(op.core.map(_times_i), Hints(None, None, None), hermitian=True),
-                jnp.array(-1j, self.dtype),
-            )
+            op = Linear(op.core.map(_times_i), Hints(None, None, None), hermitian=True)
+            factor = jnp.array(-1j, self.dtype)
         elif by_modes and factor is not None and isinstance(op.core, Matrix):
             op, factor = Linear(op.core.map(self._scaled), Hints(None, None, None), hermitian=False), None
         op = dataclasses.replace(op, shifted_solve=self.description.shifted_solve)
@@ -239,14 +237,14 @@ class Binding(eqx.Module):
         if self.observer is not None:
             observation = Observation.of(self.observer, probe(self.core.size, real_dtype(self.dtype), _GAUGE_SEEDS))
         core = balanced.op.core
-        shortcut = Shortcut.of(core, may_be_real=turns) if isinstance(core, Matrix) else None
+        shortcut = Shortcut.of(core, may_be_real=runs_on_i_a) if isinstance(core, Matrix) else None
         if isinstance(core, Program) and balanced.op.spectral is not None:
             core = dataclasses.replace(core, traced=balanced.op.spectral.checked(core.dtype))
         op = dataclasses.replace(balanced.op, core=core, coupling=coupling, shortcut=shortcut, observation=observation)
         return balanced._replace(op=op, factor=factor)
 
     def _mass(self, tol: float) -> tuple[Array | None, Coupling | None]:
-        """Its diagonal, and the rest."""
+        """Return the mass's diagonal, and the rest of it."""
         mass = thaw_all(self.description.mass, self.dtype)
         if isinstance(mass, MassMatrix):
             assert isinstance(mass.source, Matrix | Program)
@@ -288,14 +286,14 @@ def bind(
             seen_hermitian=source.base.hermitian,
             seen_skew=False,
         )
-        binding, B = bind(source.source, base, B, *others, voters_of(source), name=name)
+        binding, B = bind(source.source, base, B, *others, types_of_parts(source), name=name)
         return dataclasses.replace(binding, scalars=source.scalars), B
 
     B, space = _shaped(source, description.like, B, name)
-    voters = jax.tree.leaves((voters_of(source), B, others, dtype_of(description.mass)))
+    types = jax.tree.leaves((types_of_parts(source), B, others, dtype_of(description.mass)))
     if has_callable(source):
-        voters.append(float if description.like_dtype is None else description.like_dtype)
-    dtype = _promoted(*voters)
+        types.append(float if description.like_dtype is None else description.like_dtype)
+    dtype = _promoted(*types)
     if is_matrix(source):
         core: Matrix | Program = as_one_matrix(source, real_dtype(_at_least_single(dtype)), space.column)
     else:
@@ -323,7 +321,7 @@ def bind(
 
 def _shaped(source: Source, like: Space | None, B: PyTree, name: str) -> tuple[PyTree[Array], Space]:
     """For a matrix B has columns. For a callable it is one, unless a matrix beside that shows it to be several."""
-    n = order_of(source)
+    n = size_of(source)
     if n is not None and not has_callable(source):
         B = as_array(name, B)
         _require_columns(name, B.shape, n)
@@ -357,8 +355,8 @@ def _times_i(x: Array) -> Array:
     return lax.complex(-x.imag, x.real)
 
 
-def _promoted(*voters: Any) -> np.dtype:
-    return inexact_dtype(promoted(*voters))
+def _promoted(*types: Any) -> np.dtype:
+    return inexact_dtype(promoted(*types))
 
 
 def _at_least_single(dtype: np.dtype) -> np.dtype:

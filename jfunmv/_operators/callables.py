@@ -175,8 +175,7 @@ def _if_it_tells_parts_apart(function: Callable, space: Space, dtype: np.dtype, 
 
 
 def _trace_on(function: Callable[[PyTree], PyTree], space: Space, dtype: np.dtype) -> Traced:
-    with jax.default_matmul_precision("highest"):
-        return trace(function, space.example(dtype), full_precision=True)
+    return trace(function, space.example(dtype), full_precision=True)
 
 
 def _explained(error: Exception, space: Space) -> Exception:

@@ -14,7 +14,7 @@ from jfunmv._core.modes import public
 from jfunmv._operators import algebra
 from jfunmv._operators.callables import Held
 from jfunmv._operators.declarations import Description
-from jfunmv._operators.expressions import Elementwise, is_matrix, order_of
+from jfunmv._operators.expressions import Elementwise, is_matrix, size_of
 from jfunmv._operators.inputs import as_inexact, is_sparse
 from jfunmv._operators.operator import Operator, as_operator
 from jfunmv._operators.structured import Transformed
@@ -92,7 +92,7 @@ def _as_factor(axis: int, A: Any) -> algebra.Described:
         raise ValueError(
             f"Factor {axis} of kronsum has no known order. Pass as_operator(A, like=x), with x a line of the grid."
         )
-    if order_of(op._source) is None and is_matrix(op._source) and op._description.like is None:
+    if size_of(op._source) is None and is_matrix(op._source) and op._description.like is None:
         return algebra.Described(
             op._source, dataclasses.replace(op._description, like=space, like_dtype=np.dtype(bool))
         )

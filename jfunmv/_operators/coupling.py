@@ -49,7 +49,7 @@ _PAIRS_IN_BLOCK = 4
 
 
 class Coupling(eqx.Module):
-    """Only `core` has a derivative: D cancels in M⁻¹."""
+    """G, with a way to solve with it. Only `core` has a derivative: D cancels in M⁻¹."""
 
     core: Matrix | Program  # M, in any units
     inverse_diagonal: Float[Array, " n"]
@@ -123,7 +123,7 @@ class _Iterated(Coupling):
 
     @classmethod
     def of(cls, core: Matrix | Program, inverse_diagonal: Array, lo: Array, hi: Array, error: float) -> "_Iterated":
-        """After k steps the error is at most (1 + 2k)·ρᵏ."""
+        """Tune the iteration to eigenvalues from lo to hi. After k steps its error is at most (1 + 2k)·ρᵏ."""
         root, digits = jnp.sqrt(lo / hi), -math.log(error)
         rho = (1 - root) / (1 + root)
         rate = -jnp.log(rho)

@@ -35,14 +35,14 @@ Lowered = Matrix | Product
 
 
 class Scalar(eqx.Module):
-    """It is inverted only in the precision of a call."""
+    """An operator's factor. A divisor is kept as it is, and inverted in the precision of each call."""
 
     value: Declared
     inverts: bool = eqx.field(static=True, default=False)
     conjugates: bool = eqx.field(static=True, default=False)
 
     @property
-    def voter(self) -> Any:
+    def type_to_promote(self) -> Any:
         """Its part in dtype promotion."""
         if not self.value.weak_type:
             return self.value.dtype
@@ -96,7 +96,7 @@ def _product(part: Lowered) -> Product:
 
 
 def _mapped(part: Lowered, function: Callable[[Array], Array]) -> Lowered:
-    """For a function that is linear."""
+    """Return the part followed by an elementwise linear function."""
     return part.map(function) if isinstance(part, Matrix) else lambda x: function(part(x))
 
 
@@ -192,7 +192,7 @@ class Structured(Expression):
 
     @property
     @abc.abstractmethod
-    def voters(self) -> list[Any]:
+    def types(self) -> list[Any]:
         """What it gives to dtype promotion."""
 
     @abc.abstractmethod
@@ -271,8 +271,8 @@ def walk(source: Part) -> Iterator[Part]:
         yield from walk(part)
 
 
-def order_of(source: Source) -> int | None:
-    """None if it holds no matrix."""
+def size_of(source: Source) -> int | None:
+    """Return the order of its matrices, or None if it holds none."""
     return next((part.size for part in walk(source) if isinstance(part, Matrix)), None)
 
 
@@ -289,15 +289,15 @@ def is_matrix(source: Source) -> bool:
     return not any(isinstance(part, Held | Structured | Composition) for part in walk(source))
 
 
-def voters_of(source: Source) -> list[Any]:
+def types_of_parts(source: Source) -> list[Any]:
     """What its matrices and its scalars give to dtype promotion."""
     parts = [part for part in walk(source) if isinstance(part, Matrix | Scalar)]
-    hidden = [voter for part in walk(source) if isinstance(part, Structured) for voter in part.voters]
-    return [part.dtype if isinstance(part, Matrix) else part.voter for part in parts] + hidden
+    hidden = [x for part in walk(source) if isinstance(part, Structured) for x in part.types]
+    return [part.dtype if isinstance(part, Matrix) else part.type_to_promote for part in parts] + hidden
 
 
 def as_one_matrix(source: Source, precision: np.dtype, column: Space) -> Matrix:
-    """Where `is_matrix` holds."""
+    """Assemble an expression for which `is_matrix` holds."""
     return source if isinstance(source, Matrix) else _assembled(source, precision, column)
 
 
@@ -314,7 +314,7 @@ def _assembled(source: Source, precision: np.dtype, column: Space) -> Any:
 
 
 def without_base_bounds(source: Source) -> Source:
-    """For another mass."""
+    """Drop the bounds that a complex multiple keeps of its base, which do not hold for another mass."""
     if not isinstance(source, Multiple) or source.base is None:
         return source
     return dataclasses.replace(source, base=dataclasses.replace(source.base, spectrum=None, trace=None))

@@ -89,7 +89,7 @@ def thaw(declared: Declared, call: np.dtype | None = None) -> Array:
 
 
 def thaw_on_host(frozen: Frozen) -> np.ndarray:
-    """In double precision."""
+    """Return the values as a NumPy array in double precision."""
     parts = [np.ascontiguousarray(words.array, "<i4").view("<f8")[..., 0] for words in frozen.bits]
     return parts[0] + 1j * parts[1] if len(parts) == 2 else parts[0]
 

@@ -35,7 +35,7 @@ class Glimpse:
         return self if is_traced(matrix) else dataclasses.replace(self, stiffness=diagonal_of(matrix))
 
     def times(self, scalar: Any) -> "Glimpse":
-        """For a real `Scalar`. One that is traced may be of any size."""
+        """Scale by a real `Scalar`. One that is traced may be of any size, so the diagonal is then unknown."""
         if self.stiffness is None or (factor := scalar.on_host()) is None:
             return dataclasses.replace(self, stiffness=None)
         with np.errstate(all="ignore"):

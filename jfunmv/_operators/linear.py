@@ -70,7 +70,7 @@ class Linear(eqx.Module):
         return self.core.size
 
     @property
-    def order(self) -> int:
+    def whole_size(self) -> int:
         """Its size, with the parts in other shards."""
         return shards.whole(self.size)
 
@@ -98,13 +98,13 @@ class Linear(eqx.Module):
 
     @property
     def factors(self) -> tuple["Linear", ...] | None:
-        """Those of a Kronecker sum."""
+        """The factors of a Kronecker sum, or None for any other operator."""
         is_sum = isinstance(self.core, Program) and isinstance(self.core.traced, Factors)
         return self.core.traced.factors if is_sum else None  # type: ignore[union-attr]
 
     @property
     def numbers_read(self) -> int | None:
-        """In a product. None for a callable, whose products may be of any cost."""
+        """The numbers that a product reads. None for a callable, whose products may be of any cost."""
         of_solve = 0 if self.coupling is None else self.coupling.numbers_read
         return self.core.numbers_read + of_solve if isinstance(self.core, Matrix) and of_solve is not None else None
 
@@ -118,7 +118,7 @@ class Linear(eqx.Module):
         return code if self.coupling is None else jnp.where(self.coupling.code == Code.OK, code, self.coupling.code)
 
     def diagonalisation(self) -> Diagonalisation:
-        """Of a `Spectral`, or of a diagonal matrix."""
+        """Return the modes of a `Spectral`, or of a diagonal matrix."""
         if (spectral := self.spectral) is not None:
             return Diagonalisation(
                 spectral.values, spectral.analysis, functools.partial(spectral.synthesis, dtype=self.dtype)
@@ -127,7 +127,7 @@ class Linear(eqx.Module):
         return Diagonalisation(self.over_mass(self.matrix.diagonal()), lambda x: x, lambda x: x)
 
     def lumped(self) -> "Linear":
-        """With only the diagonal of M. It is as symmetric and about as large, and takes no solves."""
+        """Keep only the diagonal of M. That operator is as symmetric and about as large, and takes no solves."""
         return dataclasses.replace(self, coupling=None)
 
     def apply(self, x: Block) -> Block:
@@ -155,10 +155,8 @@ class Linear(eqx.Module):
         return self.solve_mass(by_parts(self.core.apply_rolled, self.core.dtype, x))
 
     def transposed(self) -> Product:
-        product, solve = (
-            self.core.transposed(),
-            (lambda x: x) if self.coupling is None else self.coupling.solve_transposed,
-        )
+        product = self.core.transposed()
+        solve = (lambda x: x) if self.coupling is None else self.coupling.solve_transposed
         return lambda x: by_parts(product, self.core.dtype, self.over_mass(solve(x)))
 
     def unit_images(self) -> Inexact[Array, "n n"]:
@@ -186,7 +184,7 @@ class Linear(eqx.Module):
         return observer.read(x.reshape(-1, self.size)).reshape(*x.shape[:-1], observer.size)
 
     def over_mass(self, x: Array) -> Array:
-        """By its diagonal alone."""
+        """Divide by the mass's diagonal alone."""
         return x if self.inverse_mass is None else x * self.inverse_mass
 
     def solve_mass(self, x: Block) -> Block:
@@ -208,7 +206,7 @@ class Linear(eqx.Module):
         return terms if self.weights is None else terms * self.weights
 
     def inner(self, x: Block, y: Block) -> Float[Array, ""]:
-        """Of single columns."""
+        """Return Re xᴴMy, for single columns."""
         return shards.summed(self.inner_terms(x, y)[0].sum())
 
     def norm(self, x: Block) -> Float[Array, ""]:

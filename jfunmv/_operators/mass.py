@@ -67,7 +67,7 @@ def require_fitting(mass: Declared | MassMatrix | None, n: int) -> None:
 
 
 def dtype_of(mass: Declared | MassMatrix | None) -> np.dtype | None:
-    """If it takes part in promotion."""
+    """Return the mass's dtype, or None if it takes no part in promotion."""
     if isinstance(mass, MassMatrix):
         return None if isinstance(mass.source, Held) else mass.source.dtype
     return None if mass is None or mass.weak_type else mass.dtype

@@ -51,7 +51,7 @@ class Matrix(eqx.Module):
 
     @abc.abstractmethod
     def transpose(self) -> "Matrix":
-        """Of a `cleared` matrix."""
+        """Return Aᵀ. The matrix must be `cleared`."""
 
     @abc.abstractmethod
     def unit_images(self) -> Inexact[Array, "n n"]:
@@ -66,7 +66,7 @@ class Matrix(eqx.Module):
 
     @abc.abstractmethod
     def triplets(self) -> list[Triplets]:
-        """Of a `cleared` matrix."""
+        """Return the entries with their places. The matrix must be `cleared`."""
 
     def patterns(self) -> list[Pattern | Offsets | None]:
         """Return patterns that together hold its entries. None may hold any."""
@@ -78,7 +78,7 @@ class Matrix(eqx.Module):
 
     @property
     def numbers_read(self) -> int:
-        """In a product, roughly."""
+        """Roughly the numbers that a product reads."""
         return sum(leaf.size for leaf in jax.tree.leaves(self))
 
     def stored_entries(self) -> list[Array]:
@@ -93,7 +93,7 @@ class Matrix(eqx.Module):
         """Arrays that hold the least and the greatest entry off the diagonal, and otherwise only such entries or 0."""
 
     def off_diagonal_range(self) -> tuple[Array, Array]:
-        """Of a real matrix. It always holds 0."""
+        """Return the least and the greatest entry off a real matrix's diagonal, counting 0 among them."""
         parts = self.off_diagonal()
         zero = jnp.zeros((), self.dtype)
         # Parts of one shape are merged first, so that no copy of all the entries is made.

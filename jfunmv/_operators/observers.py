@@ -33,7 +33,7 @@ class Observer(eqx.Module):
         """Shape the readings of one column. The full output would have had this dtype."""
 
     def cleared(self, n: int) -> Self:
-        """Ready for `read`."""
+        """Prepare it to read columns of n entries."""
         return self
 
 

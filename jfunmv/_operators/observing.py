@@ -11,11 +11,11 @@ from jfunmv._core.messages import describe
 from jfunmv._operators.inputs import as_array, require_plain
 from jfunmv._operators.observers import Entries, Observer, Sensors
 from jfunmv._operators.spaces import Space
-from jfunmv._operators.tracing import trace
+from jfunmv._operators.tracing import trace_given
 
 
 def as_observer(observe: Any, space: Space, dtype: np.dtype) -> Observer:
-    """For columns of that space, computed in that dtype."""
+    """Return an observer for columns of that space, which are computed in that dtype."""
     if callable(observe):
         return _sensors(observe, space.column, dtype)
     if isinstance(observe, tuple | slice):  # NumPy would read a tuple as one index for each axis
@@ -42,12 +42,8 @@ def _within_int32(indices: Any) -> Any:
 
 
 def _sensors(function: Any, column: Space, dtype: np.dtype) -> Sensors:
-    try:
-        with jax.default_matmul_precision("highest"):
-            traced = trace(function, column.example(dtype), full_precision=True)
-    except (TypeError, ValueError, IndexError) as error:
-        error.add_note(f"This came from applying observe to one column, of {column}, which JAX must be able to trace.")
-        raise
+    note = f"observe to one column, of {column}, which JAX must be able to trace."
+    traced = trace_given(function, column.example(dtype), note=note)
     leaves = jax.tree.leaves(traced.result)
     if not leaves or not all(jnp.issubdtype(leaf.dtype, jnp.inexact) for leaf in leaves):
         kinds = ", ".join(str(leaf.dtype) for leaf in leaves) or "nothing"

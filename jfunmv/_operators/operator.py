@@ -8,18 +8,14 @@ import equinox as eqx
 import jax
 import numpy as np
 import scipy.sparse.linalg
-from jax.sharding import NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from jfunmv._core import shards
-from jfunmv._core.arrays import is_traced, one_or_nan, real_dtype
-from jfunmv._core.codes import Code
-from jfunmv._core.errors import gate, raise_if_failed
+from jfunmv._core.arrays import real_dtype
 from jfunmv._core.messages import describe, static_flag
-from jfunmv._core.modes import computing_in, promoted, public
-from jfunmv._core.programs import kept_jit, runs_now
-from jfunmv._core.sharding import by_rows, specs_like, with_auto_axes
+from jfunmv._core.modes import promoted, public
+from jfunmv._core.sharding import by_rows
 from jfunmv._operators import algebra
 from jfunmv._operators.binding import Binding, bind
 from jfunmv._operators.callables import Held, is_lineax, is_tagged_hermitian
@@ -31,15 +27,16 @@ from jfunmv._operators.expressions import (
     as_one_matrix,
     has_callable,
     is_matrix,
-    order_of,
     shape_of_diagonals,
+    size_of,
     without_base_bounds,
 )
 from jfunmv._operators.frozen import Frozen
 from jfunmv._operators.glimpse import Glimpse, diagonal_of
 from jfunmv._operators.inputs import as_inexact, as_leaves, inexact_dtype
-from jfunmv._operators.mass import MASS_MESSAGES, MassMatrix, as_mass_matrix, declare_mass, require_fitting
+from jfunmv._operators.mass import MassMatrix, as_mass_matrix, declare_mass, require_fitting
 from jfunmv._operators.matrices import Matrix, Sparse
+from jfunmv._operators.products import applied, as_dense
 from jfunmv._operators.shifted import ShiftedSolve
 from jfunmv._operators.spaces import Space
 from jfunmv._operators.structured import KroneckerSum
@@ -74,11 +71,8 @@ class Operator(eqx.Module):
     def __array__(self, *_: Any, **__: Any) -> NoReturn:
         raise TypeError("An Operator is not an array. For its matrix call op.todense().")
 
-    @public
     def __matmul__(self, x: PyTree) -> PyTree:
-        if isinstance(x, Operator):
-            return Operator(*algebra.composed(self._described, x._described))
-        return self._times(x, name="x")
+        return self._after(x) if isinstance(x, Operator) else self._times(x, name="x")
 
     @public
     def __add__(self, other: Any) -> "Operator":
@@ -158,13 +152,7 @@ class Operator(eqx.Module):
             [[1. 0.]
              [1. 1.]]
         """
-        binding, _ = self._bind(self._example())
-        if binding.split:
-            raise ValueError("todense needs all of A, and a callable with a collective gives each shard only a part.")
-        matrix, code = _todense(binding.may_have_bad_mass and not runs_now(binding), binding)
-        if binding.may_have_bad_mass and not is_traced(code):
-            raise_if_failed(_explain, code)
-        return matrix
+        return as_dense(self._bind(self._example())[0])
 
     @public
     def solve_mass(self, f: PyTree, *, throw: bool = True) -> PyTree:
@@ -177,7 +165,7 @@ class Operator(eqx.Module):
             >>> print(*(f"{x:.3f}" for x in op.solve_mass(jnp.array([3.0, 0.0]))))
             2.000 -1.000
         """
-        return _checked(Binding.solve_mass, *self._bind(f, name="f"), throw=static_flag("throw", throw))
+        return applied(Binding.solve_mass, *self._bind(f, name="f"), throw=static_flag("throw", throw))
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -247,8 +235,12 @@ class Operator(eqx.Module):
         return algebra.Described(self._source, self._description)
 
     @public
+    def _after(self, inner: "Operator") -> "Operator":
+        return Operator(*algebra.composed(self._described, inner._described))
+
+    @public
     def _times(self, x: PyTree, name: str) -> PyTree:
-        return _checked(Binding.product, *self._bind(x, name=name))
+        return applied(Binding.product, *self._bind(x, name=name))
 
     def _bind(self, B: PyTree, *others: Any, name: str = "B") -> tuple[Binding, PyTree[Array]]:
         return bind(self._source, self._description, B, *others, name=name)
@@ -258,7 +250,7 @@ class Operator(eqx.Module):
         """What it acts on, if that is known. A diagonal would also take an array that it broadcasts to."""
         if (like := self._description.like) is not None:
             return like
-        n = order_of(self._source)
+        n = size_of(self._source)
         shape = (n,) if n else shape_of_diagonals(self._source) if is_matrix(self._source) else ()
         return Space.of_shape(*shape) if shape else None
 
@@ -274,49 +266,10 @@ class Operator(eqx.Module):
         return self._source
 
 
-def _checked(method: Callable[..., Any], binding: Binding, x: PyTree, *, throw: bool = True) -> PyTree:
-    throw = throw and binding.may_have_bad_mass
-    y, code = _apply(method, throw and not runs_now((binding, x)), binding, x)
-    if throw and not is_traced(code):
-        raise_if_failed(_explain, code)
-    return y
-
-
-@kept_jit(mappings=60, static_argnums=(0, 1))
-def _apply(method: Callable[..., Any], raises: bool, binding: Binding, x: PyTree) -> tuple[PyTree, Array]:
-    def checked(binding: Binding, x: PyTree) -> tuple[PyTree, Array]:
-        y, code = method(binding, binding.flatten(x))
-        if binding.may_have_bad_mass:
-            y *= _verdict(code, raises)
-        return binding.unflatten(y), code
-
-    with computing_in(binding.dtype), shards.split_over(binding.split):
-        return with_auto_axes(checked, (specs_like(x), PartitionSpec()), binding, x)
-
-
-@kept_jit(mappings=60, static_argnums=0)
-def _todense(raises: bool, binding: Binding) -> tuple[Array, Array]:
-    def dense(binding: Binding) -> tuple[Array, Array]:
-        images, code = binding.unit_images()
-        return (images.T * _verdict(code, raises)).astype(binding.result_dtype), code
-
-    with computing_in(binding.dtype):
-        return with_auto_axes(dense, PartitionSpec(), binding)
-
-
-def _verdict(code: Array, raises: bool) -> Array:
-    """1 for a mass that can be used, and otherwise NaN or an error when the program runs."""
-    return one_or_nan(code == Code.OK) * (gate(_explain, code) if raises else 1)
-
-
 def _term(other: Any) -> Operator:
     if algebra.is_scalar(other):
         raise TypeError("A scalar cannot be added to an operator. For A + σI write op.shift(σ).")
     return as_operator(other)
-
-
-def _explain(code: Code) -> str:
-    return MASS_MESSAGES[code]
 
 
 @public
@@ -363,7 +316,7 @@ def as_operator(
     source, description = _describe(A, inspect=hermitian is None)
     if isinstance(mass, Operator) and mass._description.mass is not None:
         raise ValueError("An operator that is given as mass must have no mass of its own.")
-    n = None if has_callable(source) else order_of(source)
+    n = None if has_callable(source) else size_of(source)
     if mass is not None:
         declared["mass"] = as_mass_matrix(_whole(mass)) if isinstance(mass, Operator) else declare_mass(mass, n)
         # Another mass makes another operator, of which the old bounds say nothing.

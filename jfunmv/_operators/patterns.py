@@ -57,7 +57,7 @@ class Band:
 
     @property
     def numbers_held(self) -> int:
-        """By the matrix and its Cholesky factor."""
+        """The numbers that the banded matrix and its Cholesky factor hold."""
         return 4 * self.blocks * self.width**2
 
 

@@ -17,7 +17,7 @@ from jfunmv._core.scaling import ldexp
 from jfunmv._operators.callables import Held
 from jfunmv._operators.frozen import Declared, thaw
 from jfunmv._operators.spaces import Space
-from jfunmv._operators.tracing import Traced, trace
+from jfunmv._operators.tracing import Traced, trace_given
 
 
 class ShiftedSolve(eqx.Module):
@@ -52,17 +52,11 @@ class TracedSolve(eqx.Module):
 
     @classmethod
     def of(cls, solve: ShiftedSolve, space: Space, dtype: np.dtype) -> "TracedSolve":
-        try:
-            with jax.default_matmul_precision("highest"):
-                traced = trace(
-                    solve, jax.ShapeDtypeStruct((), real_dtype(dtype)), space.example(dtype), full_precision=True
-                )
-        except (TypeError, ValueError) as error:
-            error.add_note(
-                f"This came from applying shifted_solve to a traced σ and one column, of {space}. Write it with JAX, "
-                "or wrap a solver that runs on the host in jax.pure_callback."
-            )
-            raise
+        note = (
+            f"shifted_solve to a traced σ and one column, of {space}. Write it with JAX, or wrap a solver that runs "
+            "on the host in jax.pure_callback."
+        )
+        traced = trace_given(solve, jax.ShapeDtypeStruct((), real_dtype(dtype)), space.example(dtype), note=note)
         if Space.of(traced.result) != space:
             raise ValueError(
                 f"shifted_solve must return what it is given: it maps {space} to {Space.of(traced.result)}."

@@ -35,7 +35,7 @@ class Folded(eqx.Module):
 
     @classmethod
     def of(cls, matrix: Diagonals) -> tuple["Folded", Bool[Array, ""]]:
-        """Also say whether it is the same matrix."""
+        """Fold the matrix. Also return whether the result is the same matrix."""
         diagonals, distances = dict(zip(matrix.offsets, matrix.entries[0], strict=True)), set(map(abs, matrix.offsets))
         zero, offsets = jnp.zeros(matrix.size, matrix.dtype), tuple(sorted(distances))
         upper = jnp.stack([diagonals.get(d, zero) for d in offsets])

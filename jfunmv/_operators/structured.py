@@ -23,15 +23,15 @@ from jfunmv._operators.expressions import (
     Source,
     Structured,
     as_one_matrix,
-    order_of,
-    voters_of,
+    size_of,
+    types_of_parts,
     walk,
 )
 from jfunmv._operators.factors import Factors
 from jfunmv._operators.mass import dtype_of
 from jfunmv._operators.spaces import Space
 from jfunmv._operators.spectral import Spectral
-from jfunmv._operators.tracing import Traced, trace
+from jfunmv._operators.tracing import Traced, trace, trace_given
 
 
 class Transformed(Structured):
@@ -40,9 +40,9 @@ class Transformed(Structured):
     from_modes: Held
 
     @property
-    def voters(self) -> list[Any]:
+    def types(self) -> list[Any]:
         """Only the maps say whether a field turns complex."""
-        return [real_dtype(x) if isinstance(x, np.dtype) else float for x in voters_of(self.eigenvalues)]
+        return [real_dtype(x) if isinstance(x, np.dtype) else float for x in types_of_parts(self.eigenvalues)]
 
     def has_maps_of(self, other: "Transformed") -> bool:
         maps: list[Any] = [jax.tree.flatten((x.to_modes, x.from_modes)) for x in (self, other)]
@@ -117,12 +117,7 @@ def _from_both(from_modes: Traced, takes_real: bool, coordinates: Array) -> PyTr
 
 
 def _traced(name: str, function: Held, example: PyTree) -> Traced:
-    try:
-        with jax.default_matmul_precision("highest"):
-            return trace(function, example, full_precision=True)
-    except (TypeError, ValueError) as error:
-        error.add_note(f"This came from applying {name} to {Space.of(example)}. JAX must be able to trace it.")
-        raise
+    return trace_given(function, example, note=f"{name} to {Space.of(example)}. JAX must be able to trace it.")
 
 
 class KroneckerSum(Structured):
@@ -131,8 +126,8 @@ class KroneckerSum(Structured):
     about_columns: ClassVar[str] = " The grid needs an axis for each factor of kronsum, as long as that factor's order."
 
     @property
-    def voters(self) -> list[Any]:
-        parts = [[*voters_of(source), known.like_dtype, dtype_of(known.mass)] for source, known in self.factors]
+    def types(self) -> list[Any]:
+        parts = [[*types_of_parts(source), known.like_dtype, dtype_of(known.mass)] for source, known in self.factors]
         return jax.tree.leaves(parts)
 
     def program(self, space: Space, vectors: np.dtype) -> Program:
@@ -153,5 +148,5 @@ class KroneckerSum(Structured):
 def _bound(source: Source, known: Description, precision: np.dtype) -> Any:
     """A complex multiple stays in the factor, since the times are those of all."""
     source = dataclasses.replace(source, base=None) if isinstance(source, Multiple) else source
-    example = (known.like or Space.of_shape(order_of(source) or 0)).zeros(precision)
+    example = (known.like or Space.of_shape(size_of(source) or 0)).zeros(precision)
     return bind(source, dataclasses.replace(known, spectrum=None, trace=None, shifted_solve=None), example)[0]

@@ -21,8 +21,8 @@ def summary(A: Described) -> str:
     source, known = A
     fields = [] if A.size is None else [f"shape=({A.size}, {A.size})"]
     if A.size is not None:
-        voters = [x for x in (known.like_dtype, dtype_of(known.mass)) if x is not None]
-        fields.append(f"dtype={promoted(*parts.voters_of(source), *voters)}")
+        types = [x for x in (known.like_dtype, dtype_of(known.mass)) if x is not None]
+        fields.append(f"dtype={promoted(*parts.types_of_parts(source), *types)}")
     fields.append(f"layout={_layout(source)}")
     if known.like is not None and not parts.is_matrix(source):
         fields.append(f"like={known.like}")

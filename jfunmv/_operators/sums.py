@@ -14,7 +14,7 @@ from jfunmv._operators.patterns import Offsets, Pattern
 
 
 def added(terms: Sequence[Matrix]) -> Matrix:
-    """Of `cleared` matrices of one order and precision."""
+    """Return the sum of `cleared` matrices of one order and precision."""
     terms = [part for term in terms for part in (term.terms if isinstance(term, Sum) else [term])]
     if not all(term.is_sparse for term in terms):
         return Dense(total(term.unit_images() for term in terms).T)

@@ -4,6 +4,7 @@ The function is traced anew on every call, so it is never stale, and a `jax.Ref`
 structure, so a new closure over new values, Python floats included, compiles nothing.
 """
 
+import contextlib
 import dataclasses
 from collections.abc import Callable, Container, Hashable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -17,7 +18,7 @@ from jaxtyping import Array, PyTree
 
 from jfunmv._core.programs import kept_jit
 from jfunmv._core.sharding import bind_traced, turns_axes_to_auto
-from jfunmv._operators.structure import step_key, types_of
+from jfunmv._operators.step_keys import step_key, types_of
 from jfunmv._operators.unsharded import unsharded
 
 # Cheaper to fuse into each use than to read from memory.
@@ -84,7 +85,7 @@ class Traced(eqx.Module):
         return any(axis in jax.tree.leaves([step.params.get("axes"), step.params.get("axis_name")]) for step in steps)
 
     def _all_steps(self) -> Iterator[Any]:
-        """Those in loops and calls too."""
+        """Yield its steps, with those inside loops and calls."""
         pending: list[Any] = [step for step, _ in self.code.steps]
         while pending:
             yield (step := pending.pop())
@@ -103,7 +104,8 @@ def trace(
     function: Callable[..., PyTree], *arguments: PyTree[jax.ShapeDtypeStruct], full_precision: bool = False
 ) -> Traced:
     """Work that does not depend on the arguments is done here, once, and not in every use."""
-    program, result = _program_of(function, arguments)
+    with jax.default_matmul_precision("highest") if full_precision else contextlib.nullcontext():
+        program, result = _program_of(function, arguments)
     if _without(_WRITES, program.effects) != program.effects:
         raise TypeError(
             "A function that is given to jfunmv may read a jax.Ref, but not write to one that outlives it, since "
@@ -147,6 +149,15 @@ def trace(
     refs = frozenset(i for i, known in constants.values() if isinstance(known.value, jax.Ref))
     code = _Code(tuple(steps), outputs, types, tree, _without(_READ + _OWN_REFS, program.effects), refs)
     return Traced(tuple(known.value[...] if i in refs else known.value for i, known in constants.values()), code)
+
+
+def trace_given(function: Callable[..., PyTree], *arguments: PyTree[jax.ShapeDtypeStruct], note: str) -> Traced:
+    """Trace a function that the user gave, at full precision. If that fails, add the note to its error."""
+    try:
+        return trace(function, *arguments, full_precision=True)
+    except (TypeError, ValueError, IndexError) as error:
+        error.add_note(f"This came from applying {note}")
+        raise
 
 
 def _program_of(function: Callable[..., PyTree], arguments: Sequence[PyTree]) -> tuple[Any, PyTree]:

@@ -43,7 +43,7 @@ class Balanced(NamedTuple):
         return 0 if isinstance(self.op.core, Matrix) or self.op.spectral else 1
 
     def carrying(self, function: Any) -> "Balanced":
-        """With a `Sampled` function."""
+        """Attach a `Sampled` function to the operator."""
         return self._replace(op=dataclasses.replace(self.op, function=function, function_exponent=self.exponent))
 
     def time(self, t: Array, root: bool) -> Array:

@@ -85,7 +85,7 @@ def goes_by_modes(method: Any, binding: Binding) -> bool:
 
 
 def kernels_for_sampled(method: Any, binding: Binding, may_compare: bool) -> dict[str, Any] | None:
-    """The same for a sampled function, or None if no kernel takes one. A midsize matrix `may_compare` the costs."""
+    """Return which kernels may run a sampled function, or None. A midsize matrix `may_compare` their costs."""
     if goes_by_modes(method, binding) and (binding.is_diagonalised or not binding.has_factor):
         return {"series": None, "may_be_dense": True, "by_modes": True}
     if method == "rational":
@@ -114,7 +114,7 @@ def _series_for(method: Any, function: Function, binding: Binding) -> Kernel | N
         return _rational_for(binding)
     if binding.has_real_spectrum:
         # Far from symmetry one sweep fails even on a real spectrum, where the segment's steps do not.
-        may_be_lopsided = not (binding.description.hermitian or binding.turns)
+        may_be_lopsided = not (binding.description.hermitian or binding.is_complex_skew)
         return SEGMENT if may_be_lopsided and function.is_exp_or_phi and method == "auto" else CHEBYSHEV
     if function.is_exp_or_phi and (method == "chebyshev" or not _may_be_markov(binding)):
         return SEGMENT
@@ -124,14 +124,14 @@ def _series_for(method: Any, function: Function, binding: Binding) -> Kernel | N
 
 
 def _rational_for(binding: Binding) -> Rational:
-    if not (binding.description.hermitian or binding.turns):
+    if not (binding.description.hermitian or binding.is_complex_skew):
         raise ValueError(
             'method="rational" needs a Hermitian A, and A is not known to be one. If it is, declare it with '
             "as_operator(A, hermitian=True), which `with_values` keeps."
         )
     if binding.split:
         raise ValueError('method="rational" does not take a callable with a collective. Use method="chebyshev".')
-    if binding.description.shifted_solve is not None and not binding.turns:
+    if binding.description.shifted_solve is not None and not binding.is_complex_skew:
         return Rational(None, CHEBYSHEV)
     band, remedy = binding.band, "Give a solver of your own, with as_operator(A, shifted_solve=...)."
     if band.width > _LARGEST_SPARSE and not binding.shows_its_entries:
@@ -208,7 +208,7 @@ def _dense_kernel(settings: Settings, t: Times, trusted: tuple[str, ...]) -> Ker
 def _suits_modes(settings: Settings, t: Times) -> bool:
     """Return whether an error that is relative to the whole result will do."""
     function = settings.function
-    return function.oscillates(t) or function.growth.levels_off or function.sample is None or settings.is_diffusion
+    return function.oscillates(t) or function.growth.levels_off or function.sample is None or settings.is_normwise
 
 
 def _may_have_modes(settings: Settings, t: Times) -> bool:
@@ -218,7 +218,7 @@ def _may_have_modes(settings: Settings, t: Times) -> bool:
     return (
         settings.symmetry in ("declared", "seen")
         and (_suits_modes(settings, t) or is_complex(t.dtype))
-        and not settings.floating
+        and not settings.normalizes
     )
 
 
@@ -302,7 +302,7 @@ def for_steps_of_any_length(settings: Settings, binding: Binding) -> dict[str, A
     is_dense = settings.series is None or (
         settings.may_be_dense and settings.symmetry != "unknown" and binding.core.size <= _SMALL
     )
-    return {"series": None if is_dense else settings.series, "may_be_dense": is_dense, "is_diffusion": True}
+    return {"series": None if is_dense else settings.series, "may_be_dense": is_dense, "is_normwise": True}
 
 
 def kernel_that_prepares(settings: Settings, op: Linear) -> Kernel | None:

@@ -20,7 +20,7 @@ from jfunmv._operators.linear import Linear, Varied
 class Kept(NamedTuple):
     """What the derivatives take from the value. They treat it as constant."""
 
-    exponents: Int[Array, "times columns"] | None  # that floating outputs leave out
+    exponents: Int[Array, "times columns"] | None  # that normalized outputs leave out
     residuals: Residuals
     table: Any  # of a loop around many calls
 
@@ -88,7 +88,7 @@ def pull_back(
     parameters, B_bar = _along(directions, gradient)(op, B)
     # A failed call sends NaN back and takes few steps or none: the NaN must reach every entry.
     taint = settings.by_group(0 * cotangent.real).sum(axis=(1, 2, 3, 5)).ravel()
-    if settings.floating:  # where B's cotangent overflows, what B really reaches has underflowed beside it
+    if settings.normalizes:  # where B's cotangent overflows, what B really reaches has underflowed beside it
         taint += (0 * B_bar.real).sum(axis=1)
     in_all = not_repeated(taint.sum())
     return [part + in_all.astype(part.dtype) for part in parameters], B_bar + taint[:, None]

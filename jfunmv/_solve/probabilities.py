@@ -50,9 +50,7 @@ def _conserves(matrix: Matrix) -> Array:
 def _shortfall(call: Call, outputs: Scaled) -> Array:
     """Return each column's total over that of its result. With a mass, the total is weighted by it."""
     weights = 1 if call.op.weights is None else call.op.weights
-    given, found = (
-        call.for_each_time((call.B.mantissa * weights).sum(axis=-1)),
-        (outputs.mantissa[:, 0, 0] * weights).sum(axis=-1),
-    )
+    given = call.for_each_time((call.B.mantissa * weights).sum(axis=-1))
+    found = (outputs.mantissa[:, 0, 0] * weights).sum(axis=-1)
     found *= power_of_two(outputs.exponent - call.for_each_time(call.B.exponent), found.dtype)
     return jnp.where(found > 0, given / found, 1)

@@ -30,7 +30,7 @@ class Outcome(NamedTuple):
     outputs: Outputs
     codes: Codes
     delivered: Bool[Array, " times"]  # some column was
-    exponents: Int[Array, "times columns"] | None  # that floating outputs leave out
+    exponents: Int[Array, "times columns"] | None  # that normalized outputs leave out
     work: Work
     residuals: Residuals | None  # if they were asked for
 
@@ -66,8 +66,8 @@ def solve(
         outputs = outputs._replace(mantissa=as_probabilities(call, outputs))
     if settings.returns_outputs:
         codes = jnp.where((codes == Code.OK) & _overflows(kernel, op, outputs), jnp.int32(Code.OVERFLOW), codes)
-    if settings.floating:
-        outputs, codes, exponents = _floating(call, outputs, codes)
+    if settings.normalizes:
+        outputs, codes, exponents = _near_one(call, outputs, codes)
     work = work._replace(planning=work.planning + surveyed.products)
     # If nothing is delivered, every product was wasted.
     idle = work._replace(products=0, shared=0, wasted=work.wasted + work.products, planning=work.planning + work.shared)
@@ -83,11 +83,9 @@ def solve(
 
 
 def blank_outcome(settings: Settings, t: Times, op: Linear, B: Block, t_order: int) -> Outcome:
-    codes, method = (
-        jnp.zeros((len(t), len(B) // settings.groups), jnp.int32),
-        "dense" if settings.series is None else settings.series.name,
-    )
-    work, exponents = Work(METHODS.index(method)).as_arrays(), codes if settings.floating else None
+    codes = jnp.zeros((len(t), len(B) // settings.groups), jnp.int32)
+    method = "dense" if settings.series is None else settings.series.name
+    work, exponents = Work(METHODS.index(method)).as_arrays(), codes if settings.normalizes else None
     return Outcome(zero_outputs(settings, t, op, B, t_order), codes, jnp.zeros(len(t), bool), exponents, work, None)
 
 
@@ -102,7 +100,7 @@ def _overflows(kernel: Kernel, op: Linear, outputs: Scaled) -> Bool[Array, "time
     return if_any_lane(is_large, read, is_large) if is_bounded else read(is_large)
 
 
-def _floating(call: Call, outputs: Scaled, codes: Codes) -> tuple[Scaled, Codes, Array]:
+def _near_one(call: Call, outputs: Scaled, codes: Codes) -> tuple[Scaled, Codes, Array]:
     """Bring each column's largest entry near 1. One that has vanished on the way has left the range too."""
     is_zero, sizes = call.for_each_time(call.B.exponent == NOTHING), column_exponents(outputs.mantissa[:, :1])
     exponents = outputs.exponent + sizes

@@ -14,10 +14,12 @@ from jfunmv._operators.mass import MassMatrix
 from jfunmv._operators.packed import Packed
 from jfunmv._operators.patterns import NARROWEST
 
-# Nanoseconds on a CPU, for each unknown: in a factorisation, and in a Lanczos step. The second of each pair is for each
-# number of a block, or of a row of one. A stored entry takes about one in a product.
-_FACTORISATION, _STEP = (500, 0.2), (100, 1.4)
-_PRODUCTS_IN_MASS_SOLVE, _STEPS_FOR_DECAY, _MOST_STEPS, _DECADES_IN_WINDOW = 40, 50, 256, 2
+# Nanoseconds on a CPU, for each unknown. A stored entry takes about one in a product.
+_FACTORISATION, _FACTORISATION_PER_BLOCK_ENTRY = 500, 0.2
+_LANCZOS_STEP, _LANCZOS_STEP_PER_WIDTH = 100, 1.4
+_PRODUCTS_IN_MASS_SOLVE = 40
+_STEPS_FOR_DECAY, _STEPS_FOR_WAVE = 50, 256
+_DECADES_IN_WINDOW = 2  # of the times that share a factorisation
 _MUCH_CHEAPER = 4
 _OUT_OF_REACH = 1e11  # about four minutes, since the count of products is a lower bound
 _MOST_ROUNDING = 1e-3  # u·z. Beyond it a factorisation may lose digits that products with exact entries keep
@@ -45,7 +47,7 @@ class Span(NamedTuple):
 
     @classmethod
     def of_exp(cls, t: Array, sign: int = 1) -> "Span | None":
-        """For exp(sign·tA), and its integrals."""
+        """Return the span of exp(sign·tA) and of its integrals, or None if the times are not known."""
         return cls(-sign * _read(t).ravel()) if _is_known(t) else None
 
     @classmethod
@@ -98,8 +100,9 @@ def _cost_of_solves(span: Span, n: int, width: int) -> float:
     decades = math.log10(span.longest) - math.log10(np.abs(span.times[span.times != 0]).min())
     windows = 1 + decades // (_DECADES_IN_WINDOW * (2 if span.samples > 1 else 1))
     shifts = windows * (_SLICES if span.samples > _LONG_RECORD else 1)
-    steps = _STEPS_FOR_DECAY if span.beta is None else _MOST_STEPS
-    return shifts * n * (_FACTORISATION[0] + _FACTORISATION[1] * width**2 + steps * (_STEP[0] + _STEP[1] * width))
+    steps = _STEPS_FOR_DECAY if span.beta is None else _STEPS_FOR_WAVE
+    factorisation = _FACTORISATION + _FACTORISATION_PER_BLOCK_ENTRY * width**2
+    return shifts * n * (factorisation + steps * (_LANCZOS_STEP + _LANCZOS_STEP_PER_WIDTH * width))
 
 
 def _cost_of_product(binding: Binding) -> float:

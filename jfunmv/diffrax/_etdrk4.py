@@ -100,12 +100,12 @@ class ETDRK4(AbstractExponentialSolver):
             in_step = trace(lambda share, stage: g(time(share), stage), h, y)
             (y1, error, vectors, stages), report = attempt(LinearPart.step, linear, in_step, y)
             error = error_beside_zeros(solver_state.trains_a_zero, g, unless_stiff, error)
-            y1, error, result = self._verdict(settings, binding, y0, y1, error, report)
+            y1, error, result = self._for_diffrax(settings, binding, y0, y1, error, report)
         dense = dense_info(_Step(linear.for_dense_output(), vectors, shaped), y1)
         return y1, error, dense, solver_state._replace(prepared=prepared), result
 
     def _bound(self, terms: diffrax.AbstractTerm, t0: Any, t1: Any, y0: PyTree) -> tuple[Settings, Binding, Array]:
-        """Also return the step, with the sign of the time's direction."""
+        """Return the settings, A bound to the state, and the step, which is negative in backward time."""
         (linear,), _ = _split(terms)
         binding = as_given(linear).A._bind(y0, name="y0")[0]
         settings = self._settings(phis_up_to(ADAPTIVE.highest), binding)

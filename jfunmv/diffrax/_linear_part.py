@@ -20,7 +20,7 @@ from jfunmv._core.records import record, static
 from jfunmv._core.scaling import ldexp, peak_exponent
 from jfunmv._dynamics.modal import RungeKuttaInModes
 from jfunmv._dynamics.schemes import ADAPTIVE, DENSE_OUTPUT
-from jfunmv._dynamics.stages import ByActions, Rows, through_stages
+from jfunmv._dynamics.stages import Rows, StagesByActions, through_stages
 from jfunmv._functions.exponential import phis
 from jfunmv._kernels.base import Known
 from jfunmv._kernels.settings import Settings
@@ -75,7 +75,7 @@ class Prepared(NamedTuple):
 
 @record
 class LinearPart:
-    """For a step of h, which is negative in backward time."""
+    """The functions of A in a step of h, which is negative in backward time."""
 
     settings: Settings = static()
     A: Balanced
@@ -139,7 +139,7 @@ class LinearPart:
         return stages[1:], met, self._report_on(stages[-2])
 
     def _step_by_actions(self, g: Traced, y: Block) -> tuple[Any, Array, Result]:
-        flow: Any = ByActions(self.settings, ADAPTIVE, self.A, _shares_of(self.h), self.prepared.known)
+        flow: Any = StagesByActions(self.settings, ADAPTIVE, self.A, _shares_of(self.h), self.prepared.known)
         report = bare_report()
         if self.settings.series is None and self.prepared.known.table is None:  # each action would square A again
             flow, report = flow.as_matrices(y.dtype, report)

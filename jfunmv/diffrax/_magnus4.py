@@ -127,9 +127,9 @@ class Magnus4(AbstractExponentialSolver):
             step = _Step(settings, halves, to_state(level, y0), direction, level.flatten(y0))
             y1, report = attempt(_Step.advanced, step, length)
             start, span, h, y = lax.stop_gradient((t0, length, level.cast(direction * length), y1))
-            error = _estimate(*lax.stop_gradient((level, *others)), h, y)
-            error = error_beside_zeros(solver_state, blends, lambda moved: _estimate(*moved(start, span), h, y), error)
-            y1, error, result = self._verdict(settings, level, y0, y1, error, report)
+            error = _estimate(lax.stop_gradient([level, *others]), h, y)
+            error = error_beside_zeros(solver_state, blends, lambda moved: _estimate(moved(start, span), h, y), error)
+            y1, error, result = self._for_diffrax(settings, level, y0, y1, error, report)
         return y1, error, dense_info(step, y1), solver_state, result
 
 
@@ -149,11 +149,12 @@ def _exp(settings: Settings, t: Array, binding: Binding, y: Block) -> Result:
     return dataclasses.replace(result, value=(result.value[0] + 1j * result.value[1],))
 
 
-def _estimate(level: Binding, slope: Binding, unresolved: Binding, h: Array, y: Block) -> Block:
+def _estimate(blends: Sequence[Binding], h: Array, y: Block) -> Block:
     """Return the leading term of the difference from a third-order scheme: the same with M₀ split as 1/3 and 2/3.
 
     That is [X, [X, Y]]y/216, for X = hA and its change Y over the step. To it comes what the Gauss points miss of A.
     """
+    level, slope, unresolved = blends
 
     def times(binding: Binding, x: Block) -> Block:
         return h * binding.product(x)[0]

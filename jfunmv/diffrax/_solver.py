@@ -46,7 +46,7 @@ class AbstractExponentialSolver(diffrax.AbstractAdaptiveSolver):
         settings = settle(function, binding, keywords, Keywords)[0]
         return dataclasses.replace(settings, **for_steps_of_any_length(settings, binding))
 
-    def _verdict(
+    def _for_diffrax(
         self, settings: Settings, binding: Binding, y0: PyTree, y1: Block, error: Block, report: Result
     ) -> tuple[PyTree, PyTree, diffrax.RESULTS]:
         """Return a step's state, its error estimate and its result, given the size of each entry's error.

@@ -5,7 +5,7 @@ error is estimated once more, as if the parameter were about 1.
 """
 
 import functools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import diffrax
@@ -28,14 +28,19 @@ def trains_a_zero(terms: Sequence[diffrax.AbstractTerm], t: Any, y: PyTree, args
 
 @jax.custom_jvp
 def _has_moving_zero(arrays: tuple[Array, ...]) -> Bool[Array, ""]:
-    return jnp.bool(False)
+    # Under vmap this must have lanes wherever its derivative rule's answer has.
+    return _is_any_zero(arrays) & False
 
 
 @functools.partial(_has_moving_zero.defjvp, symbolic_zeros=True)
 def _has_moving_zero_with_tangent(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
     moving = (x for x, change in zip(*primals, *tangents, strict=True) if not isinstance(change, SymbolicZero))
-    found = functools.reduce(jnp.logical_or, map(all_zero, moving), _has_moving_zero(*primals))
-    return found, np.zeros((), jax.dtypes.float0)
+    return _is_any_zero(moving) | _has_moving_zero(*primals), np.zeros((), jax.dtypes.float0)
+
+
+def _is_any_zero(arrays: Iterable[Array]) -> Bool[Array, ""]:
+    floats = (x for x in arrays if jnp.issubdtype(x.dtype, jnp.inexact))
+    return functools.reduce(jnp.logical_or, map(all_zero, floats), jnp.bool(False))
 
 
 def error_beside_zeros(wanted: Array, function: Traced, estimate: Callable[[Traced], Block], error: Block) -> Block:

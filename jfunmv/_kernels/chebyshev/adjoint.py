@@ -119,8 +119,8 @@ class _Reversal:
         table_bar, retreat = retreat.table_bar, retreat._replace(left=terms.k, table_bar=None)
         if table_bar is not None:
             retreat = retreat._replace(kept=jnp.zeros((table.width + 1, len(self.B), op.observed_size), self.B.dtype))
-        turn = interleaving(op, "vectors", "bars", "entering")
-        retreat = in_pairs(terms.length, step_back, with_source(terms.length, retreat), table.width, turn)
+        rearrange = interleaving(op, "vectors", "bars", "entering")
+        retreat = in_pairs(terms.length, step_back, with_source(terms.length, retreat), table.width, rearrange)
         if table_bar is None or retreat.kept is None:
             return retreat
         return retreat._replace(kept=None, table_bar=_with_moments(terms, self.cotangent, retreat.kept, table_bar))

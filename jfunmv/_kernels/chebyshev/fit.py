@@ -54,7 +54,7 @@ class _Round(NamedTuple):
 
 
 def search(call: Call, bounds: Bounds) -> Found:
-    """All lanes of a vmap take the same rounds, so that those that share A also share the interval."""
+    """Find the interval and the degree. All lanes of a vmap take the same rounds, and so can share A's interval."""
     op = call.op
 
     def next_round(before: _Round) -> tuple[Array, _Round, tuple[Interval, _Fit]]:
@@ -123,7 +123,7 @@ def _fit(call: Call, interval: Interval, nodes: Array) -> _Fit:
     finest = max(_USUAL_MOST_NODES[settings.precision.itemsize], min(4 * settings.min_degree, MOST_NODES))
     interpolant = interpolate(expansion, grid, interval)
     degrees, are_resolved = read_decay(interpolant, grid, remoteness, settings.tol)
-    scanned = min(max(_SCANNED_NODES[0], _SCANNED_NODES[1] * call.op.order), finest // 2)
+    scanned = min(max(_SCANNED_NODES[0], _SCANNED_NODES[1] * call.op.whole_size), finest // 2)
     is_doubtful = are_resolved[0] & (grid.nodes < scanned)
 
     def scan(_: Array) -> Array:

@@ -22,7 +22,7 @@ from jfunmv._kernels.settings import Settings
 MAX_DEGREE = 2**22  # beyond it the coefficients, whose cost is quadratic in the degree, would take many minutes
 _MAX_SAMPLED_DEGREE = 2**20  # the same for a function that the operator carries, whose samples cost more
 _HIDDEN_CANCELLATION = 3  # times 1 + z: so much hides in the rounding error, which grows with z anyway
-_FLOATING_DIGITS = 12  # a logarithm: so far below f's peak a floating result may lie, and its error must follow
+_NORMALIZED_DIGITS = 12  # a logarithm: so far below f's peak a normalized result may lie, and its error must follow
 # The points of each ellipse at which a growth is sought. They close in on the lower end, and may miss by a share.
 _ANGLES = np.concatenate([[0], np.geomspace(1e-4, 0.3, 13), np.linspace(0.45, math.pi, 18)])
 _BETWEEN_ANGLES = 1.01
@@ -62,7 +62,7 @@ class Forecast(NamedTuple):
     def overflows(self, call: Call) -> Bool[Array, " times"]:
         """Return where ‖f(A)‖ overflows, even in a product with the smallest column."""
         inner, most = self.peaks[:, 1], math.log(jnp.finfo(self.peaks.dtype).max)
-        if call.settings.floating:  # it is the exponent that overflows, to either side
+        if call.settings.normalizes:  # it is the exponent that overflows, to either side
             return jnp.maximum(inner, -self.peak) > FARTHEST * LOG_2 + most
         if call.op.function is not None:  # its samples keep no power of two apart
             return inner > most
@@ -91,19 +91,17 @@ def forecast_named(settings: Settings, interval: Interval, t: Times, order: int)
 
 def _at_one_time(settings: Settings, extents: Extent, order: int, t: Array) -> Forecast:
     function, radius = settings.function, radius_of(extents[:, 0])
-    peaks, log_z = (
-        function.log_size(t, *extents),
-        jnp.log1p(jnp.abs(t) * (jnp.sqrt(radius) if function.root else radius)),
-    )
+    peaks = function.log_size(t, *extents)
+    log_z = jnp.log1p(jnp.abs(t) * (jnp.sqrt(radius) if function.root else radius))
     # Each order of differentiation multiplies the tail by about z.
     digits: Any = order * log_z - math.log(settings.tol / 4)
     # Rounding leaves an error of u times f's peak in any case, so cancellation need not take the tail below that.
     spare = math.log(settings.tol / unit_roundoff(log_z.dtype))
     if spare > 0:
         digits += jnp.clip(peaks[0] - peaks[1], 0, jnp.minimum(math.log(_HIDDEN_CANCELLATION) + log_z, spare))
-        digits += settings.floating * min(spare, _FLOATING_DIGITS)
-    # Rounding that grows with z moves a floating result's logarithm, and so excuses no error in its direction.
-    return Forecast(_degrees(_excess(function, extents, t), digits, order), peaks, log_z * (not settings.floating))
+        digits += settings.normalizes * min(spare, _NORMALIZED_DIGITS)
+    # Rounding that grows with z moves a normalized result's logarithm, and so excuses no error in its direction.
+    return Forecast(_degrees(_excess(function, extents, t), digits, order), peaks, log_z * (not settings.normalizes))
 
 
 def _excess(function: Function, extents: Extent, t: Array) -> Float[Array, "*ellipses 2"]:

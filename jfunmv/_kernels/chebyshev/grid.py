@@ -49,7 +49,7 @@ def _rows(expansion: Expansion) -> int:
 
 
 class Sizes(NamedTuple):
-    """Those of f, over all its outputs. ∞ stands for NaN too."""
+    """The sizes of f, over all its outputs. ∞ stands for NaN too."""
 
     outer: Float[Array, ""]  # its peak on the interval
     inner: Float[Array, ""]  # between the inner bounds
@@ -79,10 +79,8 @@ def interpolate(expansion: Expansion, grid: Grid, interval: Interval) -> Interpo
     op, real, rows = expansion.call.op, expansion.span.dtype, _rows(expansion)
     checks, nudge = _check_points(op.function.points - SIZE - _INNER_POINTS).astype(real), unit_roundoff(real) ** 0.5
     # Where nothing is known of the spectrum's ends, the middle half of the interval stands in for it.
-    inner, outward = (
-        jnp.where(interval.measured, interval.inner, interval.outer - interval.outer.sum() / 4),
-        np.array([-1, 1], real),
-    )
+    inner = jnp.where(interval.measured, interval.inner, interval.outer - interval.outer.sum() / 4)
+    outward = np.array([-1, 1], real)
     inner = jnp.minimum(inner, interval.outer) * outward
     spare = jnp.concatenate([inner, inner - outward * (nudge * interval.radius), expansion.points(checks)])
 
@@ -141,7 +139,7 @@ def _in_bands(nodes: Pass, p: Array, grid: Grid) -> Pass:
     angles = lax.rem((2 * p + 1) * counts, 4 * grid.passes).astype(real) * (math.pi / 2 / grid.passes.astype(real))
     whole, first = 1 - jnp.exp(lax.complex(-LOG_2 * counts.astype(real) / grid.band.astype(real), -angles))
     gain = jnp.where(grid.band == 1, 1, whole / first)
-    return nodes._replace(by_m=Factor(*nodes.by_m.turned(gain.real, gain.imag)))
+    return nodes._replace(by_m=Factor(*nodes.by_m.times(gain.real, gain.imag)))
 
 
 def _barycentric_weights(half_sines: Array, shares: np.ndarray) -> Float[Array, "size checks"]:

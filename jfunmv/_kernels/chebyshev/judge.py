@@ -66,7 +66,7 @@ def weigh(
         return unread > 0, is_noise | (jnp.minimum(loss, cancellation) > math.log(_MOST_LOSS[real.itemsize]))
     # A stand-in for a column of zeros has no result to lose.
     loss = jnp.where(call.for_each_time(call.B.exponent == NOTHING), jnp.minimum(loss, cancellation), loss)
-    unlucky = tolerable + math.log(_UNLUCKY_OVERLAP * math.sqrt(call.op.order))
+    unlucky = tolerable + math.log(_UNLUCKY_OVERLAP * math.sqrt(call.op.whole_size))
     is_lost = (jnp.minimum(loss, cancellation) > tolerable) | (jnp.minimum(loss, peak) > unlucky)
     most = jnp.where(
         call.for_each_time(is_excused), math.log(_WORST_ERROR / unit_roundoff(real)), _half_the_digits(real)
@@ -78,26 +78,26 @@ def _half_the_digits(real: np.dtype) -> Any:
     return real.type(-math.log(unit_roundoff(real)) / 2)
 
 
-def unless_drowned(expansion: Expansion, given: Scaled, result: Scaled) -> Float[Array, ""]:
+def unless_digits_lost(expansion: Expansion, given: Scaled, result: Scaled) -> Float[Array, ""]:
     """Return 1, or NaN if a derivative's own vectors avoid so much growth that rounding has left it too few digits.
 
     One of the two is shaped as B, and the other as the outputs.
     """
     call, real = expansion.call, expansion.span.dtype
     peak = call.settings.function.log_size(call.t, *expansion.extent)[:, None]
-    most = max(float(_half_the_digits(real)), math.log(_UNLUCKY_OVERLAP**2 * math.sqrt(call.op.order)))
+    most = max(float(_half_the_digits(real)), math.log(_UNLUCKY_OVERLAP**2 * math.sqrt(call.op.whole_size)))
 
     def log_size(x: Scaled) -> Array:
         axes = (1, 2, 4) if x.mantissa.ndim > 2 else 1
         exponent = peak_exponent(x.mantissa, axis=axes) + x.exponent
         return (exponent if x.mantissa.ndim > 2 else call.for_each_time(exponent)).astype(real) * LOG_2
 
-    def is_drowned(_: Array) -> Array:
+    def lacks_digits(_: Array) -> Array:
         return jnp.any(
             (jnp.minimum(peak + log_size(given) - log_size(result), peak) > most) & (log_size(given) > NOTHING / 2)
         )
 
-    return one_or_nan(~if_any_lane(peak > most, is_drowned, jnp.bool(False)))
+    return one_or_nan(~if_any_lane(peak > most, lacks_digits, jnp.bool(False)))
 
 
 def passes_trial(expansion: Expansion) -> Bool[Array, ""]:

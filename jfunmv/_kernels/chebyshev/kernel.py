@@ -10,7 +10,6 @@ from jaxtyping import Array, Bool, Float, Int
 
 from jfunmv._core.arrays import Block, Times, as_count, largest, one_or_nan, total
 from jfunmv._core.codes import Code, first_of
-from jfunmv._core.errors import gate
 from jfunmv._core.loops import do_while
 from jfunmv._core.scaling import NOTHING, Gradient, Scaled, ldexp
 from jfunmv._kernels.base import Call, Kernel, Known, Residuals, Solution, Work
@@ -19,7 +18,7 @@ from jfunmv._kernels.chebyshev.adjoint import pull_back
 from jfunmv._kernels.chebyshev.expansion import Coefficients, Expansion
 from jfunmv._kernels.chebyshev.forecast import Forecast, forecast, forecast_named, highest_degree, most_terms
 from jfunmv._kernels.chebyshev.interval import Interval
-from jfunmv._kernels.chebyshev.judge import Attempt, passes_trial, unless_drowned, weigh
+from jfunmv._kernels.chebyshev.judge import Attempt, passes_trial, unless_digits_lost, weigh
 from jfunmv._kernels.chebyshev.search import Bounds, Caution, Found, in_step, search, search_for_any_time, with_margins
 from jfunmv._kernels.chebyshev.stepper import SweepStepper, in_steps, unlimited_lengths
 from jfunmv._kernels.chebyshev.sweep import last_vectors, scaled_outputs, sweep
@@ -41,7 +40,7 @@ class _Kept(NamedTuple):
 
 
 class _Tabulated(NamedTuple):
-    """For given times, on an interval that has been tested."""
+    """What many calls at the same times share: an interval that has been tested, and the coefficients on it."""
 
     t: Times
     found: Found
@@ -133,7 +132,7 @@ class Chebyshev(Kernel):
         if is_sound is not True:
             outputs *= one_or_nan(is_sound)
         elif call.op.function is None and _may_grow(call) and not call.order:
-            outputs *= unless_drowned(expansion, call.B, scaled_outputs(expansion, call.op.gauge(outputs)))
+            outputs *= unless_digits_lost(expansion, call.B, scaled_outputs(expansion, call.op.gauge(outputs)))
         return scaled_outputs(expansion, outputs)
 
     def adjoint(
@@ -158,7 +157,7 @@ class Chebyshev(Kernel):
         gradients = gradient.unscaled(), ldexp(B_bar.mantissa, B_bar.exponent[:, None])
         if call.op.function is not None or call.op.observation is not None or not (is_first and _may_grow(call)):
             return gradients
-        one = unless_drowned(expansion, cotangent, B_bar)
+        one = unless_digits_lost(expansion, cotangent, B_bar)
         return jax.tree.map(lambda x: x * one.astype(x.dtype), gradients)
 
     def standing_in(self, call: Call, extent: Float[Array, " 2"]) -> tuple[Call, Residuals, Array | int]:
@@ -169,9 +168,7 @@ class Chebyshev(Kernel):
         interval = with_margins(call.settings.function, interval, in_step(call.op, largest(call.t)), guesses)
         degree = forecast(call, interval).degree.max()
         is_affordable = (degree <= most_terms(call.settings)) & (degree * degree * len(call.t) <= _MOST_TRANSFORM_WORK)
-        one = one_or_nan(is_affordable)
-        if call.settings.checks_derivatives:
-            one *= gate(_explain_derivative, first_of((~is_affordable, Code.MAX_MATVECS)))
+        one = call.one_if_ok(first_of((~is_affordable, Code.MAX_MATVECS)), _explain_derivative)
         kept = _Kept(interval, jnp.int32(0), unlimited_lengths(call.op))
         return call.but(t=jnp.where(is_affordable, call.t, 0)), Residuals(kept), one
 
@@ -246,15 +243,15 @@ def _attempt(call: Call, found: Found, tries: _Tries, first: Coefficients | None
         return in_steps(expansion.call, found.interval, tries.caution == Caution.GUESSING), expansion
     swept = sweep(expansion, call.zero_outputs().mantissa, is_guarded=True)
     assert swept.guard is not None
-    is_lost = is_drowned = jnp.zeros((len(call.t), call.columns), bool)
+    is_lost = lacks_digits = jnp.zeros((len(call.t), call.columns), bool)
     if _may_grow(call):
-        is_lost, is_drowned = weigh(
+        is_lost, lacks_digits = weigh(
             expansion, ahead, swept.guard, swept.outputs, tries.suspects, found.interval.measured
         )
     if call.op.function is None:  # ‖f(A)‖ overflows, but f(A)b may not. That is found out if no other time has to wait
         overflows = found.refusals == Code.OVERFLOW
         is_lost |= overflows.any() & jnp.all(overflows | (call.t == 0))
-    codes = jnp.where(is_drowned, jnp.int32(Code.SPECTRUM_TOO_WIDE), jnp.int32(Code.OK))
+    codes = jnp.where(lacks_digits, jnp.int32(Code.SPECTRUM_TOO_WIDE), jnp.int32(Code.OK))
     is_lost = call.settings.by_group(is_lost).any(axis=1).reshape(columns)
     outputs = scaled_outputs(expansion, swept.outputs)
     return Attempt(outputs, codes, swept.guard.holds, is_lost, swept.vectors, swept.k, swept.k), expansion

@@ -36,7 +36,7 @@ class Recurrence(abc.ABC):
 
     @abc.abstractmethod
     def previous(self, state: Pair) -> Block:
-        """Tₖ₋₁."""
+        """Return Tₖ₋₁."""
 
     @abc.abstractmethod
     def undo(self, product: Product, gain: Array, state: Pair) -> Pair:

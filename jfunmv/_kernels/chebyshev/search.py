@@ -75,7 +75,7 @@ class Bounds(NamedTuple):
     def interval(self, run: Lanczos, may_be_definite: bool) -> Interval:
         """Return what is known after those steps."""
         cheap, discs, guesses = self.cheap, self.survey.discs, self.guesses
-        measured = Interval(run.extents(self.op.order, jnp.where(guesses, _RISK, _PATIENT_RISK)), jnp.bool(True))
+        measured = Interval(run.extents(self.op.whole_size, jnp.where(guesses, _RISK, _PATIENT_RISK)), jnp.bool(True))
         believed = jnp.where(guesses, cheap, discs)
         measured = measured.with_outer(jnp.minimum(measured.outer, believed))
         # Where the recurrence proves nothing, it is still the only guide to an end that is unknown or was refuted.
@@ -103,7 +103,7 @@ def with_margins(function: Function, interval: Interval, reach: Array, guesses: 
 
 
 def search(call: Call, bounds: Bounds, start: Block) -> Found:
-    """For an entire function. While the forecast asks for more Lanczos steps from `start`, take them."""
+    """Find the interval for an entire function, taking Lanczos steps from `start` while they pay."""
     op, function = call.op, call.settings.function
     # Only these functions may be far larger just beyond 0.
     may_be_definite = function.root or not (function.growth.two_sided or is_complex(call.t.dtype))
@@ -120,7 +120,7 @@ def search(call: Call, bounds: Bounds, start: Block) -> Found:
     first = Lanczos.start(op, bounds.survey.size, start), bounds.first_steps(0 if op.function is None else GLANCE)
     (run, _), (interval, ahead) = do_while(next_round, first)
     is_affordable, overflows = ahead.degree <= most_terms(call.settings), ahead.overflows(call)
-    if function.is_exp and not call.settings.floating:  # its steps find out whether B grows as ‖f(A)‖ does
+    if function.is_exp and not call.settings.normalizes:  # its steps find out whether B grows as ‖f(A)‖ does
         overflows &= ~is_affordable
     is_refuted = ~run.is_symmetric & (op.hermitian | (~is_affordable & ~bounds.guesses))
     refusals = first_of(
@@ -149,7 +149,7 @@ def _steps_wanted(call: Call, bounds: Bounds, interval: Interval, ahead: Forecas
     least = jnp.where(interval.measured, ahead.least_degree, ahead.degree * (1 / _MOST_GAIN))
     is_viable = (least <= most_terms(call.settings)) & ~ahead.overflows(call)
     # Where f only decays and the sweep is short, the result usually shows that nothing has cancelled.
-    cancels = (ahead.cancellation > 1 + ahead.log_z / 2) & ((taken > 0) | (ahead.peak > 1) | call.settings.floating)
+    cancels = (ahead.cancellation > 1 + ahead.log_z / 2) & ((taken > 0) | (ahead.peak > 1) | call.settings.normalizes)
     steps = jnp.where(cancels, jnp.maximum(2 * taken, FIRST_STEPS), 0)
     if not call.op.hints.has_both_ends:
         steps = jnp.maximum(steps, _steps_for_speed(ahead.degree, least, taken))

@@ -38,7 +38,7 @@ _MOST_GROWTH, _LEAST_CUT, _MOST_CUT = 64, 1 / 2, 1 / 32
 _ROUNDING = 1.001  # of a length, which must not add a step
 
 
-class Pace(NamedTuple):
+class Control(NamedTuple):
     longest: Float[Array, ""]  # of the next step
     lengths: Float[Array, " recorded"]
     holds: Bool[Array, "norms all_columns"]
@@ -59,28 +59,28 @@ def in_steps(call: Call, interval: Interval, guesses: Bool[Array, ""]) -> Attemp
     stepper, zero, op = SweepStepper.of(call, interval, guesses=guesses), jnp.int32(0), call.op
     unlimited, nothing = unlimited_lengths(op), jnp.zeros_like(call.B.mantissa)
     holds = jnp.ones((1 + (op.weights is not None), len(nothing)), bool)
-    first = Pace(unlimited[0], unlimited, holds, jnp.bool(False), Pair(nothing, nothing), zero, zero, zero, zero)
-    outputs, cursor, pace = march(stepper, first)
-    assert pace is not None
+    first = Control(unlimited[0], unlimited, holds, jnp.bool(False), Pair(nothing, nothing), zero, zero, zero, zero)
+    outputs, cursor, control = march(stepper, first)
+    assert control is not None
     missed = ~stepper.itinerary.reached(cursor)
-    codes = first_of((missed & pace.is_hopeless, Code.OVERFLOW), (missed, Code.MAX_MATVECS))
+    codes = first_of((missed & control.is_hopeless, Code.OVERFLOW), (missed, Code.MAX_MATVECS))
     return Attempt(
         outputs,
         jnp.broadcast_to(codes[:, None], outputs.exponent.shape),
-        pace.holds,
-        jnp.full(len(nothing), guesses & stepper.itinerary.is_unfinished(cursor) & ~pace.is_hopeless),
-        pace.vectors,
-        pace.degree,
-        pace.products,
-        pace.wasted,
+        control.holds,
+        jnp.full(len(nothing), guesses & stepper.itinerary.is_unfinished(cursor) & ~control.is_hopeless),
+        control.vectors,
+        control.degree,
+        control.products,
+        control.wasted,
         cursor.steps,
-        pace.lengths,
+        control.lengths,
     )
 
 
 @dataclasses.dataclass(frozen=True)
-class SweepStepper(Stepper[Pace | None]):
-    """The value has a pace. Its derivatives have none, and follow the `lengths` that it found."""
+class SweepStepper(Stepper[Control | None]):
+    """The value has a control. Its derivatives have none, and follow the `lengths` that it found."""
 
     interval: Interval
     guesses: Bool[Array, ""] | None = None
@@ -98,26 +98,26 @@ class SweepStepper(Stepper[Pace | None]):
     def state_axes(self) -> tuple[int, ...]:
         return self.call.t_order + 1 if self.is_direct else 1, 1
 
-    def goes_on(self, pace: Pace | None) -> Bool[Array, ""] | bool:
-        if pace is None:
+    def goes_on(self, control: Control | None) -> Bool[Array, ""] | bool:
+        if control is None:
             return True
         assert self.guesses is not None
-        is_affordable = (pace.products <= self.call.settings.max_matvecs) & ~(
-            self.guesses & (pace.sweeps >= _SWEEPS_ON_A_GUESS)
+        is_affordable = (control.products <= self.call.settings.max_matvecs) & ~(
+            self.guesses & (control.sweeps >= _SWEEPS_ON_A_GUESS)
         )
-        return is_affordable & pace.holds[0].any() & ~pace.is_hopeless
+        return is_affordable & control.holds[0].any() & ~control.is_hopeless
 
-    def next_step(self, cursor: Cursor, pace: Pace | None) -> Step:
+    def next_step(self, cursor: Cursor, control: Control | None) -> Step:
         way = self.itinerary.goal(cursor) - cursor.position
-        if pace is None:
+        if control is None:
             assert self.lengths is not None
             pieces = jnp.abs(way) / self.lengths.at[cursor.steps].get(mode="clip")
         else:
-            pieces = jnp.maximum(jnp.abs(way) / pace.longest, self._pieces_for_growth(way))
+            pieces = jnp.maximum(jnp.abs(way) / control.longest, self._pieces_for_growth(way))
         return self.itinerary.step(cursor, jnp.where(pieces > _ROUNDING, pieces, 1))
 
-    def take(self, step: Step, x: Scaled, outputs: Scaled | None, pace: Pace | None) -> Taken[Pace | None]:
-        (end, ahead), is_guarded = self._to_end(step, x), pace is not None
+    def take(self, step: Step, x: Scaled, outputs: Scaled | None, control: Control | None) -> Taken[Control | None]:
+        (end, ahead), is_guarded = self._to_end(step, x), control is not None
         if outputs is None:
             swept = sweep(end, jnp.zeros_like(x.mantissa[None]), is_guarded=is_guarded)
             state = swept.outputs
@@ -134,12 +134,12 @@ class SweepStepper(Stepper[Pace | None]):
             assert swept.state is not None
             state = swept.state[None, None, None]
         moved = normalised(state[0], x.exponent + end.exponents[0])
-        if pace is None:
+        if control is None:
             return Taken(moved, outputs, None)
         assert swept.guard is not None
         strain = self._strain(x, ahead, loss_of(end, ahead, swept.guard, state)[0], swept.guard.holds[0])
-        pace = self._adapted(pace, step, swept, strain, moved)
-        return Taken(moved, outputs, pace, strain <= 1)
+        control = self._adapted(control, step, swept, strain, moved)
+        return Taken(moved, outputs, control, strain <= 1)
 
     def take_back(
         self, step: Step, x: Scaled | None, varied: Varied, after: Scaled, given: Scaled | None, gradient: Gradient
@@ -186,7 +186,7 @@ class SweepStepper(Stepper[Pace | None]):
     def _pieces_for_growth(self, way: Array) -> Float[Array, ""] | float:
         """Limit a step's growth, to meet an overflow soon, and since a derivative's vectors may avoid the growth."""
         call, real = self.call, self.call.op.real_dtype
-        if call.settings.floating:
+        if call.settings.normalizes:
             return 0.0
         most = -math.log(unit_roundoff(real)) / 4 if call.order else 2 * max_exponent(real) * LOG_2
         return call.settings.function.log_size(way, *self.interval.outer) * (1 / most)
@@ -202,17 +202,17 @@ class SweepStepper(Stepper[Pace | None]):
         tolerable = jnp.maximum(
             math.log(8) + ahead.log_z[0], jnp.log(jnp.maximum(32, cancelled * (u**0.75 / settings.tol)))
         )
-        if not settings.floating and not self.call.order:  # below the smallest number there are no digits to lose
+        if not settings.normalizes and not self.call.order:  # below the smallest number there are no digits to lose
             peak = x.exponent.astype(loss.dtype) * LOG_2 + (ahead.peak[0] if len(self.call.t) == 1 else 0)
             holds &= (peak > math.log(jnp.finfo(loss.dtype).tiny)) | (ahead.peak[0] > 0)
         return jnp.where(holds & (loss > 0), loss / tolerable, 0).max()
 
-    def _adapted(self, pace: Pace, step: Step, swept: Sweep, strain: Array, moved: Scaled) -> Pace:
+    def _adapted(self, control: Control, step: Step, swept: Sweep, strain: Array, moved: Scaled) -> Control:
         assert swept.guard is not None
         is_sound, factor = strain <= 1, _AIM / jnp.maximum(strain, _AIM / _MOST_GROWTH)
         longest = jnp.where(
             is_sound,
-            jnp.maximum(factor * step.length, pace.longest),
+            jnp.maximum(factor * step.length, control.longest),
             jnp.clip(factor * factor / 2, _MOST_CUT, _LEAST_CUT) * step.length,
         )
         # A step that ends a ray sets no limit.
@@ -222,15 +222,15 @@ class SweepStepper(Stepper[Pace | None]):
             & (step.after.position == step.end)
         )
         is_limit &= self.itinerary.goal(step.after) != step.end
-        has_overflowed = is_sound & is_hopeless(moved).all() & (not self.call.settings.floating)
-        return Pace(
+        has_overflowed = is_sound & is_hopeless(moved).all() & (not self.call.settings.normalizes)
+        return Control(
             longest,
-            jnp.where(is_limit, jnp.minimum(pace.lengths, step.length), pace.lengths),
-            pace.holds & swept.guard.holds,
+            jnp.where(is_limit, jnp.minimum(control.lengths, step.length), control.lengths),
+            control.holds & swept.guard.holds,
             has_overflowed & self.itinerary.is_on_last_ray(step.after),
             swept.vectors,
-            jnp.maximum(pace.degree, swept.k * is_sound),
-            pace.sweeps + 1,
-            pace.products + swept.k * is_sound,
-            pace.wasted + swept.k * ~is_sound,
+            jnp.maximum(control.degree, swept.k * is_sound),
+            control.sweeps + 1,
+            control.products + swept.k * is_sound,
+            control.wasted + swept.k * ~is_sound,
         )

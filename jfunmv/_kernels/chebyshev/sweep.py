@@ -117,8 +117,8 @@ def _through_block(table: Table, of_end: Table | None, before: Sweep) -> Sweep:
     if c is None:
         sums = jnp.zeros((table.width + 1, len(call.B.mantissa), op.observed_size), sums.dtype)
     first = with_term(0, _Stepping(before.vectors, recurrence.gain(before.k + 1), sums, before.state))
-    turn = interleaving(op, "vectors", "state", *(() if c is None else ("sums",)))
-    last = in_pairs(terms.length, step, first, table.width, turn)
+    rearrange = interleaving(op, "vectors", "state", *(() if c is None else ("sums",)))
+    last = in_pairs(terms.length, step, first, table.width, rearrange)
     slab = max(_SLAB_ENTRIES // (settings.groups * math.prod(before.outputs.shape[1:])), _FEWEST_TIMES)
     outputs = over_slabs(terms, slab, add_slab, before.outputs) if c is None else last.sums
     guard = before.guard and before.guard.after(op, last.vectors.T)
@@ -147,4 +147,4 @@ def last_vectors(expansion: Expansion, B: Block) -> Pair:
         return _Stepping(stored(recurrence.step(op.apply, now.gain, now.vectors)), recurrence.full_gain)
 
     first = _Stepping(Pair(B, jnp.zeros_like(B)), recurrence.full_gain / 2)
-    return in_pairs(expansion.degree, step, first, turn=interleaving(op, "vectors")).vectors
+    return in_pairs(expansion.degree, step, first, rearrange=interleaving(op, "vectors")).vectors

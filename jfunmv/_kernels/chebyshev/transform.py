@@ -23,7 +23,7 @@ class Factor(NamedTuple):
     cos: Float[Array, " length"]
     sin: Float[Array, " length"]
 
-    def turned(self, real: Array, imaginary: Array) -> tuple[Array, Array]:
+    def times(self, real: Array, imaginary: Array) -> tuple[Array, Array]:
         """Return its product with another."""
         return real * self.cos - imaginary * self.sin, real * self.sin + imaginary * self.cos
 
@@ -58,5 +58,5 @@ class Pass(NamedTuple):
         if is_complex(samples.dtype):
             return lax.complex(self.share(samples.real), self.share(samples.imag))
         spectrum = jnp.fft.fft(samples * self.weight)[..., None, :]
-        real, imaginary = self.by_j.turned(spectrum.real, spectrum.imag)
+        real, imaginary = self.by_j.times(spectrum.real, spectrum.imag)
         return real * self.by_m.cos[:, None] - imaginary * self.by_m.sin[:, None]

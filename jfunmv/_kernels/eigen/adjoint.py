@@ -31,7 +31,7 @@ from jfunmv._operators.linear import Varied
 
 
 class _Sums(NamedTuple):
-    """Over the outputs. The outer lists are for f and its derivatives."""
+    """Sums over the outputs. The outer lists are for f and its derivatives."""
 
     by_column: list[Block]  # f·g
     parameters: list[Array]  # the cotangents of the observer's and of the function's own

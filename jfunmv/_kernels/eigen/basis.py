@@ -20,7 +20,7 @@ class Basis(NamedTuple):
 
     @classmethod
     def of(cls, call: Call) -> tuple["Basis", Int[Array, ""]]:
-        """Also return a code."""
+        """Find the modes of each axis. Also return the code of any failure."""
         axes, codes = zip(*(find_modes(call, factor) for factor in factors_of(call)), strict=True)
         return cls(axes), functools.reduce(jnp.maximum, codes)
 

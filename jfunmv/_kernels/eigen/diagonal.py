@@ -1,7 +1,7 @@
 """The kernel for an A whose modes are given: a transform, a multiplication and a transform back.
 
 Nothing in it is found by iteration, so JAX differentiates it as it stands, to any order. Each mode's growth is kept
-apart until it has met the column's own coordinate, so one that the column does not excite cannot drown the others.
+apart until it has met the column's own coordinate, so one that the column does not excite cannot swamp the others.
 """
 
 from typing import Any
@@ -92,17 +92,15 @@ def _shifts(growth: Array, sizes: Int[Array, "times columns modes"]) -> tuple[Ar
 
 
 def _outputs(call: Call) -> tuple[Scaled, Int[Array, ""]]:
-    """Also return the code of a user's f."""
+    """Return the outputs, and the code of any fault in a user's f."""
     settings, modes = call.settings, call.op.diagonalisation()
     b = modes.to_modes(call.B.mantissa)
 
     def at_slab(slab: Slab, found: tuple[Scaled, Array]) -> tuple[Slab, tuple[Scaled, Array]]:
         t = slab.of(call.t)
         growth = _growth(call, t, modes.values)
-        samples, (shifts, top) = (
-            samples_at(call, t, modes.values, growth),
-            _shifts(growth, settings.for_each_time(_exponents(b), len(t))),
-        )
+        samples = samples_at(call, t, modes.values, growth)
+        shifts, top = _shifts(growth, settings.for_each_time(_exponents(b), len(t)))
         mantissa = _read(call.op, weighted(samples, ldexp(for_each_output(settings, b, len(t)), shifts)))
         outputs = Scaled(mantissa, top + settings.for_each_time(call.B.exponent, len(t)))
         code = jnp.maximum(found[1], shards.greatest(faults_of_f(call, modes.values, samples)))

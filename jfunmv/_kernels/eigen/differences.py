@@ -58,7 +58,7 @@ def divided(at_i: Jet, at_j: Jet, gaps: Array, step: Array, is_close: Array) -> 
 
 
 def _hermite(at_i: Jet, at_j: Jet, gaps: Array) -> tuple[Array, Array]:
-    """Also return its last term."""
+    """Return Hermite's estimate of the divided difference, and its last term."""
     last = gaps * (at_i[2] - at_j[2]) / 12
     return (at_i[1] + at_j[1]) / 2 - last, last
 

@@ -89,7 +89,7 @@ class Eigen(Kernel):
 
 
 def _own(table: Any) -> _Tabulated | None:
-    """Beside another kernel, the table is that one's."""
+    """Return the table if this kernel made it, and None if its rival in an `Either` did."""
     return table if isinstance(table, _Tabulated) else None
 
 
@@ -131,11 +131,11 @@ def _growth(call: Call, t: Times, basis: Basis) -> Int[Array, "times 1"]:
     if call.op.function is not None or (function.oscillates(t) and not function.root):
         return jnp.zeros((len(t), 1), jnp.int32)
     growth = doublings(function.log_size(t[:, None], *basis.extent))
-    return growth if call.settings.floating else jnp.minimum(growth, 3 * (max_exponent(t.dtype) + 1) // 4)
+    return growth if call.settings.normalizes else jnp.minimum(growth, 3 * (max_exponent(t.dtype) + 1) // 4)
 
 
 def _outputs(call: Call, basis: Basis, table: _Tabulated | None) -> tuple[Scaled, Int[Array, ""]]:
-    """Also return the code of a user's f."""
+    """Return the outputs, and the code of any fault in a user's f."""
     settings, op, B, basis = call.settings, call.op, call.B, _as_sampled(call, basis)
     b, x = basis.coordinates(B.mantissa), basis.values
 

@@ -25,10 +25,8 @@ Square = Inexact[Array, "n n"]
 _ASYMMETRY, _COUPLING, _WORST_COUPLING = 16, 16, 100
 _DIGITS_OF_SYMMETRY = 2 / 3  # the share to which an A that is said to be Hermitian must be: it may come from a solve
 _MOST_ROUNDS = 4
-_BELOW_ZERO, _ABOVE_ZERO = (
-    16,
-    1,
-)  # how far rounding moves an eigenvalue 0, in units of u times the entries that it feels
+# How far rounding moves an eigenvalue 0, in units of u times the entries that it feels.
+_BELOW_ZERO, _ABOVE_ZERO = 16, 1
 
 
 class Modes(NamedTuple):
@@ -106,15 +104,15 @@ def find_modes(call: Call, op: Linear) -> tuple[Modes, Int[Array, ""]]:
         projected = matmul(X.conj().T, images)
         couplings, harmless = jnp.where(places[:, None] == places, 0, jnp.abs(projected)), modes.radius
         # What is left must be rounding in the entries that those modes feel, or have an effect of only u·z.
-        felt = jnp.sqrt(matmul(sums, squared(Q)))
+        entry_sizes = jnp.sqrt(matmul(sums, squared(Q)))
         if function.root:
             speeds = jnp.sqrt(jnp.abs(modes.values))
             fastest = jnp.maximum(speeds[0], speeds[-1])
-            harmless = felt[:, None] * felt + fastest * (speeds[:, None] + speeds + 1 / reach)
+            harmless = entry_sizes[:, None] * entry_sizes + fastest * (speeds[:, None] + speeds + 1 / reach)
         elif not function.oscillates(call.t):
-            harmless = felt[:, None] * felt + jnp.abs(modes.values[:, None]) + jnp.abs(modes.values)
+            harmless = entry_sizes[:, None] * entry_sizes + jnp.abs(modes.values[:, None]) + jnp.abs(modes.values)
         if call.op.carries_users_function:
-            modes = modes._replace(values=_zero_if_rounding(modes.values, u * felt * felt))
+            modes = modes._replace(values=_zero_if_rounding(modes.values, u * entry_sizes * entry_sizes))
         slow = jnp.where(couplings > _COUPLING * u * harmless, places + 1, 0).max()
         return (slow > 0) & (rounds < _MOST_ROUNDS), (rounds + 1, slow, Q, projected), (modes, couplings.max())
 

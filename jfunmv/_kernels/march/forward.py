@@ -14,18 +14,19 @@ from jfunmv._kernels.base import Call
 from jfunmv._kernels.march.itinerary import Cursor, Itinerary, Step
 from jfunmv._operators.linear import Varied
 
-Pace = TypeVar("Pace")  # what a stepper learns as it goes: the length to try next, its counts, whether to go on
+# The state of step-size control: the length to try next, the counts so far, and whether to go on.
+Control = TypeVar("Control")
 
 
-class Taken(NamedTuple, Generic[Pace]):
+class Taken(NamedTuple, Generic[Control]):
     state: Scaled
     outputs: Scaled | None
-    pace: Pace
-    is_accepted: Bool[Array, ""] | bool = True  # if not, the step is tried again at the new pace
+    control: Control
+    is_accepted: Bool[Array, ""] | bool = True  # if not, the step is tried again under the new control
 
 
 @dataclasses.dataclass(frozen=True)
-class Stepper(abc.ABC, Generic[Pace]):
+class Stepper(abc.ABC, Generic[Control]):
     """One kind of step. Its state is the outputs where the march stands, of shape (*state_axes, columns, n)."""
 
     call: Call
@@ -42,13 +43,13 @@ class Stepper(abc.ABC, Generic[Pace]):
         return len(self.call.t) == 1 and self.call.op.observation is None
 
     @abc.abstractmethod
-    def next_step(self, cursor: Cursor, pace: Pace) -> Step: ...
+    def next_step(self, cursor: Cursor, control: Control) -> Step: ...
 
-    def goes_on(self, pace: Pace) -> Bool[Array, ""] | bool:
+    def goes_on(self, control: Control) -> Bool[Array, ""] | bool:
         return True
 
     @abc.abstractmethod
-    def take(self, step: Step, x: Scaled, outputs: Scaled | None, pace: Pace) -> Taken[Pace]:
+    def take(self, step: Step, x: Scaled, outputs: Scaled | None, control: Control) -> Taken[Control]:
         """Move the state x, and overwrite the outputs at the times that the step reads, if there are any outputs."""
 
     @abc.abstractmethod
@@ -65,7 +66,7 @@ class Stepper(abc.ABC, Generic[Pace]):
         return B._replace(mantissa=jnp.pad(jnp.expand_dims(B.mantissa, range(len(self.state_axes))), widths))
 
     def state_before(self, step: Step, last: Scaled) -> Scaled:
-        """Each ray starts from B."""
+        """Return the state from which the step starts: the last one, or B on a new ray."""
         return last if len(self.call.t) == 1 else select(step.start == 0, self.first_state(self.call.B), last)
 
 
@@ -73,25 +74,27 @@ class _March(NamedTuple):
     cursor: Cursor
     state: Scaled
     outputs: Scaled | None
-    pace: Any
+    control: Any
 
 
-def march(stepper: Stepper[Pace], pace: Pace) -> tuple[Scaled, Cursor, Pace]:
-    """Return the outputs, where the march ended, and its last pace."""
+def march(stepper: Stepper[Control], control: Control) -> tuple[Scaled, Cursor, Control]:
+    """Return the outputs, where the march ended, and its last control."""
     call, itinerary = stepper.call, stepper.itinerary
 
     def goes_on(now: _March) -> Array:
-        return itinerary.is_unfinished(now.cursor) & stepper.goes_on(now.pace)
+        return itinerary.is_unfinished(now.cursor) & stepper.goes_on(now.control)
 
     def try_step(now: _March) -> _March:
-        step = stepper.next_step(now.cursor, now.pace)
+        step = stepper.next_step(now.cursor, now.control)
         x = stepper.state_before(step, now.state)
-        state, outputs, pace, is_accepted = stepper.take(step, x, now.outputs, now.pace)
+        state, outputs, control, is_accepted = stepper.take(step, x, now.outputs, now.control)
         moved = step.after, state
-        return _March(*(moved if is_accepted is True else select(is_accepted, moved, (now.cursor, x))), outputs, pace)
+        return _March(
+            *(moved if is_accepted is True else select(is_accepted, moved, (now.cursor, x))), outputs, control
+        )
 
     first = _March(
-        itinerary.origin, stepper.first_state(call.B), None if stepper.is_direct else call.zero_outputs(), pace
+        itinerary.origin, stepper.first_state(call.B), None if stepper.is_direct else call.zero_outputs(), control
     )
-    cursor, state, outputs, pace = lax.while_loop(goes_on, try_step, first)
-    return Scaled(state.mantissa[None], state.exponent[None]) if outputs is None else outputs, cursor, pace
+    cursor, state, outputs, control = lax.while_loop(goes_on, try_step, first)
+    return Scaled(state.mantissa[None], state.exponent[None]) if outputs is None else outputs, cursor, control

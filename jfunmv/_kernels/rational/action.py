@@ -32,7 +32,7 @@ class Column(NamedTuple):
         return jnp.where(self.is_served[:, None, None, None], samples, 0).reshape(-1, len(x))
 
     def jet(self, call: Call, resolvent: Resolvent, x: Array) -> list[Inexact[Array, "rows points"]]:
-        """Of the resolvent's slice, in steps of |σ|."""
+        """Return the samples of the resolvent's slice, with two derivatives in units of |σ|."""
         return jet_of(call, lambda x: self.samples(call, x) * resolvent.share(x), x, jnp.abs(resolvent.shift))
 
 

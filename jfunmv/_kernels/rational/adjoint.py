@@ -44,7 +44,7 @@ class _Pieces(NamedTuple):
 
 
 def pull_back(call: Call, varied: Varied, resolvent: Resolvent, column: Column, given: Rows) -> Cotangents:
-    """For one column, and a finite cotangent of its readings."""
+    """Return the cotangents that come from one column, given a finite cotangent of its readings."""
     op, found = call.op, Cotangents(zeros_like(varied.parameters), jnp.zeros_like(column.vector), jnp.int32(0))
     if not (moves_pencil(varied) or call.moves_columns):
         change = functools.partial(_any_change, call, varied, column) if call.moves_function else None

@@ -10,9 +10,8 @@ from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Int
 
-from jfunmv._core.arrays import Block, Outputs, Times, add, as_count, one_or_nan, zeros_like
+from jfunmv._core.arrays import Block, Outputs, Times, add, as_count, zeros_like
 from jfunmv._core.codes import Code, first_of
-from jfunmv._core.errors import gate
 from jfunmv._core.loops import in_slabs
 from jfunmv._core.scaling import Gradient, Scaled, column_exponents, ldexp, unscaled_outputs
 from jfunmv._kernels.base import Call, Kernel, Known, Residuals, Solution
@@ -92,7 +91,7 @@ class Rational(Kernel):
 
         (parameters, B_bar), code, *_ = over_windows(call, self.band, residuals.shared, table, visit)
         gradients = units._replace(parts=parameters).unscaled(), ldexp(B_bar, exponents[:, None])
-        one = _verdict(call, code, _explain_first)
+        one = call.one_if_ok(code, _explain_first)
         return jax.tree.map(lambda x: x * one.astype(x.dtype), gradients)
 
     def tabulate(self, settings: Settings, op: Linear, survey: Survey, known: Known, t: Times) -> tuple[Known, Array]:
@@ -104,7 +103,7 @@ class Rational(Kernel):
         return self.tabulate(settings, op, survey, known, t)[0]
 
     def _outputs(self, call: Call, radius: Array, table: Resolvent | None) -> Found:
-        """Its work is the solves for each column, and the number of shifts."""
+        """Return the outputs. Their work is the solves for each column, and the number of shifts."""
 
         def visit(resolvent: Resolvent, window: Window) -> Found:
             found = in_slabs(functools.partial(of_columns, call, resolvent), columns_of(call, window), LANES)
@@ -128,7 +127,7 @@ class Rational(Kernel):
             return Found(as_outputs(call, changes[:, 0]), codes.max())
 
         change, code, *_ = over_windows(call, self.band, radius, table, visit)
-        return change * _verdict(call, code, _explain_first)
+        return change * call.one_if_ok(code, _explain_first)
 
     def _by_products(self, call: Call) -> tuple[Call, Residuals, Array]:
         """Let the other kernel find its residuals. Also return 1, or NaN if it cannot."""
@@ -138,7 +137,7 @@ class Rational(Kernel):
         surveyed = survey(call.settings.function, fixed.op, jnp.int32(0))
         _, codes, _, residuals = self.for_higher_derivatives.solve(fixed, surveyed, None, True)
         code = jnp.where(call.t[:, None] == 0, jnp.int32(Code.OK), codes).max()
-        return call.but(t=jnp.where(code == Code.OK, call.t, 0)), residuals, _verdict(call, code, _explain_higher)
+        return call.but(t=jnp.where(code == Code.OK, call.t, 0)), residuals, call.one_if_ok(code, _explain_higher)
 
 
 def _exponents(call: Call) -> Int[Array, "times columns"]:
@@ -156,7 +155,7 @@ def _differentiable_outputs(kernel: Rational, call: Call, radius: Array, table: 
     found = kernel._outputs(call, radius, table)
     # A tangent may feel the rounding in K more than the value did, which has vouched for that.
     code = jnp.where(found.codes == Code.ILL_CONDITIONED, jnp.int32(Code.OK), found.codes).max()
-    return found.value * _verdict(call, code, _explain_first)
+    return found.value * call.one_if_ok(code, _explain_first)
 
 
 @functools.partial(_differentiable_outputs.defjvp, symbolic_zeros=True)
@@ -170,11 +169,6 @@ def _outputs_with_tangent(kernel: Rational, primals: tuple, tangents: tuple) -> 
     if not isinstance(moved.B.mantissa, SymbolicZero):
         change += _differentiable_outputs(kernel, call.but(B=call.B._replace(mantissa=moved.B.mantissa)), radius, table)
     return _differentiable_outputs(kernel, *primals), change
-
-
-def _verdict(call: Call, code: Int[Array, ""], explain: Any) -> Array:
-    """Return 1 for a derivative that was delivered. Otherwise raise when the program runs, or return NaN."""
-    return one_or_nan(code == Code.OK) * (gate(explain, code) if call.settings.checks_derivatives else 1)
 
 
 def _explain_first(code: Code) -> str:

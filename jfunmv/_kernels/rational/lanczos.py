@@ -163,7 +163,7 @@ class Ritz(NamedTuple):
         values = jnp.where(is_positive, jnp.maximum(values, u * top), values)
         return resolvent.shift * ((1 - values) / values)
 
-    def felt(self, op: Linear, lanczos: Lanczos) -> Float[Array, "lanes room"]:
+    def entry_sizes(self, op: Linear, lanczos: Lanczos) -> Float[Array, "lanes room"]:
         """Return the size of the entries of K that each mode feels: rounding them moves its λ by u times that.
 
         The faster modes are taken to feel the least that a slow one does.

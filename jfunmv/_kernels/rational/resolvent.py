@@ -79,9 +79,9 @@ class Resolvent:
             x += jnp.where(before[:, None] > 0, unit * self._roughly(op, residual / unit), 0)
             # With signs that follow no pattern nothing cancels, so that product is about |K + σM||x|.
             both = jnp.concatenate([x, signs * x])
-            image, felt = jnp.split(op.stiffness(both) + self.shift * op.mass(both), 2)
+            image, uncancelled = jnp.split(op.stiffness(both) + self.shift * op.mass(both), 2)
             residual = b - image
-            left, rounding = norm1(residual), u * (norm1(felt) + norm1(b))
+            left, rounding = norm1(residual), u * (norm1(uncancelled) + norm1(b))
             helps = (left > jnp.maximum(enough, _ROUNDED * rounding * (count > 0))) & (left < _LEAST_PROGRESS * before)
             is_accurate = (left <= jnp.maximum(enough, _NEARLY_ROUNDED * rounding)) | ~all_finite(b)
             return (

@@ -116,11 +116,11 @@ def _estimate(
     shift, (lanes, room), between = resolvent.shift, ritz.values.shape, _between(lanczos, ritz)
     u = unit_roundoff(shift.dtype)
     eigenvalues, tests = ritz.eigenvalues(resolvent), _as_declared(call, ritz.eigenvalues(resolvent, between))
-    felt, largest = ritz.felt(call.op, lanczos), jnp.abs(eigenvalues).max(axis=1, keepdims=True)
+    entry_sizes, largest = ritz.entry_sizes(call.op, lanczos), jnp.abs(eigenvalues).max(axis=1, keepdims=True)
 
     def of_chunk(chunk: Array) -> tuple[Array, Array, Array, Array]:
         x, weights = chunk_of(eigenvalues, chunk), chunk_of(ritz.weights, chunk)
-        of_entries, values = u * chunk_of(felt, chunk), chunk_of(ritz.values, chunk)
+        of_entries, values = u * chunk_of(entry_sizes, chunk), chunk_of(ritz.values, chunk)
         # Each μ is only as accurate as the largest, which costs digits where λ is far from σ.
         rounding = of_entries + jnp.abs(x + shift) * jnp.minimum(u * jnp.abs(ritz.values[:, :1] / values), 1 / 2)
         may_be_zero, moved = jnp.abs(x) <= _ZERO * (of_entries + u * jnp.abs(shift)), x + jnp.sign(shift) * rounding

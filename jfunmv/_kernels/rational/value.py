@@ -22,7 +22,7 @@ _DIGITS_OF_DECLARED = 1 / 3  # the share to which a declared spectrum must hold,
 
 
 def of_columns(call: Call, resolvent: Resolvent, columns: Column) -> Found:
-    """Each part has an axis for the columns."""
+    """Return the columns' readings with their codes and counts, each with an axis for the columns."""
     sample = functools.partial(jax.vmap(lambda column, x: column.samples(call, x)), columns)
     settled, (lanes, times) = settle(call, resolvent, columns.vector, sample), columns.t.shape
     errors, codes = jax.tree.map(lambda x: x.reshape(lanes, times, -1), (settled.errors, settled.codes))

@@ -33,22 +33,22 @@ class SegmentChebyshev(Kernel):
         settings = call.settings
         rectangle, spent = estimate(call.op) if known is None else (known.bounds, 0)
         affordable = _fewest_products(settings, rectangle, call.t) <= settings.max_matvecs
-        stepper, pace = SegmentStepper.exploring(call.but(t=jnp.where(affordable, call.t, 0)), rectangle, certify)
-        outputs, cursor, pace = march(stepper, pace)
+        stepper, control = SegmentStepper.exploring(call.but(t=jnp.where(affordable, call.t, 0)), rectangle, certify)
+        outputs, cursor, control = march(stepper, control)
         reached = stepper.itinerary.reached(cursor)
         codes = first_of(
-            (~reached & pace.is_stuck, Code.SPECTRUM_TOO_WIDE), (~(affordable & reached), Code.MAX_MATVECS)
+            (~reached & control.is_stuck, Code.SPECTRUM_TOO_WIDE), (~(affordable & reached), Code.MAX_MATVECS)
         )
         work = self.work(
-            products=pace.products,
-            wasted=pace.wasted,
-            planning=spent + certify * (pace.products + pace.wasted),
-            degree=pace.tested.degree,
+            products=control.products,
+            wasted=control.wasted,
+            planning=spent + certify * (control.products + control.wasted),
+            degree=control.tested.degree,
             steps=cursor.steps,
             bound=as_count(self.cost(settings, rectangle, call.t)),
         )
         codes = jnp.broadcast_to(codes[:, None], outputs.exponent.shape)
-        return Solution(outputs, codes, work, Residuals((rectangle, pace.tested)))
+        return Solution(outputs, codes, work, Residuals((rectangle, control.tested)))
 
     def apply(self, call: Call, residuals: Residuals, table: Any) -> Scaled:
         return march(*SegmentStepper.following(call, *residuals.shared))[0]

@@ -33,7 +33,7 @@ class Rectangle(NamedTuple):
 
 
 def estimate(op: Linear) -> tuple[Rectangle, Int[Array, ""]]:
-    """Also return the products spent."""
+    """Return the rectangle, and the products spent."""
     hessenberg, steps = _arnoldi(op)
     unit = _or_one(magnitude(hessenberg).max())
     norm = unit * jnp.sqrt(squared(hessenberg / unit).sum(axis=0).max())
@@ -53,7 +53,7 @@ def _length(x: Array) -> Array:
 
 
 def _arnoldi(op: Linear) -> tuple[Array, Int[Array, ""]]:
-    most = min(_ARNOLDI_STEPS, op.order)
+    most = min(_ARNOLDI_STEPS, op.whole_size)
 
     def step(run: _Arnoldi) -> _Arnoldi:
         w = op.apply(lax.dynamic_index_in_dim(run.basis, run.steps, allow_negative_indices=False))[0]

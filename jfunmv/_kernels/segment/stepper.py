@@ -1,6 +1,6 @@
 """A step of the march: one sweep, which gives the outputs at its end and at the times that it reads.
 
-The value finds the steps' length as it goes, and its derivatives keep to the pace that it found.
+The value finds the steps' length as it goes, and its derivatives keep to the lengths that it found.
 """
 
 import dataclasses
@@ -40,7 +40,7 @@ class Tested(NamedTuple):
     degree: Int[Array, ""]
 
 
-class Pace(NamedTuple):
+class Control(NamedTuple):
     longest: Float[Array, ""]  # of the next step
     tested: Tested
     products: Int[Array, ""]
@@ -67,36 +67,38 @@ def reach(segment: Segment, direction: Array, t: Times) -> Float[Array, ""]:
 
 
 @dataclasses.dataclass(frozen=True)
-class SegmentStepper(Stepper[Pace]):
+class SegmentStepper(Stepper[Control]):
     rectangle: Rectangle
     degree: Int[Array, ""] | None  # of every step; or None, for as many terms as they themselves ask for
     has_trial: bool = False  # each step also takes a vector without structure, as a derivative's vectors would be
 
     @classmethod
-    def exploring(cls, call: Call, rectangle: Rectangle, certify: bool) -> tuple["SegmentStepper", Pace]:
+    def exploring(cls, call: Call, rectangle: Rectangle, certify: bool) -> tuple["SegmentStepper", Control]:
         zero, unlimited = jnp.int32(0), jnp.full((), jnp.inf, call.op.real_dtype)
-        pace = Pace(unlimited, Tested(jnp.zeros_like(unlimited), unlimited, zero), zero, zero, jnp.bool(False))
-        return cls(call, Itinerary.of(call.t, WINDOW), rectangle, None, certify), pace
+        control = Control(unlimited, Tested(jnp.zeros_like(unlimited), unlimited, zero), zero, zero, jnp.bool(False))
+        return cls(call, Itinerary.of(call.t, WINDOW), rectangle, None, certify), control
 
     @classmethod
-    def following(cls, call: Call, rectangle: Rectangle, tested: Tested) -> tuple["SegmentStepper", Pace]:
+    def following(cls, call: Call, rectangle: Rectangle, tested: Tested) -> tuple["SegmentStepper", Control]:
         longest, zero = jnp.minimum(tested.accepted, tested.limit) * 1.001, jnp.int32(0)  # rounding must not add a step
         degree = tested.degree + CHECK_EVERY * (call.order + call.t_order)
-        return cls(call, Itinerary.of(call.t, WINDOW), rectangle, degree), Pace(longest, tested, zero, zero, zero > 0)
+        return cls(call, Itinerary.of(call.t, WINDOW), rectangle, degree), Control(
+            longest, tested, zero, zero, zero > 0
+        )
 
     @property
     def state_axes(self) -> tuple[int, ...]:
         return self.call.t_order + 1 if self.is_direct else 1, len(self.call.settings.function.outputs)
 
-    def goes_on(self, pace: Pace) -> Bool[Array, ""]:
-        return ~pace.is_stuck & (pace.products <= self.call.settings.max_matvecs)
+    def goes_on(self, control: Control) -> Bool[Array, ""]:
+        return ~control.is_stuck & (control.products <= self.call.settings.max_matvecs)
 
-    def next_step(self, cursor: Cursor, pace: Pace) -> Step:
+    def next_step(self, cursor: Cursor, control: Control) -> Step:
         way = self.itinerary.goal(cursor) - cursor.position
-        longest = jnp.minimum(pace.longest, reach(self._segment(way), jnp.sign(way), self.call.t))
+        longest = jnp.minimum(control.longest, reach(self._segment(way), jnp.sign(way), self.call.t))
         return self.itinerary.step(cursor, jnp.ceil(jnp.abs(way) / longest))
 
-    def take(self, step: Step, x: Scaled, outputs: Scaled | None, pace: Pace) -> Taken[Pace]:
+    def take(self, step: Step, x: Scaled, outputs: Scaled | None, control: Control) -> Taken[Control]:
         columns = len(x.exponent)
         if self.has_trial:
             trial = self.first_state(Scaled(self.call.op.probe(_TRIAL_SEED), jnp.zeros(1, jnp.int32)))
@@ -104,9 +106,9 @@ class SegmentStepper(Stepper[Pace]):
         state, outputs, products, strains = self._sweep(step, x, outputs)
         state = Scaled(state.mantissa[:, :, :columns], state.exponent[:columns])
         if strains is None:
-            return Taken(state, outputs, pace)
-        pace, is_sound = self._adapted(pace, step.length, products, strains)
-        return Taken(state, outputs, pace, is_sound & self.goes_on(pace))
+            return Taken(state, outputs, control)
+        control, is_sound = self._adapted(control, step.length, products, strains)
+        return Taken(state, outputs, control, is_sound & self.goes_on(control))
 
     def take_back(
         self, step: Step, x: Scaled | None, varied: Varied, after: Scaled, given: Scaled | None, gradient: Gradient
@@ -187,17 +189,19 @@ class SegmentStepper(Stepper[Pace]):
         strains = None if sweep.tally is None else judge.strain(sweep.tally, sweep.sums[0])
         return normalised(sweep.sums, x.exponent + weights.exponents[0]), outputs, sweep.k, strains
 
-    def _adapted(self, pace: Pace, length: Array, products: Array, strains: Array) -> tuple[Pace, Bool[Array, ""]]:
-        """Return the pace after a step of that length, and whether the step has kept its digits."""
-        strain, shortest, tested = strains.max(), SHORTEST_STEP / self.rectangle.norm, pace.tested
+    def _adapted(
+        self, control: Control, length: Array, products: Array, strains: Array
+    ) -> tuple[Control, Bool[Array, ""]]:
+        """Return the control after a step of that length, and whether the step has kept its digits."""
+        strain, shortest, tested = strains.max(), SHORTEST_STEP / self.rectangle.norm, control.tested
         is_sound, factor = strain <= 1, _AIM / jnp.maximum(strain, _AIM / _MOST_GROWTH)
         cut = jnp.maximum(jnp.clip(factor, _MOST_CUT, _LEAST_CUT) * length, shortest)
-        longest = jnp.where(is_sound, jnp.maximum(pace.longest, factor * length), cut)
+        longest = jnp.where(is_sound, jnp.maximum(control.longest, factor * length), cut)
         tested = Tested(
             jnp.where(is_sound, jnp.maximum(tested.accepted, length), tested.accepted),
             jnp.where(self.has_trial & (strains[-1] > 1), longest, tested.limit),
             jnp.where(is_sound, jnp.maximum(tested.degree, products), tested.degree),
         )
-        counts = pace.products + products * is_sound, pace.wasted + products * ~is_sound
+        counts = control.products + products * is_sound, control.wasted + products * ~is_sound
         is_stuck = ~is_sound & ~(length > 1.001 * shortest)
-        return Pace(jnp.minimum(longest, tested.limit), tested, *counts, is_stuck), is_sound
+        return Control(jnp.minimum(longest, tested.limit), tested, *counts, is_stuck), is_sound

@@ -17,7 +17,7 @@ _MOST_SHORTENING = 2.0**30
 
 
 def may_be_chain(settings: Settings, A: Square) -> bool:
-    return settings.function.is_exp_or_phi and not (settings.floating or is_complex(A.dtype))
+    return settings.function.is_exp_or_phi and not (settings.normalizes or is_complex(A.dtype))
 
 
 def is_chain(A: Square, t: Times) -> Bool[Array, " times"]:

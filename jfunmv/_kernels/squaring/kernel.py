@@ -52,7 +52,7 @@ class Squaring(Kernel):
         outputs = _outputs(call.but(t=t), A, scale, 0)
         overflows = (
             settings.real_spectrum
-            and not settings.floating
+            and not settings.normalizes
             and ~(ldexp(peak_size(outputs.mantissa[:, 0], axis=(1, 3)), outputs.exponent) < jnp.inf)
         )
         codes = first_of((overflows, Code.OVERFLOW), (~is_affordable[:, None], Code.MAX_MATVECS))

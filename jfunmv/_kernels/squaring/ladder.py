@@ -1,7 +1,7 @@
 """Rung j is the propagator of 2ʲ steps. A column that is to take k steps takes the rungs of k's binary digits.
 
 Doubling ends early where a rung would leave the dtype's range, for the columns may not. They then take
-the last rung many times, with their powers of two kept apart. For floating outputs the rungs keep their own apart
+the last rung many times, with their powers of two kept apart. For normalized outputs the rungs keep their own apart
 too, and doubling ends only where a column would be lost beside the rest of the rung.
 """
 
@@ -51,7 +51,7 @@ class Rung(NamedTuple):
 
     blocks: Blocks
     identity: Float[Array, " parts*n"] | None  # of zeros and ones, in the same units; None where it stays whole
-    exponent: Int[Array, ""] | None  # only for floating outputs
+    exponent: Int[Array, ""] | None  # only for normalized outputs
 
 
 class Move(NamedTuple):
@@ -72,7 +72,7 @@ class Ladder(NamedTuple):
     first: Blocks
     n: int
     may_decay: bool
-    floating: bool
+    normalizes: bool
     is_differentiated: bool
     counts: Float[Array, " columns"]
     conserved_sums: Bool[Array, " 2"] | None  # along each axis of a rung
@@ -93,7 +93,7 @@ class Ladder(NamedTuple):
 
         def take(loop: tuple[Scaled, Array]) -> tuple[Scaled, Array]:
             x, counts = loop
-            exponent = x.exponent + jnp.where(counts > 0, last.gain, 0) if self.floating else x.exponent
+            exponent = x.exponent + jnp.where(counts > 0, last.gain, 0) if self.normalizes else x.exponent
             x = normalised(_taken(top.rung, counts > 0, x.mantissa), exponent)
             return x, jnp.where(self._overflows(x, counts), 0, counts - 1)
 
@@ -134,7 +134,7 @@ class Ladder(NamedTuple):
 
     def _start(self, x: Scaled) -> _Place:
         identity = jnp.ones(self.first.shape[1], self.counts.dtype) if self.may_decay else None
-        return _Place(Rung(self.first, identity, jnp.int32(0) if self.floating else None), x, self.counts)
+        return _Place(Rung(self.first, identity, jnp.int32(0) if self.normalizes else None), x, self.counts)
 
     def _move(self, place: _Place, repeats: int = 1) -> Move:
         (blocks, identity, exponent), counts = place.rung, place.counts
@@ -142,14 +142,16 @@ class Ladder(NamedTuple):
         at_ceiling = ~(size <= limit * jnp.maximum(self._size(self.first), 1))
         size = size if identity is None else jnp.maximum(size, identity.max() ** 2)
         at_floor = identity is not None and size < 1 / limit
-        if self.floating:
+        if self.normalizes:
             at_ceiling = ~(size < jnp.inf) | at_floor | _is_outgrown(place, size / limit)
             at_floor = False
         doubles = (counts.max() > repeats) & ~(at_floor | at_ceiling)
         takes = jnp.where(doubles, counts != 2 * jnp.floor(counts / 2), counts > 0)
         is_lost = (at_ceiling & self._overflows(place.x, counts)) | (at_floor & (counts > _MOST_AT_FLOOR))
         gain = jnp.where(is_lost, jnp.where(at_ceiling, _MOST, -_MOST), 0 if exponent is None else takes * exponent)
-        return Move(takes, doubles, is_lost, gain.astype(jnp.int32), exponent_of(size) >> 1 if self.floating else None)
+        return Move(
+            takes, doubles, is_lost, gain.astype(jnp.int32), exponent_of(size) >> 1 if self.normalizes else None
+        )
 
     def _moved(self, place: _Place, move: Move) -> _Place:
         rung, x, counts = place
@@ -163,7 +165,7 @@ class Ladder(NamedTuple):
 
     def _overflows(self, x: Scaled, counts: Array) -> Bool[Array, " columns"]:
         """Return which columns count as overflowed, if a rung at the ceiling is still to be taken so many times."""
-        is_beyond = self.is_differentiated or (not self.floating and is_hopeless(x))
+        is_beyond = self.is_differentiated or (not self.normalizes and is_hopeless(x))
         return counts > jnp.where(is_beyond, _MANY_AT_CEILING, _MOST_AT_CEILING)
 
     def _conserving(self, rung: Rung) -> Rung:

@@ -109,12 +109,12 @@ class Ray(NamedTuple):
 
     def _ladder(self, first: series.Blocks, shape: tuple[int, ...], order: int) -> Ladder:
         # A shift that takes all far below the range needs no steps, in which the rest of A might overflow.
-        vanishes = not self.settings.floating and self._gain() < -3 * max_exponent(first.dtype)
+        vanishes = not self.settings.normalizes and self._gain() < -3 * max_exponent(first.dtype)
         counts = jnp.where(vanishes, 0, self.counts.ravel())
         columns, n = shape
         may_decay = not self.settings.function.growth.two_sided
         counts, sums = jnp.repeat(counts, columns // len(self.t)), self.scale.conserved_sums(self.h)
-        return Ladder(first, n, may_decay, self.settings.floating, order > 0, counts, sums)
+        return Ladder(first, n, may_decay, self.settings.normalizes, order > 0, counts, sums)
 
     def _terms(self, Y: Square, B: Block, order: int) -> Terms:
         if _is_whole(self.t, self.t_order):
@@ -122,7 +122,7 @@ class Ray(NamedTuple):
         return series.terms_of(self.settings.function, Y, B, self.t_order, order)
 
     def _position(self, t: Array) -> Array:
-        """In steps."""
+        """Return the times in units of a step."""
         return self.settings.function.flip(self.t.ravel()) * t / self.h
 
     def _start(self, terms: Terms, exponent: Int[Array, " columns"]) -> Scaled:
@@ -161,7 +161,7 @@ class Ray(NamedTuple):
             position, flip = jnp.where(self.counts.ravel() > 0, position / self._unit, 1), function.flip(times)
             values = [
                 parts[:, :, self._parts.index(output)]
-                * ((flip if output.parities == (1,) else 1) / position**output.cardinal)[:, None, None]
+                * ((flip if output.parities == (1,) else 1) / position**output.integrals)[:, None, None]
                 for output in function.outputs
             ]
             if function.undo_shift is not None:

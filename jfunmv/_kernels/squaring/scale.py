@@ -20,7 +20,7 @@ _SUM_ROUNDING = 4  # in units of u·√n, of a diagonal entry
 
 
 class Scale(NamedTuple):
-    """Of X, which is A − μI or √A."""
+    """The measures of X, which is A − μI or √A."""
 
     shift: Inexact[Array, ""]  # μ
     norm: Float[Array, ""]  # of X without the shift, which gives z
@@ -56,7 +56,7 @@ def measure(settings: Settings, A: Square) -> Scale:
     alpha = _norm_of_power(shifted(function, A, shift), used, 2 if function.root else 3)
     sizes = jnp.stack([norm, alpha, jnp.where(centred < used, centred / used, 1)])
     norm, alpha, spread = jnp.sqrt(sizes) if function.root else sizes
-    may_generate = function.is_exp and not (settings.floating or is_complex(A.dtype))
+    may_generate = function.is_exp and not (settings.normalizes or is_complex(A.dtype))
     return Scale(shift, norm, alpha, spread, _generates(A) if may_generate else None)
 
 

@@ -1,7 +1,7 @@
 """Power series over one step h, in Y = hA, or h²A for a function of √A.
 
 They give the parts of the function's flow, with time counted in units of so many steps: at the time r, a part with
-cardinal k is rᵏ times its series.
+k integrals is rᵏ times its series.
 """
 
 import functools
@@ -52,7 +52,7 @@ def _blocks(function: Function, order: int) -> int:
 
 
 def degree(function: Function) -> int:
-    """Of the value, in X²."""
+    """Return the degree in X² of the series for a value."""
     return _BLOCK * _blocks(function, 0)
 
 
@@ -81,7 +81,7 @@ def whole_step(function: Function, Y: Square, unit: Array | int, order: int) -> 
         return total([*halves, matmul(Y, polynomial(odd.tolist()))] if odd.any() else halves)
 
     def in_units(block: Square, source: Output, part: Output) -> Square:
-        return block if isinstance(unit, int) else block * (1 / unit) ** max(part.cardinal - source.cardinal, 0)
+        return block if isinstance(unit, int) else block * (1 / unit) ** max(part.integrals - source.integrals, 0)
 
     rows = zip(flow.parts, flow.propagator(lambda y: matmul(y, Y), series, identity), strict=False)
     return jnp.block(
@@ -115,11 +115,11 @@ def weights_at(
 ) -> Inexact[Array, "times t_orders parts terms"]:
     """Return the terms' weights at a fraction r of a step: for the parts, in that unit, or else for their series."""
     parts = flow_of(function).parts
-    cardinals = np.array([part.cardinal for part in parts])
+    integrals = np.array([part.integrals for part in parts])
     coefficients = jnp.asarray(function.maclaurin(terms, parts), r.real.dtype)
 
     def weights(r: Array) -> Array:
-        factors = jnp.where(as_parts[:, None], powers(r / unit, cardinals), 1)
+        factors = jnp.where(as_parts[:, None], powers(r / unit, integrals), 1)
         return factors[..., None] * coefficients * powers(r, function.exponents(terms))[:, None]
 
     return with_t_derivatives(weights, r, t_order)

@@ -23,9 +23,9 @@ from jfunmv._kernels.taylor.series import Series
 _CLOSING_WEIGHTS = {
     # (2.6): Uₛ₋₁ = 2(Tₛ₋₁ + Tₛ₋₃ + …), and T₀ counts once if s is odd. Line 18 has that the wrong way round.
     Output((1,)): lambda k, s: (s - k) % 2,
-    Output((0,), cardinal=1): lambda k, s: (s - k) % 2,
+    Output((0,), integrals=1): lambda k, s: (s - k) % 2,
     # Beyond the paper: Fejér's kernel, (1 − cos sx)/(1 − cos x).
-    Output((0,), cardinal=2): lambda k, s: s - k,
+    Output((0,), integrals=2): lambda k, s: s - k,
 }
 
 
@@ -51,7 +51,8 @@ class Algorithm(Rounds[State]):
         sign, i, per_term = function.growth.sign, function.exponents(len(plain.scales)), plain.weights.shape
         # (2.5), and line 56.
         weights = [
-            jnp.asarray(output.weights(sign, i).reshape(per_term), t_mu.dtype) / s.astype(t_mu.dtype) ** output.cardinal
+            jnp.asarray(output.weights(sign, i).reshape(per_term), t_mu.dtype)
+            / s.astype(t_mu.dtype) ** output.integrals
             for output in function.outputs
         ]
 

@@ -19,7 +19,7 @@ from jfunmv._kernels.taylor.normest import discarded_products, normalised_power
 from jfunmv._kernels.taylor.norms import Norms, estimate_norms, shifted
 from jfunmv._kernels.taylor.schedule import Schedule, cheapest_split, schedules, shared_cost
 from jfunmv._kernels.taylor.series import Progress
-from jfunmv._kernels.taylor.stepper import Pace, TaylorStepper
+from jfunmv._kernels.taylor.stepper import Control, TaylorStepper
 from jfunmv._kernels.taylor.t_derivatives import with_derivatives
 from jfunmv._operators.linear import Linear, Varied
 from jfunmv._operators.units import time_exponent
@@ -76,7 +76,7 @@ class Taylor(Kernel):
         # The closed forms for derivatives in t have no adjoint here.
         if _is_marched(settings, t) or call.t_order:
             stepper = TaylorStepper.of(call, norms, is_value=False)
-            return march_back(stepper, Pace.start(len(B.mantissa)), varied, cotangent)
+            return march_back(stepper, Control.start(len(B.mantissa)), varied, cotangent)
         each = _schedules(settings, norms, t)
         backward, forward = (_rounds(settings, norms, each, t, B, k) for k in (order, max(order - 1, 0)))
         product, transposed = (shifted(p, norms.shift, settings) for p in (op.apply, op.transposed()))
@@ -119,7 +119,7 @@ def _schedules(settings: Settings, norms: Norms, t: Times) -> Schedule:
 
 
 def _for_each_column(per_time: Array, B: Scaled) -> Array:
-    """Where each group has one time. A single group's is a scalar."""
+    """Give each column the entry of its group's one time. For a single group that is a scalar."""
     return per_time[0] if len(per_time) == 1 else per_time.repeat(len(B.mantissa) // len(per_time))[:, None]
 
 
@@ -146,12 +146,12 @@ def _run(call: Call, norms: Norms, each: Schedule, *, is_value: bool) -> tuple[S
     function = settings.function
     if _is_marched(settings, t):
         stepper = TaylorStepper.of(call, norms, is_value=is_value)
-        outputs, cursor, pace = march(stepper, Pace.start(len(B.mantissa)))
+        outputs, cursor, control = march(stepper, Control.start(len(B.mantissa)))
         reached = stepper.itinerary.reached(cursor)
-        return outputs, _Run(stepper.products(pace), pace.degree, cursor.steps, pace.progress, reached)
+        return outputs, _Run(stepper.products(control), control.degree, cursor.steps, control.progress, reached)
     schedule, product = _longest(each, t), shifted(op.apply, norms.shift, settings)
     value, progress = rounds.run(
-        _rounds(settings, norms, each, t, B, order), product, B, order > 0 or settings.floating
+        _rounds(settings, norms, each, t, B, order), product, B, order > 0 or settings.normalizes
     )
     start = ldexp(B.mantissa, (B.exponent - value.exponent)[:, None])
     stacked = op.observe(with_derivatives(function, _for_each_column(t, B), op, start, norms, value.mantissa, t_order))

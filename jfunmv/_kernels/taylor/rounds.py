@@ -55,7 +55,7 @@ class Position(NamedTuple):
     progress: Progress
 
     def goes_on(self, any_size: bool) -> Bool[Array, ""]:
-        """Whether some column may yet give a finite value. A derivative in A or a floating output is of `any_size`."""
+        """Whether some column may yet be finite. A derivative in A or a normalized output may be of `any_size`."""
         return (self.progress.alive & (~is_hopeless(self.state) | any_size)).any()
 
 

@@ -31,18 +31,18 @@ State = Inexact[Array, "parts columns n"]
 _TIMES_PER_READ = 8
 
 
-class Pace(NamedTuple):
+class Control(NamedTuple):
     progress: Progress
     degree: Int[Array, ""]  # the highest so far
     has_overflowed: Bool[Array, ""]  # every column has, so the rest of this ray takes no work
 
     @classmethod
-    def start(cls, columns: int) -> "Pace":
+    def start(cls, columns: int) -> "Control":
         return cls(Progress.start(columns), jnp.int32(0), jnp.bool(False))
 
 
 class _System(NamedTuple):
-    """A function's system over one step. At the time t, a part of cardinal k is (t/unit)ᵏ times its output."""
+    """A function's system over one step. At the time t, a part with k integrals is (t/unit)ᵏ times its output."""
 
     function: Function
     start: Inexact[Array, ""]
@@ -66,11 +66,11 @@ class _System(NamedTuple):
 
     def entering(self, outputs: State) -> State:
         """Turn the outputs at the step's start into parts. At the time 0 all but the first are 0."""
-        return outputs * powers(self.start / self.unit, self._cardinals)[:, None, None]
+        return outputs * powers(self.start / self.unit, self._integrals)[:, None, None]
 
     def leaving(self) -> Inexact[Array, "outputs parts"]:
         """Return the matrix that turns the parts at the step's end into outputs."""
-        return powers(self.unit / (self.start + self.h), self._cardinals)[:, None] * self._unshift(self.h)
+        return powers(self.unit / (self.start + self.h), self._integrals)[:, None] * self._unshift(self.h)
 
     def gain(self, elapsed: Array) -> Int[Array, "*times"]:
         """Return the power of two that undoing the shift leaves out."""
@@ -83,19 +83,19 @@ class _System(NamedTuple):
 
         def weights(output: Output) -> Array:
             signed = flip[:, None] * plain if output.parities == (1,) else plain
-            if not output.cardinal:
+            if not output.integrals:
                 return signed
             # In the first step the division by t is exact, since the part starts at 0.
-            lowered = jnp.pad(signed[:, : -output.cardinal], [(0, 0), (output.cardinal, 0)])
-            divisor = jnp.where(is_first, 1, flip * t / self.unit)[:, None] ** output.cardinal
+            lowered = jnp.pad(signed[:, : -output.integrals], [(0, 0), (output.integrals, 0)])
+            divisor = jnp.where(is_first, 1, flip * t / self.unit)[:, None] ** output.integrals
             return jnp.where(is_first, lowered, signed / divisor)
 
         stacked = jnp.stack([weights(output) for output in self.function.outputs], axis=1)
         return stacked[..., None] * self._unshift(flip * t - self.start)[:, :, None]
 
     @property
-    def _cardinals(self) -> np.ndarray:
-        return np.array([output.cardinal for output in self.function.outputs])
+    def _integrals(self) -> np.ndarray:
+        return np.array([output.integrals for output in self.function.outputs])
 
     def _unshift(self, elapsed: Array) -> Inexact[Array, "*times parts parts"]:
         angle, parts = self.function.growth.taken_out(elapsed * self.shift)[0], len(self.function.outputs)
@@ -105,7 +105,7 @@ class _System(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class TaylorStepper(Stepper[Pace]):
+class TaylorStepper(Stepper[Control]):
     norms: Norms
     is_value: bool  # it then keeps to the cap, and ends a ray that has overflowed
 
@@ -121,23 +121,25 @@ class TaylorStepper(Stepper[Pace]):
     def is_direct(self) -> bool:
         return False
 
-    def products(self, pace: Pace) -> Int[Array, ""]:
+    def products(self, control: Control) -> Int[Array, ""]:
         system = self.call.settings.function.system
         assert system is not None
-        return 2 * system.products * pace.progress.total_length
+        return 2 * system.products * control.progress.total_length
 
-    def goes_on(self, pace: Pace) -> Bool[Array, ""] | bool:
-        return not self.is_value or self.products(pace) <= self.call.settings.max_matvecs
+    def goes_on(self, control: Control) -> Bool[Array, ""] | bool:
+        return not self.is_value or self.products(control) <= self.call.settings.max_matvecs
 
-    def next_step(self, cursor: Cursor, pace: Pace) -> Step:
+    def next_step(self, cursor: Cursor, control: Control) -> Step:
         steps = self._schedule(self.itinerary.goal(cursor) - cursor.position).steps
-        return self.itinerary.step(cursor, jnp.where(pace.has_overflowed, 1, steps).astype(self.norms.alpha.dtype))
+        return self.itinerary.step(cursor, jnp.where(control.has_overflowed, 1, steps).astype(self.norms.alpha.dtype))
 
-    def take(self, step: Step, x: Scaled, outputs: Scaled | None, pace: Pace) -> Taken[Pace]:
+    def take(self, step: Step, x: Scaled, outputs: Scaled | None, control: Control) -> Taken[Control]:
         call, (system, terms, degree) = self.call, self._series(step)
         # A derivative in t is read from later terms, however small they are.
-        progress = pace.progress._replace(first_check=jnp.maximum(pace.progress.first_check, 1 + call.t_order // 2))
-        source = system.entering(x.mantissa) * jnp.where(pace.has_overflowed, np.float32(np.inf), 1)
+        progress = control.progress._replace(
+            first_check=jnp.maximum(control.progress.first_check, 1 + call.t_order // 2)
+        )
+        source = system.entering(x.mantissa) * jnp.where(control.has_overflowed, np.float32(np.inf), 1)
         total, progress, kept = series.evaluate(
             terms, lambda y: system.generator(call.op.apply, y), source, progress, keep_terms=outputs is not None
         )
@@ -154,9 +156,9 @@ class TaylorStepper(Stepper[Pace]):
 
             outputs = over_window(call, step, _TIMES_PER_READ, read, outputs)
         state = normalised(contract("pq,qcn->pcn", system.leaving(), total), x.exponent + system.gain(system.h))
-        may_end = self.is_value and not call.settings.floating
+        may_end = self.is_value and not call.settings.normalizes
         has_overflowed = may_end & (step.after.position != 0) & jnp.all(~progress.alive | is_hopeless(state))
-        return Taken(state, outputs, Pace(progress, jnp.maximum(pace.degree, degree), has_overflowed))
+        return Taken(state, outputs, Control(progress, jnp.maximum(control.degree, degree), has_overflowed))
 
     def take_back(
         self, step: Step, x: Scaled | None, varied: Varied, after: Scaled, given: Scaled | None, gradient: Gradient

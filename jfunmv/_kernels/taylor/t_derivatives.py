@@ -1,6 +1,6 @@
 """Derivatives in t of the outputs at one time, from the function's system, at one or two products each.
 
-With Fₖ for the output of cardinal k, the parts of the system are tᵏFₖ, and Leibniz's rule gives their
+With Fₖ for the output with k integrals, the parts of the system are tᵏFₖ, and Leibniz's rule gives their
 derivatives. The system's rows give F₀′ as it is. For k > 0 they give (tᵏFₖ)′ = tᵏ⁻¹Fₖ₋₁, which solved
 for Fₖ′ cancels at short times. There the series of Fₖ is differentiated instead.
 """
@@ -29,13 +29,13 @@ def with_derivatives(
     derivatives, short = [value], jnp.abs(t) * norms.scale <= 1
 
     def part(f: int, r: int) -> Block:
-        k = function.outputs[f].cardinal
+        k = function.outputs[f].integrals
         return total(
             math.comb(r, j) * math.perm(k, j) * t ** (k - j) * derivatives[r - j][f] for j in range(min(r, k) + 1)
         )
 
     def of_quotient(f: int, r: int) -> Block:
-        solved = (derivatives[r][f - 1] - (r + function.outputs[f].cardinal) * derivatives[r][f]) / jnp.where(
+        solved = (derivatives[r][f - 1] - (r + function.outputs[f].integrals) * derivatives[r][f]) / jnp.where(
             short, 1, t
         )
 
@@ -47,7 +47,7 @@ def with_derivatives(
     for r in range(t_order):
         rows = function.system.generator(op.apply, 1, [part(f, r) for f in range(len(value))])
         derivatives.append(
-            jnp.stack([of_quotient(f, r) if out.cardinal else rows[f] for f, out in enumerate(function.outputs)])
+            jnp.stack([of_quotient(f, r) if out.integrals else rows[f] for f, out in enumerate(function.outputs)])
         )
     return jnp.stack(derivatives)
 

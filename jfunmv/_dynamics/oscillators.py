@@ -20,7 +20,7 @@ from jfunmv._kernels.settings import Settings
 from jfunmv._operators.units import Balanced
 
 
-class ByActions(NamedTuple):
+class OscillatorsByActions(NamedTuple):
     """Each use is an action, which takes what they all share as known. Its progress is the report so far."""
 
     settings: Settings
@@ -60,7 +60,7 @@ class ByActions(NamedTuple):
         return y, v, dataclasses.replace(report, value=None)
 
     def matrices(self, identity: Block) -> Result:
-        """Its value is the filter's and the flow's, as `ByMatrices` holds them."""
+        """Return a result whose value is the filter's matrix and the propagator."""
         result = self.act(identity)
         by_y, by_v, more = self.propagated(result.value, result.value)
         return in_sequence(more, result, (result.value[-1], jnp.block([by_y, by_v])))
@@ -69,7 +69,7 @@ class ByActions(NamedTuple):
         return report
 
 
-class _Lives(NamedTuple):
+class _GoodSteps(NamedTuple):
     """The steps for which each column of (y, y′) has been good, as it was given and as it was moved."""
 
     given: Int[Array, " columns"]
@@ -77,7 +77,7 @@ class _Lives(NamedTuple):
     steps: Int[Array, ""]
 
 
-class ByMatrices(NamedTuple):
+class OscillatorsByMatrices(NamedTuple):
     """One action on the identity gives the matrices of all steps."""
 
     sinc: Inexact[Array, "n n"]
@@ -86,29 +86,29 @@ class ByMatrices(NamedTuple):
     result_dtype: np.dtype
 
     @classmethod
-    def of(cls, actions: Any, before: Result, y: Block) -> tuple["ByMatrices", _Lives]:
-        """Also return its progress at the start, for such columns."""
+    def of(cls, actions: Any, before: Result, y: Block) -> tuple["OscillatorsByMatrices", _GoodSteps]:
+        """Form the matrices. Also return the progress before the first step, for columns like y."""
         result, never = actions.matrices(jnp.eye(y.shape[1], dtype=y.dtype)), jnp.zeros(len(y), jnp.int32)
         sinc, propagator = result.value
         flow = cls(sinc, propagator, in_sequence(before, result), actions.result_dtype)
-        return flow, _Lives(never, never, jnp.int32(0))
+        return flow, _GoodSteps(never, never, jnp.int32(0))
 
-    def filtered(self, x: Block, power: int, lives: _Lives) -> tuple[Block, _Lives]:
+    def filtered(self, x: Block, power: int, good: _GoodSteps) -> tuple[Block, _GoodSteps]:
         for _ in range(power):
             x = matmul(x, self.sinc)
-        return x, lives
+        return x, good
 
-    def advanced(self, y: Block, v: Block, lives: _Lives) -> tuple[Block, Block, _Lives]:
+    def advanced(self, y: Block, v: Block, good: _GoodSteps) -> tuple[Block, Block, _GoodSteps]:
         given = jnp.concatenate([y, v], axis=1)
         moved = matmul(given, self.propagator)
         fits = magnitude(moved) <= float(jnp.finfo(self.result_dtype).max)
         are_good = all_finite(jnp.stack([given, one_or_nan(fits)]))
-        lives = _Lives(lives.given + are_good[0], lives.moved + are_good[1], lives.steps + 1)
+        good = _GoodSteps(good.given + are_good[0], good.moved + are_good[1], good.steps + 1)
         y, v = jnp.split(scaled(moved, one_or_nan(are_good[1][:, None])), 2, axis=1)
-        return y, v, lives
+        return y, v, good
 
-    def report(self, lives: _Lives) -> Result:
-        given, moved = (part.min(initial=lives.steps) for part in (lives.given, lives.moved))
-        code = jnp.where(moved < given, Code.OVERFLOW, jnp.where(given < lives.steps, Code.NONFINITE_INPUT, Code.OK))
+    def report(self, good: _GoodSteps) -> Result:
+        given, moved = (part.min(initial=good.steps) for part in (good.given, good.moved))
+        code = jnp.where(moved < given, Code.OVERFLOW, jnp.where(given < good.steps, Code.NONFINITE_INPUT, Code.OK))
         code = jnp.where(self.forming.ok, code.astype(jnp.int32), self.forming.status._code)
         return dataclasses.replace(self.forming, status=Status(code))
