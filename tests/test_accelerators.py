@@ -14,9 +14,9 @@ import scipy.sparse
 import jfunmv
 import problems
 import waits
+from counter import Counter
 from jfunmv._core import loops
 from jfunmv._operators.frozen import freeze, thaw
-from measure import Counter
 from reference import assert_close, dense, expm, mostly_slow, normal
 
 pytestmark = pytest.mark.cpu

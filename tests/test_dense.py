@@ -12,7 +12,7 @@ import scipy.sparse
 
 import jfunmv
 import problems
-from measure import Counter
+from counter import Counter
 from reference import N, assert_close, dense, frechet, hermitian, normal, scalar, slow, stacked
 
 b, SKEW, single = normal(1, N), normal(0, N, N) - normal(0, N, N).T, np.float32

@@ -10,8 +10,8 @@ import scipy.integrate
 
 import jfunmv
 import problems
+from counter import Counter
 from jfunmv._functions.exponential import phis_up_to
-from measure import Counter
 from reference import N, as_if_large, assert_close, expm, mostly_slow, normal, slow, small_and_slowly_large
 
 pytestmark = as_if_large

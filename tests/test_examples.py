@@ -14,7 +14,6 @@ import communicability
 import crack
 import gallery
 import graph_neural_ode
-import kernels
 import kuramoto_sivashinsky
 import markov_chain
 import physics_informed
@@ -26,6 +25,7 @@ import structural_modes
 import transmon_pulse
 import two_processes
 import wave_inversion
+import waves
 from reference import slow
 
 
@@ -129,10 +129,10 @@ def test_the_lanczos_peer_is_not_run_past_its_own_rounding_error():
     def error_at(steps, floor=0.0):
         return max(10.0 ** (-steps / 12), floor)
 
-    assert kernels.fewest_lanczos_steps(error_at, 1e-15) == 178
-    assert kernels.fewest_lanczos_steps(lambda steps: error_at(steps, floor=3e-15), 1e-15) == 172
+    assert waves.fewest_lanczos_steps(error_at, 1e-15) == 178
+    assert waves.fewest_lanczos_steps(lambda steps: error_at(steps, floor=3e-15), 1e-15) == 172
     with pytest.raises(RuntimeError, match="bracket"):
-        kernels.fewest_lanczos_steps(lambda steps: error_at(steps, floor=1e-9), 1e-15)
+        waves.fewest_lanczos_steps(lambda steps: error_at(steps, floor=1e-9), 1e-15)
 
 
 @pytest.mark.exhaustive

@@ -10,8 +10,8 @@ import scipy.sparse
 from jax.test_util import check_grads
 
 import jfunmv
+from counter import Counter
 from jfunmv import as_operator, funm_multiply
-from measure import Counter
 from problems import tridiagonal
 from reference import N, as_if_large, assert_close, expm, frechet, hermitian, normal, slow
 

@@ -10,8 +10,8 @@ import scipy.integrate
 
 import jfunmv
 import problems
+from counter import Counter
 from jfunmv._functions.trigonometric import COS_SINC_SQRT
-from measure import Counter
 from reference import (
     N,
     as_if_large,

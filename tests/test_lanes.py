@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jfunmv
-from measure import Counter
+from counter import Counter
 from reference import N, as_if_large, assert_close, frechet, hermitian, normal, small_and_large, stacked
 
 pytestmark = as_if_large

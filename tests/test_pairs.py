@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jfunmv
-from measure import Counter
+from counter import Counter
 from reference import (
     METHODS,
     OPTIONS,

@@ -10,12 +10,12 @@ import scipy.sparse.linalg
 import jfunmv
 import paper
 import problems
+from counter import Counter
 from jfunmv._core.arrays import probe
 from jfunmv._kernels.chebyshev.forecast import MAX_DEGREE
 from jfunmv._kernels.chebyshev.transform import Pass
 from jfunmv._kernels.march.checkpoints import reverse_loop
 from jfunmv._kernels.taylor import normest, theta
-from measure import Counter
 from reference import METHODS, N, as_if_large, assert_close, dense, hermitian, mostly_slow, normal, slow, stacked
 
 pytestmark = as_if_large

@@ -17,31 +17,20 @@ import pages
 # A section is imported when it runs, so that it needs only its own packages.
 SECTIONS = {
     "training": "training:beside_hand_written",
-    "stiffness": "stiffness:beside_modes_by_hand",
-    "diffrax": "dynamics:beside_diffrax",
-    "reaction": "first_order:allen_cahn_beside_diffrax",
-    "adaptive": "adaptive:beside_diffrax",
-    "structures": "structures:beside_newmark",
-    "peers": "kernels:beside_peers",
+    "waves": "waves:beside_peers",
     "quspin": "exponentials:beside_quspin",
     "lanczos": "structures:beside_lanczos",
+    "stiffness": "stiffness:beside_modes_by_hand",
+    "structures": "structures:beside_newmark",
     "meshes": "meshes:beside_scipy",
-    "seeded": "meshes:seeded",
-    "compilation": "compilation:beside_diffrax",
+    "adaptive": "adaptive:beside_diffrax",
     "gradients": "derivatives:gradients",
-    "memory": "dynamics:long_runs",
-    "times": "kernels:many_times",
-    "sums": "first_order:sum_beside_one_matrix",
-    "auto": "kernels:choice_of_method",
-    "grid": "choice:grid",
+    "compilation": "compilation:beside_diffrax",
     "stencils": "scale:large_stencils",
     "device": "device:beside_a_bare_loop",
-    "waits": "waits:on_a_cpu",
-    "tutorials": "tutorials:pictures",
     "accuracy": "accuracy:experiment_1",
-    "nonnormal": "exponentials:on_hard_matrices",
-    "products": "paper:products",
-    "paper": "paper:speed",
+    "paper": "paper:beside_its_tables",
+    "tutorials": "tutorials:pictures",
 }
 _PACKAGES = "jax", "scipy", "diffrax", "matfree", "quspin"
 
@@ -58,10 +47,11 @@ def machine() -> str:
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python examples/benchmarks", description=__doc__)
+    parser.add_argument("matrices", nargs="?", type=pathlib.Path, help="a folder with orani678.mtx and bcspwr10.mtx")
+    usual = [name for name in SECTIONS if (name == "device") != (jax.default_backend() == "cpu")]
     parser.add_argument(
-        "matrices", nargs="?", type=pathlib.Path, help="a folder with orani678.mtx, bcspwr10.mtx and bcsstk06.mtx"
+        "--only", nargs="+", choices=SECTIONS, default=usual, help="by default a GPU runs `device`, and a CPU the rest"
     )
-    parser.add_argument("--only", nargs="+", choices=SECTIONS, default=list(SECTIONS), help="the sections to run")
     parser.add_argument(
         "--write", type=pathlib.Path, metavar="PAGE", help="also update this page, such as docs/benchmarks.md"
     )
@@ -70,7 +60,7 @@ def main() -> None:
         parser.error(f"{arguments.matrices} is not a folder")
     if arguments.write is not None and not arguments.write.parent.is_dir():
         parser.error(f"{arguments.write.parent} is not a folder")
-    for name in ("orani678", "bcspwr10", "bcsstk06"):
+    for name in ("orani678", "bcspwr10"):
         if arguments.matrices is None or not (arguments.matrices / f"{name}.mtx").exists():
             print(f"No {name}.mtx was given, so any rows that need it are left out.")
 

@@ -13,17 +13,18 @@ from tqdm import tqdm
 
 import adaptive_jobs
 from adaptive_jobs import Job
-from measure import Compiled, Table, compiled, duration, once, race, ratio, relative_error
+from measure import Compiled, Table, compiled, duration, once, race, ratio, relative_error, verdict
 
 FIGURE = "adaptive.png"
 _PEERS = {"Tsit5": diffrax.Tsit5(), "Dopri8": diffrax.Dopri8(), "KenCarp4": diffrax.KenCarp4()}
 _PATIENCE = 3  # seconds; a solver that takes longer is not asked for more accuracy
 _LARGEST_JACOBIAN = 100  # in KenCarp4's gradient diffrax factorises a dense one
 _HEADLINES = {
-    "Allen–Cahn, a stencil": "gradient of a stiff reaction–diffusion equation, as a stencil",
-    "Allen–Cahn, FFTs": "gradient of a stiff reaction–diffusion equation, with FFTs",
-    "transmon": "gradient of a driven qubit of 16 levels",
-    "Ising chain": "gradient of 12 spins in a swept field",
+    ("Allen–Cahn, a stencil",) * 2: "a stiff reaction–diffusion equation at 50 times, as a stencil",
+    ("Allen–Cahn, a stencil", "its gradient"): "gradient of a stiff reaction–diffusion equation, as a stencil",
+    ("Allen–Cahn, FFTs", "its gradient"): "gradient of a stiff reaction–diffusion equation, with FFTs",
+    ("transmon", "its gradient"): "gradient of a driven qubit of 16 levels",
+    ("Ising chain", "its gradient"): "gradient of 12 spins in a swept field",
 }
 
 
@@ -75,19 +76,17 @@ class Entrant:
 
 def beside_diffrax(folder: pathlib.Path | None) -> Table:
     table = Table(
-        "Adaptive solvers beside diffrax's",
+        "Adaptive solvers for diffrax",
         f"![Time against error for each solver]({FIGURE})\n\n"
-        "All in float64, with the same terms, `PIDController` and the default adjoint. Each solver has the loosest "
-        "`rtol` that reaches the error, relative to the whole output of Dopri8 at 1e-13. The peer is the fastest of "
-        "Tsit5, Dopri8 and KenCarp4 with BiCGStab. Its gradient takes a dense Jacobian, so only the transmon's is "
-        "tried. Of two peers the second is the gradient's. Beside a time stands the peer's over it, and beside "
-        "a first call its ratio to the "
-        "peer's. Allen–Cahn is on a periodic 128 × 128 "
-        "grid, with a network of 16 units in its reaction, and has 50 irregular output times up to 2. The transmon has "
-        "16 levels and a pulse of four sines, up to t = 20. The chain has 12 spins, and its transverse field rises "
-        "to 1.8 by t = 10. Gradients are of Σ|y|⁴, in the network or the field. Their error is against the peer's at "
-        "`rtol=1e-11`. Error over `rtol` is the largest of all the runs in the figure.",
-        ["job", "error", "solver", "peer", "value", "gradient", "its first call", "its error", "error over `rtol`"],
+        "All solvers have the same terms, `PIDController` and the default adjoint, in float64. Each has the loosest "
+        "`rtol` that reaches the job's error, against Dopri8 at 1e-13. The peer is the fastest of Tsit5, Dopri8 and "
+        "KenCarp4 with BiCGStab. KenCarp4's gradient takes a dense Jacobian, so only the transmon's is tried.\n\n"
+        "- Allen–Cahn is on a periodic 128 × 128 grid, with a network of 16 units in its reaction, to an error of "
+        "1e-5 at 50 irregular times up to 2.\n"
+        "- The transmon has 16 levels and a pulse of four sines, to 1e-7 at t = 20.\n"
+        "- The chain has 12 spins, and a transverse field that rises to 1.8 by t = 10, to 1e-7.\n"
+        "- A gradient is of Σ|y|⁴, in the network or the field. Its error is against the peer's at `rtol=1e-11`.",
+        ["job", "solver", "peer", "jfunmv", "jfunmv is", "first call", "error"],
     )
     table.figures[FIGURE], panels = plt.subplots(2, 2, figsize=(10.5, 7), layout="constrained")
     jobs = adaptive_jobs.stencil, adaptive_jobs.transforms, adaptive_jobs.transmon, adaptive_jobs.ising
@@ -112,19 +111,14 @@ def _measure(job: Job, table: Table, axes: Any) -> None:
     for name in job.ours:
         ours = entrants[name].value(), entrants[name].gradient()
         times_taken = [race(*pair, rounds=3) for pair in zip(ours, peers, strict=True)]
-        table.add(
-            job.name,
-            f"{job.error:.0e}",
-            name,
-            fastest if fastest == peer else f"{fastest}; {peer}",
-            *(f"{duration(mine)}, {ratio(other / mine)}" for mine, other in times_taken),
-            f"{duration(ours[1].first_call)}, {ratio(ours[1].first_call / peers[1].first_call)}",
-            f"{relative_error(ours[1].result, np.asarray(true_gradient)):.0e}",
-            f"{max(run.error / run.rtol for run in entrants[name].runs):.1f}",
-        )
-        if name == next(iter(job.ours)):
-            mine, other = times_taken[1]
-            table.headline(_HEADLINES[job.name], f"diffrax's {peer}", other / mine, ours[1], in_readme=True)
+        most = max(run.error / run.rtol for run in entrants[name].runs)
+        errors = f"at most {most:.1f} × `rtol`", f"{relative_error(ours[1].result, np.asarray(true_gradient)):.0e}"
+        rows = zip((job.name, "its gradient"), (fastest, peer), ours, peers, times_taken, errors, strict=True)
+        for row, rival, run, theirs, (mine, other), error in rows:
+            first_call = f"{duration(run.first_call)}, {ratio(run.first_call / theirs.first_call)}"
+            table.add(row, name, rival, duration(mine), verdict(other / mine), first_call, error)
+            if (headline := _HEADLINES.get((job.name, row))) and name == next(iter(job.ours)):
+                table.headline(headline, f"diffrax's {rival}", other / mine, run, in_readme=True)
 
 
 def _draw(axes: Any, job: Job, entrants: dict[str, Entrant]) -> None:

@@ -114,6 +114,5 @@ def transmon() -> Job:
 def ising() -> Job:
     coupling, flips, field = ising_terms(_SPINS)
     H = [jfunmv.as_operator(x, hermitian=True) for x in (coupling + field / 2, flips)]
-    ours = {"Magnus4": Magnus4(), "Magnus4, tol=1e-10": Magnus4(tol=1e-10)}
     terms, start = _driven(lambda t, peak: peak * t / 10), np.eye(1, 2**_SPINS, dtype=complex)[0]
-    return Job("Ising chain", 1e-7, ours, terms, H, np.array(1.8), start, np.array([10.0]))
+    return Job("Ising chain", 1e-7, {"Magnus4": Magnus4()}, terms, H, np.array(1.8), start, np.array([10.0]))

@@ -14,10 +14,9 @@ import numpy as np
 from tqdm import tqdm
 
 import jfunmv
-from dynamics import TIME
 from measure import Table, duration, mappings, once, race, ratio
 from problems import laplacian
-from stepping import by_diffrax
+from stepping import TIME, by_diffrax
 
 _ROUNDS = 3
 
@@ -47,10 +46,10 @@ def with_gradient(solve: Callable[..., jax.Array]) -> Callable[..., Any]:
 def beside_diffrax(folder: pathlib.Path | None) -> Table:
     table = Table(
         "Compilation",
-        "Tracing, lowering and compiling under `jax.jit`, with default keywords, for y″ + Ay = 0 on a five-point "
-        f"stencil of about 99 × 99. The peer is diffrax's Tsit5. A time is the least of {_ROUNDS} rounds, in which "
-        "all jobs take turns on a grid of a new size. Mappings are the median that a program keeps, on Linux. The "
-        "decay is y′ + Ay = 0. The three parameters are a factor of A and the two of Rayleigh damping.",
+        "Tracing, lowering and compiling under `jax.jit`, with default keywords, on a five-point stencil of about "
+        f"99 × 99. The peer is diffrax's Tsit5 on the same equation. A time is the least of {_ROUNDS} rounds, each on "
+        "a grid of a new size. A program also keeps [memory mappings](tuning.md#many-shapes), which Linux "
+        "limits. The three parameters are a factor of A and the two of Rayleigh damping.",
         ["job", "first call", "mappings", "beside", "its time", "ratio", "ratio of mappings"],
     )
 

@@ -13,19 +13,19 @@ from problems import paper_problems
 
 def gradients(folder: pathlib.Path | None) -> Table:
     table = Table(
-        "Gradients",
-        "The time of value and gradient of ⟨b, C⟩ + ⟨b, S⟩ over the time of the value, on the paper's problems in "
-        "float64. Memory is XLA's temporary buffer for the gradient in t, B and A, in vectors of length n. It does not "
-        "depend on t, which is a run-time value. The first call is that gradient's, with compilation.",
-        ["matrix", "function", "method", "value", "in t and B", "in t, B and A", "memory", "first call"],
+        "What a gradient costs",
+        "The time of a value with its gradient, over that of the value alone, in float64. The grid is the five-point "
+        "Laplacian on 99 × 99, at t = 500. orani678 is an irregular matrix of 2,529 rows that is not symmetric, at "
+        "t = 100. The memory and the first call are those of the gradient in t, B and A. Memory is in vectors of "
+        "length n, and does not depend on t.",
+        ["job", "method", "value", "in t and B", "in t, B and A", "memory", "first call"],
     )
     problems = paper_problems(folder)
     cases = [
-        ("poisson", "cos_sin", "chebyshev"),
         ("poisson", "cos_sin", "auto"),
         ("poisson", "cos_sin", "taylor"),
-        ("orani678", "cos_sin", "taylor"),
-        ("orani678", "cos_sinc_sqrt", "taylor"),
+        ("orani678", "cos_sin", "auto"),
+        ("orani678", "cos_sinc_sqrt", "auto"),
     ]
     for name, option, method in tqdm([case for case in cases if case[0] in problems], desc="gradients"):
 
@@ -43,5 +43,6 @@ def gradients(folder: pathlib.Path | None) -> Table:
         )
         value, in_t_and_b, in_all = race(*runs, rounds=4)
         costs = ratio(in_t_and_b / value), ratio(in_all / value), round(runs[2].temporary_bytes / p.b.nbytes)
-        table.add(name, f"`{option}`", method, duration(value), *costs, duration(runs[2].first_call))
+        job = f"`{option}` on {'the grid' if name == 'poisson' else name}"
+        table.add(job, method, duration(value), *costs, duration(runs[2].first_call))
     return table

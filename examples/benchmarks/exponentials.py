@@ -12,9 +12,8 @@ import scipy.sparse.linalg
 from tqdm import tqdm
 
 import jfunmv
-import nonnormal
 import transport
-from measure import Table, compiled, duration, race, ratio
+from measure import Table, compiled, duration, race, verdict
 from problems import Problem, exact_exp, read
 
 _MOST_CYCLES, _LONG_JOB = 50, 500  # beyond so many products, long cycles are both faster and more accurate
@@ -36,10 +35,8 @@ def _by_quspin(problem: Problem) -> Callable[[], np.ndarray]:
     return functools.partial(action.dot, problem.b.astype(dtype), work_array=np.zeros(2 * len(problem.b), dtype))
 
 
-def _by_arnoldi(
-    problem: Problem, cycle: int, error_of: Callable[[Any], float], error: float
-) -> tuple[Callable[[], Any], int]:
-    """With the fewest cycles that come within a factor of 2 of that error, or of its own; and their products."""
+def _by_arnoldi(problem: Problem, cycle: int, error_of: Callable[[Any], float], error: float) -> Callable[[], Any]:
+    """With the fewest cycles that come within a factor of 2 of that error, or of its own."""
     A, b = problem.t * problem.A, problem.b.astype(np.result_type(problem.t, problem.A.dtype, problem.b))
     orders = []
 
@@ -55,7 +52,7 @@ def _by_arnoldi(
     goal, cycles = 2 * max(error, error_of(run(_MOST_CYCLES))), max(orders) // cycle
     while cycles > 1 and error_of(run(cycles - 1)) <= goal:
         cycles -= 1
-    return functools.partial(run, cycles), cycles * cycle
+    return functools.partial(run, cycles)
 
 
 def _may_be_markov(A: Any) -> bool:
@@ -84,12 +81,12 @@ def _add_row(table: Table, problem: Problem, method: str, has_quspin: bool) -> N
     def beside(name: str, peer: Callable[[], Any], rounds: int) -> str:
         mine, other = race(ours, peer, rounds=rounds, pause=_PAUSE)
         speed_ups[name] = other / mine
-        return f"{ratio(other / mine)}, {error_of(peer()):.0e}"
+        return f"{verdict(other / mine)}, {error_of(peer()):.0e}"
 
     over_quspin = [beside("QuSpin", _by_quspin(problem), 8)] if has_quspin else []
-    arnoldi, steps = _by_arnoldi(problem, 100 if stats.matvecs > _LONG_JOB else 30, error_of, error)
-    ours_alone = f"{duration(best)}, {error:.0e}", stats.matvecs + stats.plan_matvecs
-    table.add(problem.name, method, *ours_alone, steps, beside("SciPy's Krylov", arnoldi, 1), *over_quspin)
+    arnoldi = _by_arnoldi(problem, 100 if stats.matvecs > _LONG_JOB else 30, error_of, error)
+    ours_alone = f"{duration(best)}, {error:.0e}", duration(ours.first_call)
+    table.add(problem.name, method, *ours_alone, beside("SciPy's Krylov", arnoldi, 1), *over_quspin)
     if problem.name in _HEADLINES:
         job, in_readme = _HEADLINES[problem.name]
         table.headline(job, *min(speed_ups.items(), key=lambda peer: peer[1]), ours, in_readme)
@@ -100,29 +97,14 @@ def beside_quspin(folder: pathlib.Path | None) -> Table:
     if not has_quspin:
         print('QuSpin is not installed, so its column is left out. `pip install ".[quspin]"` brings it.')
     table = Table(
-        "`exp` beside QuSpin and Arnoldi",
-        "In float64, planning included. Each time or speed-up comes with its error against extended precision, "
-        "relative to the larger of b and the result. QuSpin is `expm_multiply_parallel` on all cores, without its "
-        "set-up. Arnoldi is SciPy's `funm_multiply_krylov`, restarted after 30 steps, or 100 in a long job, and told "
-        "the fewest cycles that come within a factor of 2 of our error, or of its own. In a long job most of its time "
-        "goes to the exponential of the projected matrix.",
-        ["job", "method", "jfunmv", "products", "Arnoldi's", "over Arnoldi", *["over QuSpin"] * has_quspin],
+        "Quantum, Markov and transport problems",
+        "`exp` in float64. Each figure comes with its error against extended precision, relative to the larger of b "
+        'and the result. The method is named only where A may be a Markov chain\'s, which "auto" gives to Taylor.\n\n'
+        "- QuSpin is `expm_multiply_parallel` on all cores, without its set-up.\n"
+        "- Arnoldi is SciPy's `funm_multiply_krylov`, restarted after 30 steps, or 100 in a long job. It is told the "
+        "fewest cycles that come within a factor of 2 of our error, or of its own.",
+        ["job", "method", "jfunmv", "first call", "beside Arnoldi", *["beside QuSpin"] * has_quspin],
     )
     for problem, method in tqdm(_jobs(folder), desc="exponentials"):
         _add_row(table, problem, method, has_quspin)
-    return table
-
-
-def on_hard_matrices(folder: pathlib.Path | None) -> Table:
-    count = 200
-    table = Table(
-        "Chebyshev on matrices far from Hermitian",
-        '`exp` with `method="chebyshev"` on seeded matrices of order 24, for z from 0.01 to 300, in float64. Errors '
-        "are relative, against extended precision. Each is the worst of its row, in units of max(cond, 1 + z)·u.",
-        ["matrices", "cases", "delivered", "value", "gradient in A", "in b", "in t"],
-    )
-    for family in tqdm(nonnormal.FAMILIES, desc="hard matrices"):
-        outcomes = [nonnormal.errors(case) for case in nonnormal.cases(family, count, np.float64)]
-        errors = [outcome for outcome in outcomes if outcome is not None]
-        table.add(family, count, len(errors), *(f"{worst:.1f}" for worst in np.max(errors, axis=0)))
     return table

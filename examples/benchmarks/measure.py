@@ -1,4 +1,4 @@
-"""Timing, memory, counting and tables."""
+"""Timing, memory and tables."""
 
 import dataclasses
 import pathlib
@@ -90,26 +90,6 @@ def mappings() -> int:
     return listing.read_bytes().count(b"\n") if listing.exists() else 0
 
 
-class Counter:
-    """Counts the vectors that really pass through a function, as the compiled program runs."""
-
-    def __init__(self) -> None:
-        self._count = 0
-
-    def __call__(self, x: jax.Array) -> jax.Array:
-        jax.debug.callback(self._tick, x.ravel()[0])  # under vmap this is called once for each lane
-        return x
-
-    def _tick(self, _: Any) -> None:
-        self._count += 1
-
-    def during(self, function: Callable[[], Any]) -> int:
-        self._count = 0
-        jax.block_until_ready(function())
-        jax.effects_barrier()
-        return self._count
-
-
 def duration(seconds: float) -> str:
     for unit, size in (("s", 1), ("ms", 1e-3)):
         if seconds >= size:
@@ -119,6 +99,11 @@ def duration(seconds: float) -> str:
 
 def ratio(value: float) -> str:
     return f"{value:.0f}×" if value >= 20 else f"{value:.1f}×" if value >= 2 else f"{value:.2f}×"
+
+
+def verdict(speed_up: float) -> str:
+    """The speed-up is the peer's time over ours."""
+    return f"{ratio(speed_up)} faster" if speed_up >= 1 else f"{ratio(1 / speed_up)} slower"
 
 
 def relative_error(computed: Any, exact: np.ndarray, order: int = 2) -> float:

@@ -1,8 +1,6 @@
 """The rational kernel on stiff meshes, beside SciPy's modes and its sparse solves."""
 
-import collections
 import functools
-import itertools
 import pathlib
 from collections.abc import Callable
 from typing import Any
@@ -17,13 +15,11 @@ import scipy.sparse.linalg
 from tqdm import tqdm
 
 import jfunmv
-import seeded_models
 from _strip import strip
 from compilation import compile_time, with_gradient
-from dynamics import TIME
-from measure import Compiled, Table, compiled, duration, race, ratio, relative_error
+from measure import Compiled, Table, compiled, duration, race, ratio, relative_error, verdict
 from problems import laplacian, tridiagonal
-from stepping import by_diffrax
+from stepping import TIME, by_diffrax
 from stiff_models import Driven, by_dense_modes, by_eigsh, cantilever, cooled_corner, sensor_records
 
 
@@ -34,7 +30,7 @@ def _recorded(problem: Driven) -> Compiled:
 def _compare(table: Table, job: str, peer: str, ours: Compiled, theirs: Callable[[], Any], errors: str) -> float:
     """Return how many times faster ours is."""
     mine, other = race(ours, theirs, rounds=3, pause=0.2)  # SciPy's threads spin for a while after it ends
-    table.add(job, peer, duration(mine), duration(other), ratio(mine / other), duration(ours.first_call), errors)
+    table.add(job, peer, duration(mine), duration(other), verdict(other / mine), duration(ours.first_call), errors)
     return other / mine
 
 
@@ -86,7 +82,7 @@ def _gradient(table: Table) -> None:
     _compare(table, "the cantilever's gradient in 600 elements", "its value", gradient, value, f"{error:.0e}")
     tsit5 = with_gradient(functools.partial(by_diffrax, diffrax.Tsit5(), 1e-8, t=TIME))
     other = min(compile_time(tsit5, jfunmv.as_operator(laplacian(k)), np.ones(k * k))[0] for k in (99, 100))
-    times = duration(gradient.first_call), duration(other), ratio(gradient.first_call / other)
+    times = duration(gradient.first_call), duration(other), verdict(other / gradient.first_call)
     table.add("compiling that", "Tsit5's gradient on a stencil", *times, "", "")
 
 
@@ -97,52 +93,19 @@ def _growth(table: Table) -> None:
         ("those on a strip of 10 m, where more modes ring", 10.0),
     ]:
         _compare(table, job, "the cantilever", long := _recorded(cantilever(1000, 6, length)), short, "")
-        table.rows[-1][4] += f"; in memory {ratio(long.temporary_bytes / short.temporary_bytes)}"
+        table.rows[-1][4] += f", in {ratio(long.temporary_bytes / short.temporary_bytes)} the memory"
     coarse, fine = (int(_recorded(cooled_corner(5, k)).result.stats.matvecs[0]) for k in (10, 15))
-    table.add(
-        "the corner, graded five more times",
-        "the corner",
-        f"{fine} solves",
-        f"{coarse} solves",
-        ratio(fine / coarse),
-        "",
-        "",
-    )
+    table.add("the corner, graded five more times", "the corner", f"{fine} solves", f"{coarse} solves", "", "", "")
 
 
 def beside_scipy(folder: pathlib.Path | None) -> Table:
     table = Table(
         "Stiff meshes",
-        "Default keywords, in float64, under `jax.jit`. The cantilever is a damped steel strip of quadratic elements, "
-        "and the corner is diffusion on a graded mesh. Each has a Load and three sensors. Ratios are jfunmv's time "
-        "over the peer's. Errors are jfunmv's, then the peer's, against a dense generalised `eigh` or a closed "
-        "form; the gradient's is against differences, in one direction. Memory is XLA's temporary buffer.",
-        ["job", "peer", "jfunmv", "peer's time", "ratio", "first call", "errors"],
+        "Default keywords, in float64. The cantilever is a damped steel strip of quadratic elements, and the corner is "
+        "diffusion on a graded mesh. Each has a Load and three sensors. The errors are jfunmv's and then the peer's, "
+        "against a dense `eigh` or a closed form. The gradient's is against finite differences, in one direction.",
+        ["job", "peer", "jfunmv", "peer's time", "jfunmv is", "first call", "errors"],
     )
     for measure in tqdm((_beside_eigsh, _diffusion, _gradient, _growth), desc="meshes"):
         measure(table)
-    return table
-
-
-def seeded(folder: pathlib.Path | None) -> Table:
-    table = Table(
-        "The rational kernel on seeded models",
-        'Graded bars, beams and membranes, free or held, with `method="rational"`. Three in four are waves, with '
-        "damping ratios from 0 to 10. An error is that of y or y′ at one of four times, against a dense `eigh`. It is "
-        "given as a multiple of the rounding: how far the result moves if A moves by u·‖A‖, or a vector by u.",
-        ["precision", "models", "`not_converged`", "`ill_conditioned`", "worst error of the delivered"],
-    )
-    for dtype in (np.float64, np.float32):
-        shapes, statuses, worst = (
-            itertools.cycle([seeded_models.bar, seeded_models.beam, seeded_models.membrane]),
-            collections.Counter(),
-            0.0,
-        )
-        for seed in tqdm(range(102), desc=dtype.__name__):
-            result = seeded_models.solved(model := seeded_models.seeded(seed, next(shapes), seed % 4 > 0, dtype))
-            statuses[max(map(str, result.status), key=jfunmv.Status.words.index)] += 1
-            worst = max(worst, seeded_models.error_over_rounding(model, result))
-        table.add(
-            dtype.__name__, statuses.total(), statuses["not_converged"], statuses["ill_conditioned"], f"{worst:.0f}"
-        )
     return table

@@ -4,7 +4,7 @@ import json
 import pathlib
 import re
 
-from measure import Headline, Table, duration, ratio
+from measure import Headline, Table, duration, verdict
 
 _HEADLINE = "<!-- headline {} -->"
 _FASTER, _SLOWER = "#0072b2", "#d55e00"
@@ -13,7 +13,8 @@ _FASTER, _SLOWER = "#0072b2", "#d55e00"
 def write(page: pathlib.Path, name: str, table: Table, machine: str) -> None:
     """The rest of the page stays. A README beside the page's folder repeats the summary, if it has a place for it."""
     notes = "".join(_HEADLINE.format(json.dumps(line, ensure_ascii=False)) + "\n" for line in table.headlines)
-    _replace(page, name, f"{table}\n*{machine}*\n{notes}")
+    if table.rows:
+        _replace(page, name, f"{table}\n*{machine}*\n{notes}")
     for file, figure in table.figures.items():
         figure.savefig(page.parent / file, dpi=90)
     if not table.headlines:
@@ -34,14 +35,10 @@ def _replace(page: pathlib.Path, name: str, body: str) -> None:
     page.write_text(text if replaced else f"{text}\n{section}\n")
 
 
-def _verdict(speed_up: float) -> str:
-    return f"{ratio(speed_up)} faster" if speed_up >= 1 else f"{ratio(1 / speed_up)} slower"
-
-
 def _summary(lines: list[Headline]) -> str:
     table = Table("", "", ["job", "beside", "jfunmv is", "its first call"])
     for line in lines:
-        table.add(line.job, line.peer, _verdict(line.speed_up), duration(line.first_call))
+        table.add(line.job, line.peer, verdict(line.speed_up), duration(line.first_call))
     return f"\n{table.body}\n\n"
 
 
@@ -57,7 +54,7 @@ def _draw(lines: list[Headline], path: pathlib.Path) -> None:
         color=[_FASTER if speed_up >= 1 else _SLOWER for speed_up in speed_ups],
     )
     for bar, line in zip(bars, lines, strict=True):
-        text, place = f" {_verdict(line.speed_up)}; first call {line.first_call:.0f} s", max(line.speed_up, 1)
+        text, place = f" {verdict(line.speed_up)}; first call {line.first_call:.0f} s", max(line.speed_up, 1)
         axes.text(place, bar.get_center()[1], text, va="center", fontsize=9)
     axes.axvline(1, color="black", linewidth=1)
     axes.set(xscale="log", xlim=(min(*speed_ups, 1) / 1.5, 60 * max(*speed_ups, 1)), ylim=(len(lines) - 0.4, -0.6))

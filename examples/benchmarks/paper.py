@@ -1,15 +1,14 @@
 """The paper's Experiments 2 and 3, with its settings, beside its tables and beside SciPy."""
 
+import functools
 import pathlib
-import statistics
-from collections.abc import Iterator
 
 import numpy as np
 from scipy.sparse.linalg import expm_multiply
 from tqdm import tqdm
 
 import jfunmv
-from measure import Table, compiled, duration, once, race, ratio, relative_error
+from measure import Table, compiled, duration, once, race, relative_error, verdict
 from problems import Problem, exact_cos, exact_position, first_order_form, paper_problems
 
 TOLERANCES = ("double", "single", "half")
@@ -43,59 +42,32 @@ def reproduce(experiment: int, problem: Problem, tol: str, exact: np.ndarray) ->
     return int(result.stats.matvecs + result.stats.plan_matvecs), error, int(result.stats.matvecs), int(cost)
 
 
-def _cases(folder: pathlib.Path | None, label: str) -> Iterator[tuple[int, Problem]]:
+def beside_its_tables(folder: pathlib.Path | None) -> Table:
+    table = Table(
+        "The paper's experiments",
+        'Experiment 2 is cos(tA)b, and Experiment 3 is cos(t√A)b + t·sinc(t√A)z. Both use `method="taylor", m_max=25` '
+        "in float64. Products count planning too. Errors are relative, in the 1-norm, against short Taylor steps in "
+        "extended precision. SciPy runs `expm_multiply` on itA for Experiment 2, and on t·[[0, I], [−A, 0]] for "
+        "Experiment 3. The tests hold the products and the errors at the paper's two looser tolerances too.",
+        ["experiment", "matrix", "products", "paper's", "error", "paper's", "time", "beside SciPy"],
+    )
     problems = paper_problems(folder)
-    return iter(tqdm([(experiment, problems[name]) for experiment, name in PUBLISHED if name in problems], desc=label))
-
-
-def products(folder: pathlib.Path | None) -> Table:
-    table = Table(
-        "The paper's products and errors",
-        'Experiment 2 is cos(tA)b; Experiment 3 is cos(t√A)b + t·sinc(t√A)z. Both use `method="taylor", m_max=25` in '
-        "float64. mv is `matvecs + plan_matvecs`. Errors are relative, in the 1-norm, against short Taylor steps in "
-        "extended precision.",
-        ["experiment", "matrix", "tol", "mv", "paper's", "ratio", "error", "paper's", "`matvecs`", "`plan.cost`"],
-    )
-    for experiment, problem in _cases(folder, "products"):
+    for experiment, name in tqdm([case for case in PUBLISHED if case[1] in problems], desc="paper"):
+        problem, (their_products, their_error) = problems[name], PUBLISHED[experiment, name][0]
         exact = exact_cos(problem) if experiment == 2 else exact_position(problem)
-        for tol, (their_mv, their_error) in zip(TOLERANCES, PUBLISHED[experiment, problem.name], strict=True):
-            mv, error, main, cost = reproduce(experiment, problem, tol, exact)
-            errors = f"{error:.1e}", f"{their_error:.1e}"
-            table.add(experiment, problem.name, tol, mv, their_mv, f"{mv / their_mv:.2f}", *errors, main, cost)
+        products, error, _, _ = reproduce(experiment, problem, "double", exact)
+        mine, theirs = _times(experiment, problem)
+        errors = f"{error:.1e}", f"{their_error:.1e}"
+        table.add(experiment, name, products, their_products, *errors, duration(mine), verdict(theirs / mine))
     return table
 
 
-def speed(folder: pathlib.Path | None) -> Table:
-    table = Table(
-        "The paper's algorithm beside SciPy",
-        "The same problems and settings at double precision, planning included. SciPy runs `expm_multiply` on "
-        "`1j*t*A` for Experiment 2, and on t·[[0, I], [−A, 0]] for Experiment 3. triw is dense; it is timed once.",
-        ["experiment", "matrix", "jfunmv", "SciPy", "speed-up", "first call"],
-    )
-    sparse_ratios = []
-    for experiment, problem in _cases(folder, "speed"):
-        ours = compiled(
-            lambda t, op, B, option=_OPTION[experiment]: jfunmv.funmv(t, op, B, option, **SETTINGS).value,
-            problem.t,
-            jfunmv.as_operator(problem.A),
-            _columns(experiment, problem),
-        )
-        if experiment == 2:
-            arguments = 1j * problem.t * problem.A, problem.b
-        else:
-            arguments = problem.t * first_order_form(problem.A), np.r_[problem.b, problem.z]
-        rivals = ours, lambda arguments=arguments: expm_multiply(*arguments)
-        mine, theirs = [once(rival)[1] for rival in rivals] if problem.name == "triw" else race(*rivals)
-        if experiment == 2 and problem.name != "triw":
-            sparse_ratios.append(theirs / mine)
-        times = duration(mine), duration(theirs), ratio(theirs / mine), duration(ours.first_call)
-        table.add(experiment, problem.name, *times)
-    table.add(
-        2,
-        f"geometric mean of the {len(sparse_ratios)} sparse matrices",
-        "",
-        "",
-        ratio(statistics.geometric_mean(sparse_ratios)),
-        "",
-    )
-    return table
+def _times(experiment: int, problem: Problem) -> list[float]:
+    """Return ours and SciPy's. triw is dense and slow, so it is timed once."""
+    action = functools.partial(getattr(jfunmv, _OPTION[experiment]), **SETTINGS)
+    ours = compiled(action, problem.t, jfunmv.as_operator(problem.A), _columns(experiment, problem))
+    if experiment == 2:
+        theirs = functools.partial(expm_multiply, 1j * problem.t * problem.A, problem.b)
+    else:
+        theirs = functools.partial(expm_multiply, problem.t * first_order_form(problem.A), np.r_[problem.b, problem.z])
+    return [once(run)[1] for run in (ours, theirs)] if problem.name == "triw" else race(ours, theirs)

@@ -15,10 +15,10 @@ from problems import laplacian
 
 def large_stencils(folder: pathlib.Path | None) -> Table:
     table = Table(
-        "Large stencils",
-        "`cos_sin` on the five-point Laplacian in float64, at z = 120. The time per product is the whole call, "
-        "with planning, over its products; beside it is a compiled loop of `x = op @ x`. Memory is XLA's temporary "
-        "buffer, in vectors of length n. Packing is `as_operator`, with its peak of NumPy allocations.",
+        "Very large grids",
+        "`cos_sin` on the five-point Laplacian in float64, at z = 120. The time of the whole call is divided by its "
+        "products, and stands beside that of a compiled loop of `x = op @ x`. Memory is in vectors of length n. "
+        "Packing is `as_operator`, with its peak of NumPy allocations.",
         ["n", "method", "per product", "bare loop", "ratio", "memory", "packing, per entry"],
     )
     jfunmv.as_operator(laplacian(3))  # starts JAX, which is no part of packing

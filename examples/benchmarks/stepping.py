@@ -6,6 +6,8 @@ import diffrax
 import jax
 import jax.numpy as jnp
 
+TIME = 100.0  # of the wave on a grid that several benchmarks solve
+
 
 def by_diffrax(solver: diffrax.AbstractSolver, tolerance: float, op: Any, y0: jax.Array, t: Any) -> jax.Array:
     return diffrax.diffeqsolve(

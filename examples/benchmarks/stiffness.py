@@ -12,7 +12,7 @@ import numpy as np
 import scipy.signal
 
 import jfunmv
-from measure import Compiled, Table, compiled, duration, race, ratio, relative_error
+from measure import Compiled, Table, compiled, duration, race, ratio, relative_error, verdict
 from modal import modal_response
 from problems import laplacian, on_laplacian, tridiagonal
 from stiff_problems import YEAR, bateman, chain, etdrk4_by_hand, kuramoto_sivashinsky, tower, uranium_rates
@@ -24,8 +24,7 @@ def _compare(table: Table, job: str, peer: str, ours: Compiled, theirs: Callable
     first = duration(ours.first_call)
     if isinstance(theirs, Compiled):
         first += f", {ratio(ours.first_call / theirs.first_call)}"
-    share = ratio(mine / other) if mine > other / 2 else f"1/{other / mine:.1f}"
-    table.add(job, peer, duration(mine), duration(other), share, first, f"{error:.0e}")
+    table.add(job, peer, duration(mine), duration(other), verdict(other / mine), first, f"{error:.0e}")
     return other / mine
 
 
@@ -175,7 +174,7 @@ def _more_samples(table: Table) -> None:
     ]:
         few, many = run(samples), run(10 * samples)
         short, long = race(few, many, rounds=3)
-        growth = f"{ratio(long / short)}; in memory {ratio(many.temporary_bytes / few.temporary_bytes)}"
+        growth = f"{verdict(short / long)}, in {ratio(many.temporary_bytes / few.temporary_bytes)} the memory"
         table.add(
             f"{job}, {10 * samples:,} samples", "a tenth of them", duration(long), duration(short), growth, "", ""
         )
@@ -200,11 +199,12 @@ def _uranium(table: Table) -> None:
 def beside_modes_by_hand(folder: pathlib.Path | None) -> Table:
     table = Table(
         "Stiff problems with cheap modes",
-        "Default keywords, in float64, under `jax.jit`. Ratios are jfunmv's time over the peer's. Errors are normwise, "
-        "against closed forms or dense SciPy; for Kuramoto–Sivashinsky, on 1,024 points, against the peer. For the "
-        "uranium series they are the worst relative error of any entry above 10⁻²⁵⁰, against Bateman's formula in "
-        "mpmath; and that of its derivative in any rate's logarithm, over the entry. Memory is XLA's temporary buffer.",
-        ["job", "peer", "jfunmv", "peer's time", "ratio", "first call", "error"],
+        "Default keywords, in float64. Beside a first call stands its ratio to the peer's. Errors are relative to the "
+        "whole result, against closed forms or dense SciPy, with two exceptions:\n\n"
+        "- Kuramoto–Sivashinsky, on 1,024 points, is compared with its peer.\n"
+        "- For the uranium series it is the worst relative error of any entry above 10⁻²⁵⁰, against Bateman's formula "
+        "in mpmath. For its Jacobian it is that of a derivative in a rate's logarithm, over the entry.",
+        ["job", "peer", "jfunmv", "peer's time", "jfunmv is", "first call", "error"],
     )
     for measure in (_spectral, _grid, _tower, _bar, _state_space, _more_samples, _uranium):
         measure(table)

@@ -16,7 +16,7 @@ import scipy.sparse.linalg
 from tqdm import tqdm
 
 import jfunmv
-from measure import Table, compiled, duration, race, ratio, relative_error
+from measure import Table, compiled, duration, race, relative_error, verdict
 from modal import Disc, disc, modal_response, ricker
 from problems import laplacian, on_laplacian
 
@@ -28,10 +28,10 @@ def _sensors(model: Disc) -> np.ndarray:
     return np.arange(8) * (len(model.load) // 8)
 
 
-def arguments(model: Disc, samples: int = SAMPLES) -> tuple:
+def arguments(model: Disc) -> tuple:
     """What has a gradient, and then the rest."""
     K, M = jfunmv.as_operator(model.K, hermitian=True), jfunmv.as_operator(model.M)
-    return (K.values, M.values, ALPHA, BETA, ricker(samples, DT), model.load), K, M, _sensors(model)
+    return (K.values, M.values, ALPHA, BETA, ricker(SAMPLES, DT), model.load), K, M, _sensors(model)
 
 
 def traces(parameters: tuple, K: jfunmv.Operator, M: jfunmv.Operator, sensors: Any, **keywords: Any) -> jax.Array:
@@ -64,62 +64,37 @@ def newmark(model: Disc, substeps: int) -> np.ndarray:
     return np.array(heard)
 
 
-def _stored_fields(samples: int) -> float:
-    """By how many numbers the gradient's memory grows with each unknown."""
-    models = disc(5), disc(6)
-    sizes = [jax.jit(_with_gradient).lower(*arguments(model, samples)).compile().memory_analysis() for model in models]
-    return (sizes[1].temp_size_in_bytes - sizes[0].temp_size_in_bytes) / (models[1].load.nbytes - models[0].load.nbytes)
-
-
 def beside_newmark(folder: pathlib.Path | None) -> Table:
     table = Table(
-        "A loaded structure beside Newmark",
-        "M y″ + (αM + βK) y′ + K y = f·s(t) from rest, in float64, on a disc of 1,985 linear-triangle unknowns with a "
-        "consistent mass. s is a Ricker pulse of 601 samples, and 8 sensors are read at their times. Errors are "
-        "relative, in the 2-norm, against modal sums. Newmark's average-acceleration rule runs on SciPy's `splu`, with "
-        f"the fewest steps per sample that reach {_NEWMARK_ERROR:.0e}. The gradient is in K, M, α, β, s and f. Stored "
-        "fields are the growth of XLA's temporary buffer with n, from this mesh to the next finer.",
-        ["job", "jfunmv", "beside", "its figure", "ratio", "error"],
+        "A loaded structure",
+        "My″ + (αM + βK)y′ + Ky = f·s(t) in float64, on a disc of linear triangles with 1,985 unknowns and a mass "
+        "matrix. s is a pulse of 601 samples, at whose times 8 sensors are read. Errors are against sums of modes. "
+        "Newmark's average-acceleration rule runs on SciPy's `splu`, with the fewest steps that reach an error of "
+        f"{_NEWMARK_ERROR:.0e}. The gradient is in K, M, α, β, s and f.",
+        ["job", "peer", "jfunmv", "peer's time", "jfunmv is", "first call", "error"],
     )
-    model, progress = disc(5), tqdm(total=5, desc="structures")
+    model = disc(5)
     force, rest = scipy.sparse.linalg.spsolve(model.M.tocsc(), model.load), 0 * model.load
     times, given = DT * np.arange(SAMPLES), arguments(model)
     exact = modal_response(*model[:2], times, [rest, rest], force, ricker(SAMPLES, DT), DT, (ALPHA, BETA))[0]
     exact = exact[:, _sensors(model)]
     substeps = int((relative_error(newmark(model, 4), exact) / _NEWMARK_ERROR) ** 0.5 * 4)
-    while (theirs := relative_error(newmark(model, substeps), exact)) > _NEWMARK_ERROR:
+    while relative_error(newmark(model, substeps), exact) > _NEWMARK_ERROR:
         substeps += 1
-    progress.update()
 
-    tols = {"`wave`": None, "with `tol=1e-8`": 1e-8, "with `tol=1e-4`": 1e-4}
+    tols = {"`wave`": None, "with `tol=1e-4`": 1e-4}
     runs = [compiled(functools.partial(traces, tol=tol), *given) for tol in tols.values()]
     gradient = compiled(_with_gradient, *given)
     *mine, both, other = race(*runs, gradient, functools.partial(newmark, model, substeps), rounds=3)
-    peer = f"Newmark, {substeps} steps per sample, error {theirs:.0e}"
+    peer = f"Newmark, {substeps} steps per sample"
     for job, run, time in zip(tols, runs, mine, strict=True):
         error = f"{relative_error(run.result, exact):.0e}"
-        table.add(job, duration(time), peer, duration(other), f"1/{other / time:.1f}", error)
+        table.add(job, peer, duration(time), duration(other), verdict(other / time), duration(run.first_call), error)
     table.headline(
         "a loaded finite-element membrane, 1,985 unknowns", "Newmark on SciPy's `splu`", other / mine[0], runs[0], True
     )
-    table.add("value and gradient", duration(both), "the value", duration(mine[0]), ratio(both / mine[0]), "")
-    progress.update(2)
-    short, long = map(_stored_fields, (SAMPLES, 4 * SAMPLES))
-    table.add("its stored fields, 4 times as long", f"{long:.0f}", "as above", f"{short:.0f}", ratio(long / short), "")
-    progress.update()
-
-    op = jfunmv.as_operator(model.K, mass=model.M)
-    plain = jfunmv.funmv(-times[-1], op, force, "exp").stats
-    for job, signal in (("a constant source", None), ("a Load", ricker(SAMPLES, DT))):
-        source = force if signal is None else jfunmv.Load(force, signal, DT)
-        result = jfunmv.heat(times[-1], op, rest, source, report=True)
-        exact = modal_response(*model[:2], times[-1:], [rest], force, [1.0] if signal is None else signal, DT)[0, 0]
-        ours, theirs = (int(stats.matvecs + stats.plan_matvecs) for stats in (result.stats, plain))
-        error = f"{np.linalg.norm(result.value - exact) / np.linalg.norm(force):.0e} of ‖f‖"
-        table.add(
-            f"`heat` to t = 6, {job}", f"{ours} products", "`exp`", f"{theirs} products", ratio(ours / theirs), error
-        )
-    progress.update()
+    times_taken = duration(both), duration(mine[0]), verdict(mine[0] / both), duration(gradient.first_call)
+    table.add("its gradient", "the value", *times_taken, "")
     return table
 
 
@@ -150,12 +125,12 @@ def _fewest(reaches: Callable[[int], bool], most: int) -> int:
 def beside_lanczos(folder: pathlib.Path | None) -> Table:
     t, A, b, floor = 500.0, laplacian(99), np.cos(np.arange(1.0, 9802)), 1e-15
     table = Table(
-        "`funm_multiply` beside Lanczos",
-        "exp(−500·L)b for the five-point Laplacian L on a 99 × 99 grid, in float64. The error is ‖ŷ − y‖₂/‖b‖₂. Each "
-        f"peer is told the fewest steps that come within a factor of 2 of our error, or reach {floor:.0e}. matfree "
-        "runs without reorthogonalisation, on jfunmv's packed products. SciPy's `funm_multiply_krylov` restarts after "
-        "20, 50 or 100 steps, whichever is fastest.",
-        ["`tol`", "jfunmv", "products", "error", "peer", "its steps", "its time", "speed-up"],
+        "A function of your own",
+        "`funm_multiply` for exp(−500·L)b, where L is the five-point Laplacian on 99 × 99, in float64. The error is "
+        "relative to b. Each peer is told the fewest steps that come within a factor of 2 of our error, or reach "
+        f"{floor:.0e}. matfree's Lanczos runs without reorthogonalisation, on jfunmv's packed operator. SciPy's "
+        "`funm_multiply_krylov` restarts after 20, 50 or 100 steps, whichever is fastest.",
+        ["`tol`", "peer", "jfunmv", "peer's time", "jfunmv is", "first call", "error"],
     )
     op, exact = jfunmv.as_operator(A), on_laplacian(lambda x: np.exp(-t * x), b)
 
@@ -163,10 +138,8 @@ def beside_lanczos(folder: pathlib.Path | None) -> Table:
         return float(np.linalg.norm(np.asarray(y) - exact) / np.linalg.norm(b))
 
     def compare(tol: float | None) -> None:
-        ours = compiled(
-            lambda t, *x: jfunmv.funm_multiply(lambda x: jnp.exp(-t * x), *x, tol=tol, report=True), t, op, b
-        )
-        error, stats = error_of(ours.result.value), ours.result.stats
+        ours = compiled(lambda t, *x: jfunmv.funm_multiply(lambda x: jnp.exp(-t * x), *x, tol=tol), t, op, b)
+        error = error_of(ours.result)
         target, by_matfree = max(2 * error, floor), lambda k: compiled(functools.partial(_by_matfree, k), t, op, b)
         steps = _fewest(lambda k: error_of(by_matfree(k).result) <= target, 512)
         peers = [("matfree", steps, by_matfree(steps))]
@@ -178,8 +151,8 @@ def beside_lanczos(folder: pathlib.Path | None) -> Table:
             peer = "matfree's Lanczos" if np.argmin(others) == 0 else "SciPy's Krylov"
             table.headline("`funm_multiply`, 99 × 99 grid", peer, min(others) / mine, ours)
         for i in (0, 1 + np.argmin(others[1:])):
-            figures = duration(mine), int(stats.matvecs + stats.plan_matvecs), f"{error:.0e}"
-            table.add(tol or "default", *figures, *peers[i][:2], duration(others[i]), ratio(others[i] / mine))
+            times = duration(mine), duration(others[i]), verdict(others[i] / mine), duration(ours.first_call)
+            table.add(tol or "default", "{}, {} steps".format(*peers[i]), *times, f"{error:.0e}")
 
     for tol in tqdm((None, 1e-6), desc="lanczos"):
         compare(tol)

@@ -15,7 +15,7 @@ import scipy.stats
 from tqdm import tqdm
 
 import jfunmv
-from measure import Table, compiled, duration, race, ratio
+from measure import Table, compiled, duration, race, ratio, verdict
 from problems import laplacian, tridiagonal
 
 
@@ -38,10 +38,10 @@ class Job:
         return dataclasses.replace(self, name=name, ours=with_gradient(self.ours), theirs=with_gradient(self.theirs))
 
 
-def layer(n: int, longest: float, dtype: type = np.float32, samples: int = 64) -> Job:
+def layer(n: int, dtype: type = np.float32, samples: int = 64) -> Job:
     """Sample i solves y″ + (WWᵀ + 0.1·I)y = 0 from (Y[i], V[i]) to t[i]."""
     rng = np.random.default_rng(0)
-    W, t = rng.normal(size=(n, n)) / np.sqrt(n), rng.uniform(0, longest, samples)
+    W, t = rng.normal(size=(n, n)) / np.sqrt(n), rng.uniform(0, 10, samples)
 
     def stiffness(W: jax.Array) -> jax.Array:
         return W @ W.T + 0.1 * jnp.eye(n, dtype=W.dtype)
@@ -56,9 +56,7 @@ def layer(n: int, longest: float, dtype: type = np.float32, samples: int = 64) -
         return (((Y @ modes) * jnp.cos(angles) + (V @ modes) * jnp.sin(angles) / jnp.sqrt(squares)) @ modes.T)[:, 0]
 
     arguments = tuple(x.astype(dtype) for x in (W, t, *rng.normal(size=(2, samples, n))))
-    return Job("", "`eigh`", ours, by_modes, arguments, 2e-2).step(
-        f"a layer's step, n = {n}, t ≤ {longest:g}, {np.dtype(dtype)}"
-    )
+    return Job("", "`eigh`", ours, by_modes, arguments, 2e-2).step(f"a layer's step, n = {n}, {np.dtype(dtype)}")
 
 
 def _by_expm(A: jax.Array, t: float, b: jax.Array) -> jax.Array:
@@ -154,7 +152,13 @@ def sensors() -> Job:
         return jfunmv.cos_sinc_sqrt(t, op, b)[0][:, places]
 
     arguments = jfunmv.as_operator(laplacian(99)), times, np.cos(np.arange(1.0, 99**2 + 1))
-    return Job("`observe=`, 16 entries at 1,000 times, −poisson", "indexing the outputs", observed, indexed, arguments)
+    return Job(
+        "`observe=`, 16 entries of a wave on 99 × 99 at 1,000 times",
+        "indexing the outputs",
+        observed,
+        indexed,
+        arguments,
+    )
 
 
 def jobs() -> list[Job]:
@@ -162,12 +166,10 @@ def jobs() -> list[Job]:
         return dataclasses.replace(job, headline=(name, peer, in_readme))
 
     return [
-        *(layer(16, longest) for longest in (10, 200)),
-        known_as(layer(64, 10), "gradient of a dense oscillator layer, 64 × 64", "`eigh` by hand", True),
-        layer(64, 200),
-        known_as(layer(256, 10), "gradient of a dense oscillator layer, 256 × 256", "`eigh` by hand"),
-        layer(256, 200),
-        *(layer(n, 10, np.float64) for n in (16, 64, 256)),
+        layer(16),
+        known_as(layer(64), "gradient of a dense oscillator layer, 64 × 64", "`eigh` by hand", True),
+        known_as(layer(256), "gradient of a dense oscillator layer, 256 × 256", "`eigh` by hand"),
+        *(layer(n, np.float64) for n in (16, 64, 256)),
         many_matrices(),
         known_as(many_matrices().step(), "gradient of `exp` on 256 matrices, 8 × 8", "JAX's `expm`", True),
         known_as(one_exponential(4, 1.0), "`exp` of one 4 × 4 matrix", "JAX's `expm`"),
@@ -188,8 +190,7 @@ def _add_row(table: Table, job: Job) -> None:
         np.testing.assert_allclose(mine, other, rtol=0, atol=job.tolerance * abs(other).max(), err_msg=job.name)
     mine, other = race(ours, theirs, seconds=0.08)
     first = f"{duration(ours.first_call)}, {ratio(ours.first_call / theirs.first_call)}"
-    share = ratio(mine / other) if mine > other / 2 else f"1/{other / mine:.1f}"
-    table.add(job.name, job.peer, duration(mine), duration(other), share, first, f"{ours.temporary_bytes / 1e6:.1f} MB")
+    table.add(job.name, job.peer, duration(mine), duration(other), verdict(other / mine), first)
     if job.headline is not None:
         name, peer, in_readme = job.headline
         table.headline(name, peer, other / mine, ours, in_readme)
@@ -197,12 +198,11 @@ def _add_row(table: Table, job: Job) -> None:
 
 def beside_hand_written(folder: pathlib.Path | None) -> Table:
     table = Table(
-        "Inside a training loop",
-        "Default keywords, with symmetric matrices declared Hermitian, and peers compiled as well. A step is value "
-        "and gradient. The layer is y″ + (WWᵀ + 0.1·I)y = 0, under a vmap over 64 samples with a time "
-        "each; other jobs are in float64. Ratios are jfunmv's time over the peer's. The first call includes "
-        "compilation. Memory is XLA's temporary buffer.",
-        ["job", "peer", "jfunmv", "peer's time", "ratio", "first call", "memory"],
+        "Small matrices in a training loop",
+        "jfunmv has its default keywords, and symmetric matrices are declared. A *step* is the value and its gradient. "
+        "The layer is y″ + (WWᵀ + 0.1·I)y = 0, for 64 samples that each have a time of up to 10. Unless a job says "
+        "float32 it is in float64. Beside the first call stands its ratio to the peer's.",
+        ["job", "peer", "jfunmv", "peer's time", "jfunmv is", "first call"],
     )
     for job in tqdm(jobs(), desc="training"):
         _add_row(table, job)

@@ -5,7 +5,6 @@ It waits at every test of a loop whose count is not static, and at every conditi
 
 import contextlib
 import functools
-import pathlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 from unittest import mock
@@ -17,8 +16,8 @@ import numpy as np
 from jax import lax
 
 import jfunmv
+from counter import Counter
 from jfunmv._operators.packed import Diagonals
-from measure import Counter, Table
 from problems import laplacian
 
 
@@ -92,16 +91,3 @@ def work_of(job: str, form: Callable[[], contextlib.AbstractContextManager]) -> 
     with form(), counted() as waits, mock.patch.object(Diagonals, "product", ticking):
         run = functools.partial(jax.jit(lambda *arguments: JOBS[job](*arguments)), op, b)
         return Work(waits.during(run), products.during(run))
-
-
-def on_a_cpu(folder: pathlib.Path | None) -> Table:
-    table = Table(
-        "Waits for the host",
-        "How often a GPU would wait in `cos_sin` at t = 100 on a 50 × 50 grid, in float64, with planning. Both forms "
-        "of the loops are run and counted on a CPU: every conditional, and every test of a loop with a run-time count.",
-        ["job", "plain loops: waits", "products", "blocked loops: waits", "products", "products per wait"],
-    )
-    for job in JOBS:
-        plain, blocked = (work_of(job, form) for form in (contextlib.nullcontext, as_on_an_accelerator))
-        table.add(job, *plain, *blocked, f"{blocked.products / blocked.waits:.1f}")
-    return table
