@@ -23,6 +23,7 @@ plugins:
             heading_level: 3
 nav:
   - Getting started: index.md
+  - What to decide: choosing.md
   - Tutorials:
       - A stiff neural ODE: tutorial-layer.md
       - Many times: tutorial-times.md
@@ -36,12 +37,12 @@ nav:
   - Operators: operators.md
   - Derivatives: derivatives.md
   - Batches and sensors: many-times.md
-  - Speed and accuracy: choosing.md
+  - Methods and precision: tuning.md
   - When a call fails: failure.md
   - Devices: devices.md
   - Saving: saving.md
   - Coming from elsewhere: migrating.md
-  - Upgrading: changelog.md
+  - Changelog: changelog.md
   - API reference: api.md
   - Benchmarks: benchmarks.md
   - How it works: algorithm.md

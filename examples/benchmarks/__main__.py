@@ -68,7 +68,7 @@ def main() -> None:
     jax.config.update("jax_enable_x64", True)
     for name in arguments.only:
         table = pkgutil.resolve_name(SECTIONS[name])(arguments.matrices)
-        print(table, machine(), sep="\n", end="\n\n", flush=True)
+        print(table if table.rows else table.method, machine(), sep="\n", end="\n\n", flush=True)
         if arguments.write is not None:
             pages.write(arguments.write, name, table, machine())
         jax.clear_caches()

@@ -23,7 +23,7 @@ _HEADLINES = {
     "`1j * orani678`": ("`exp` of an irregular complex matrix, 2,529 rows", True),
     "advection–diffusion, velocity 10": ("advection–diffusion, 60 × 60 grid, with Chebyshev", False),
     "a master equation": ("a master equation of 3,600 states, with Chebyshev", False),
-    "a Lindbladian": ("an open quantum system of 40 levels, with Chebyshev", False),
+    "a Lindbladian": ("an open quantum system of 40 levels", False),
 }
 
 

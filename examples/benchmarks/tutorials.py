@@ -12,7 +12,7 @@ _DOCS = pathlib.Path(__file__).parents[2] / "docs"
 
 
 def pictures(folder: pathlib.Path | None) -> Table:
-    table = Table("The tutorials", "They leave only their pictures.", [])
+    table = Table("The tutorials", "The tutorials have drawn their pictures.", [])
     for page in sorted(_DOCS.glob("tutorial-*.md")):
         text, namespace = page.read_text("utf-8"), dict[str, Any]()
         code = "\n".join(re.findall(r"^```python\n(.*?)^```$", text, re.DOTALL | re.MULTILINE))
