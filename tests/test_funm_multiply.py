@@ -169,8 +169,17 @@ def test_a_lower_precision(dtype, tol, error):
     assert smooth.value.dtype == dtype
     assert_close(smooth.value, by_eigh(lambda x: np.cos(100 * np.sqrt(x)), LINE, b), error)
     assert smooth.stats.degree < 140
-    for height in (0.02, 1, 1000):
+    for height in (0.004, 0.01, 0.02, 1, 1000):
         assert run(dtype(0), dtype(height)).status == "not_smooth"
+
+
+@pytest.mark.exhaustive
+def test_slowly_falling_terms_in_float32_are_not_all_taken_for_a_step():
+    n = 3000
+    A = as_operator(tridiagonal(n, -1.0, 2.0).astype(np.float32), spectrum=(0, 4))
+    angles = np.arange(1, n + 1) * np.pi / (n + 1)
+    mode, eigenvalue = np.sin(700 * angles).astype(np.float32), 4 * np.sin(angles[699] / 2) ** 2
+    assert_close(funm_multiply(jnp.sqrt, A, mode), np.sqrt(eigenvalue) * mode, 1e-4)
 
 
 @pytest.mark.exhaustive

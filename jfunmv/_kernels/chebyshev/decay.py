@@ -21,6 +21,8 @@ _ROUNDING = 8  # in units of u: of a sample, and of its node
 _MOST_NOISE = 0.01  # of a sample: more is taken for an oscillation that the grid does not resolve
 _FLAT, _MOST_PLATEAU = 4, 3e-11  # a function that cancels inside leaves a flat tail; one this low is its noise
 _ABOVE_NOISE = 3
+_LIKE_A_STEP = 8  # over the last three quarters of its terms a step falls by 4, and a kink by 16
+_MOST_DROPPED = 16  # times the noise
 _MISFIT = 64  # times the error that is expected between the nodes
 
 
@@ -59,10 +61,14 @@ def _read(tol: float, parts: tuple[Array, ...], grid: Grid, remoteness: Array, e
     negligible = tol * size / nodes
     allowed = _MISFIT * jnp.maximum(noise, max(tol, _MOST_PLATEAU) * size) + _MISFIT * u * checked * unit
     fits = ~jnp.any(missed * unit > allowed, axis=-1, keepdims=True)
-    is_resolved = ((is_rounding | is_plateau | (tail <= negligible)) & fits) | (top <= excused)
-
     floor = jnp.where(is_rounding | is_plateau, jnp.maximum(_ABOVE_NOISE * tail, of_transform), 0)
-    degrees = jnp.where(c > jnp.maximum(floor, negligible), terms, 0).max(axis=(1, 2))
+    last = jnp.where(c > jnp.maximum(floor, negligible), terms, 0).max(axis=-1, keepdims=True)
+    # The terms of a small step fall as 1/k. They sink into the rounding one by one, and yet add up to the step.
+    earlier = c.max(axis=-1, keepdims=True, where=4 * terms >= last, initial=0)
+    dropped = jnp.where(terms > last, jnp.maximum(c - tail, 0), 0).sum(axis=-1, keepdims=True) * jnp.sqrt(band)
+    fits &= ~((earlier < _LIKE_A_STEP * floor) & (dropped > _MOST_DROPPED * jnp.maximum(noise, tol * size)))
+    is_resolved = ((is_rounding | is_plateau | (tail <= negligible)) & fits) | (top <= excused)
+    degrees = last.max(axis=(1, 2))
     return Decay(degrees, is_resolved.all(axis=(1, 2)))
 
 

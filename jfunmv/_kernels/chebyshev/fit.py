@@ -25,7 +25,7 @@ from jfunmv._operators.linear import Linear, Varied
 
 MOST_NODES = 2**20  # that `min_degree` may ask for
 # By the bytes of a number, unless `min_degree` asks for more. A function that is not smooth takes all, in 0.2 s on a
-# CPU. On N nodes a step of 10·u·N times the function's size would pass for rounding.
+# CPU. The more nodes, the larger the step that could pass for rounding.
 _USUAL_MOST_NODES = {4: 2**14, 8: 2**18}
 _SCANNED_NODES = 2048, 2  # the fewest at which a narrow feature is looked for; and so many for each eigenvalue
 # Of the radius: the least width, which gives a single eigenvalue room for derivatives; and its cut if f is too steep.
