@@ -1,7 +1,8 @@
 """Shape the pulse that flips a superconducting qubit, without leaking into its higher levels.
 
-A transmon is an oscillator of 16 levels whose gaps shrink: iψ′ = (H₀ + u(t)·H₁)ψ. An explicit solver must resolve
-the highest level, although the state never gets there. `Magnus4` resolves only the pulse.
+A transmon is an oscillator of 16 levels whose gaps shrink: iψ′ = (H₀ + δ·N + u(t)·H₁)ψ. The pulse u shifts the
+levels a little, and the drive's detuning δ makes up for that. An explicit solver must resolve the highest level,
+although the state never gets there. `Magnus4` resolves only the pulse.
 """
 
 import warnings
@@ -18,17 +19,19 @@ from jfunmv.diffrax import Magnus4, VaryingLinearTerm
 DURATION, LEVELS = 20.0, np.arange(16.0)
 _LOWERING = np.diag(np.sqrt(LEVELS[1:]), 1)
 H0 = jfunmv.as_operator(np.diag(-0.9 * LEVELS * (LEVELS - 1)), hermitian=True)
+N = jfunmv.as_operator(np.diag(LEVELS), hermitian=True)
 H1 = jfunmv.as_operator(_LOWERING + _LOWERING.T, hermitian=True)
 
 
 def pulse(t: jax.Array, weights: jax.Array) -> jax.Array:
-    return weights @ jnp.sin(jnp.pi * t / DURATION * jnp.arange(1, len(weights) + 1))
+    """The first weight is the detuning, and the others are those of sines."""
+    return weights[1:] @ jnp.sin(jnp.pi * t / DURATION * jnp.arange(1, len(weights)))
 
 
 def populations(weights: jax.Array, times: np.ndarray) -> jax.Array:
     """Of each level at each time, from the ground state."""
     solution = diffrax.diffeqsolve(
-        VaryingLinearTerm(lambda t, weights: -1j * (H0 + pulse(t, weights) * H1)),
+        VaryingLinearTerm(lambda t, weights: -1j * (H0 + weights[0] * N + pulse(t, weights) * H1)),
         Magnus4(),
         t0=0.0,
         t1=DURATION,
@@ -43,7 +46,7 @@ def populations(weights: jax.Array, times: np.ndarray) -> jax.Array:
 
 def main(iterations: int = 40, figure: str = "transmon_pulse.png") -> float:
     """Return what is missing from level 1 at the end."""
-    first, times = np.array([0.12, 0.02, -0.03, 0.01]), np.linspace(0, DURATION, 200)
+    first, times = np.array([0.0, 0.12, 0.02, -0.03, 0.01]), np.linspace(0, DURATION, 200)
     missing = jax.jit(jax.value_and_grad(lambda weights: 1 - populations(weights, times[-1:])[0, 1]))
     shaped, history = minimise_by_lbfgs(missing, first, iterations)
 
