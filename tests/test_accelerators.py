@@ -213,7 +213,8 @@ def test_a_single_precision_program_holds_no_double_with_x64_on(name):
     call, A = {**JOBS, "steps": (stepped, K), "a plan": (with_a_plan, K)}[name]
     op, b = jfunmv.as_operator(A.astype(np.float32)), np.ones(A.shape[0], np.float32)
     program = jax.jit(lambda t: jax.tree.leaves(value_and_gradient(call)(t, op, b)))
-    has_large_eigh = name in ("auto", "steps", "a plan")  # for which JAX's own code for a TPU has float64 scalars
+    # For a large `eigh`, JAX's own code for a TPU has float64 scalars.
+    has_large_eigh = name in ("auto", "steps", "a plan", "a mass and a load")
     platforms = ["cpu", "cuda", "rocm" if has_large_eigh else "tpu"]
     text = jax.export.export(program, platforms=platforms)(np.float32(1)).mlir_module()
     # JAX passes a Python float to its own functions as a float64 constant, which they convert at once.

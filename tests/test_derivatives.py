@@ -66,7 +66,9 @@ def test_check_grads_to_second_order(option, complex_, method, form):
     t = jnp.asarray(0.9 + 0.3j if complex_ else 1.3)
 
     def f(t, A, b):
-        return action(option, method, t, build[form](jnp.asarray(A)), jnp.asarray(b), throw=False)
+        # The differences move each entry by itself, so A cannot be declared Hermitian.
+        op = jfunmv.as_operator(build[form](jnp.asarray(A)), spectrum=(None, None) if method == "chebyshev" else None)
+        return stacked(call(option, t, op, jnp.asarray(b), method=method, throw=False).value)
 
     arguments = t, jnp.asarray(A), jnp.asarray(normal(3, 4, complex_=complex_))
     with jax.disable_jit():  # each kernel is then compiled once, and not in every program that holds it
