@@ -32,6 +32,11 @@ class Table:
     def add(self, *cells: Any) -> None:
         self.rows.append(list(cells))
 
+    def compare(self, job: str, peer: str, mine: float, other: float, *cells: Any) -> float:
+        """Add a row with our time and the peer's, and return how many times faster ours is."""
+        self.add(job, peer, duration(mine), duration(other), verdict(other / mine), *cells)
+        return other / mine
+
     def headline(self, job: str, peer: str, speed_up: float, ours: "Compiled", in_readme: bool = False) -> None:
         self.headlines.append(Headline(job, peer, round(speed_up, 3), round(ours.first_call, 1), in_readme))
 

@@ -17,7 +17,7 @@ from tqdm import tqdm
 import jfunmv
 from _strip import strip
 from compilation import compile_time, with_gradient
-from measure import Compiled, Table, compiled, duration, race, ratio, relative_error, verdict
+from measure import Compiled, Table, compiled, duration, race, ratio, relative_error
 from problems import laplacian, tridiagonal
 from stepping import TIME, by_diffrax
 from stiff_models import Driven, by_dense_modes, by_eigsh, cantilever, cooled_corner, sensor_records
@@ -30,8 +30,7 @@ def _recorded(problem: Driven) -> Compiled:
 def _compare(table: Table, job: str, peer: str, ours: Compiled, theirs: Callable[[], Any], errors: str) -> float:
     """Return how many times faster ours is."""
     mine, other = race(ours, theirs, rounds=3, pause=0.2)  # SciPy's threads spin for a while after it ends
-    table.add(job, peer, duration(mine), duration(other), verdict(other / mine), duration(ours.first_call), errors)
-    return other / mine
+    return table.compare(job, peer, mine, other, duration(ours.first_call), errors)
 
 
 def _beside_eigsh(table: Table) -> None:
@@ -82,8 +81,7 @@ def _gradient(table: Table) -> None:
     _compare(table, "the cantilever's gradient in 600 elements", "its value", gradient, value, f"{error:.0e}")
     tsit5 = with_gradient(functools.partial(by_diffrax, diffrax.Tsit5(), 1e-8, t=TIME))
     other = min(compile_time(tsit5, jfunmv.as_operator(laplacian(k)), np.ones(k * k))[0] for k in (99, 100))
-    times = duration(gradient.first_call), duration(other), verdict(other / gradient.first_call)
-    table.add("compiling that", "Tsit5's gradient on a stencil", *times, "", "")
+    table.compare("compiling that", "Tsit5's gradient on a stencil", gradient.first_call, other, "", "")
 
 
 def _growth(table: Table) -> None:

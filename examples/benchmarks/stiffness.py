@@ -24,8 +24,7 @@ def _compare(table: Table, job: str, peer: str, ours: Compiled, theirs: Callable
     first = duration(ours.first_call)
     if isinstance(theirs, Compiled):
         first += f", {ratio(ours.first_call / theirs.first_call)}"
-    table.add(job, peer, duration(mine), duration(other), verdict(other / mine), first, f"{error:.0e}")
-    return other / mine
+    return table.compare(job, peer, mine, other, first, f"{error:.0e}")
 
 
 def _spectral(table: Table, h: float = 0.05, steps: int = 400) -> None:

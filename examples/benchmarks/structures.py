@@ -16,7 +16,7 @@ import scipy.sparse.linalg
 from tqdm import tqdm
 
 import jfunmv
-from measure import Table, compiled, duration, race, relative_error, verdict
+from measure import Table, compiled, duration, race, relative_error
 from modal import Disc, disc, modal_response, ricker
 from problems import laplacian, on_laplacian
 
@@ -89,12 +89,11 @@ def beside_newmark(folder: pathlib.Path | None) -> Table:
     peer = f"Newmark, {substeps} steps per sample"
     for job, run, time in zip(tols, runs, mine, strict=True):
         error = f"{relative_error(run.result, exact):.0e}"
-        table.add(job, peer, duration(time), duration(other), verdict(other / time), duration(run.first_call), error)
+        table.compare(job, peer, time, other, duration(run.first_call), error)
     table.headline(
         "a loaded finite-element membrane, 1,985 unknowns", "Newmark on SciPy's `splu`", other / mine[0], runs[0], True
     )
-    times_taken = duration(both), duration(mine[0]), verdict(mine[0] / both), duration(gradient.first_call)
-    table.add("its gradient", "the value", *times_taken, "")
+    table.compare("its gradient", "the value", both, mine[0], duration(gradient.first_call), "")
     return table
 
 
@@ -151,8 +150,8 @@ def beside_lanczos(folder: pathlib.Path | None) -> Table:
             peer = "matfree's Lanczos" if np.argmin(others) == 0 else "SciPy's Krylov"
             table.headline("`funm_multiply`, 99 × 99 grid", peer, min(others) / mine, ours)
         for i in (0, 1 + np.argmin(others[1:])):
-            times = duration(mine), duration(others[i]), verdict(others[i] / mine), duration(ours.first_call)
-            table.add(tol or "default", "{}, {} steps".format(*peers[i]), *times, f"{error:.0e}")
+            peer = "{}, {} steps".format(*peers[i])
+            table.compare(str(tol or "default"), peer, mine, others[i], duration(ours.first_call), f"{error:.0e}")
 
     for tol in tqdm((None, 1e-6), desc="lanczos"):
         compare(tol)

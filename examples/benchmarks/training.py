@@ -15,7 +15,7 @@ import scipy.stats
 from tqdm import tqdm
 
 import jfunmv
-from measure import Table, compiled, duration, race, ratio, verdict
+from measure import Table, compiled, duration, race, ratio
 from problems import laplacian, tridiagonal
 
 
@@ -190,10 +190,10 @@ def _add_row(table: Table, job: Job) -> None:
         np.testing.assert_allclose(mine, other, rtol=0, atol=job.tolerance * abs(other).max(), err_msg=job.name)
     mine, other = race(ours, theirs, seconds=0.08)
     first = f"{duration(ours.first_call)}, {ratio(ours.first_call / theirs.first_call)}"
-    table.add(job.name, job.peer, duration(mine), duration(other), verdict(other / mine), first)
+    speed_up = table.compare(job.name, job.peer, mine, other, first)
     if job.headline is not None:
         name, peer, in_readme = job.headline
-        table.headline(name, peer, other / mine, ours, in_readme)
+        table.headline(name, peer, speed_up, ours, in_readme)
 
 
 def beside_hand_written(folder: pathlib.Path | None) -> Table:

@@ -15,7 +15,7 @@ from scipy.sparse.linalg import expm_multiply
 from tqdm import tqdm
 
 import jfunmv
-from measure import Compiled, Table, compiled, duration, race, relative_error, verdict
+from measure import Compiled, Table, compiled, duration, race, relative_error
 from problems import exact_cos, first_order_form, laplacian, on_laplacian, paper_problems
 from stepping import TIME, by_diffrax
 
@@ -59,9 +59,7 @@ def _add_row(
 ) -> float:
     """Return how many times faster ours is."""
     mine, other = race(ours, theirs, rounds=4)
-    figures = duration(ours.first_call), "" if error is None else f"{error:.0e}"
-    table.add(job, peer, duration(mine), duration(other), verdict(other / mine), *figures)
-    return other / mine
+    return table.compare(job, peer, mine, other, duration(ours.first_call), "" if error is None else f"{error:.0e}")
 
 
 def _action(option: str, t: Any, A: Any, b: np.ndarray) -> Compiled:
@@ -81,7 +79,7 @@ def _beside_scipy(table: Table, folder: pathlib.Path | None) -> None:
     _add_row(table, "diffusion on the grid, t = 500", "SciPy", ours, theirs, error)
 
 
-def _beside_matfree(table: Table, folder: pathlib.Path | None) -> None:
+def _beside_matfree(table: Table) -> None:
     exact, arguments = on_laplacian(lambda x: np.cos(TIME * np.sqrt(x)), START), (jfunmv.as_operator(GRID), START)
 
     def lanczos(steps: int, t: Any = TIME) -> Compiled:
@@ -106,7 +104,7 @@ def _beside_matfree(table: Table, folder: pathlib.Path | None) -> None:
     _add_row(table, job, "SciPy", ours, theirs, error)
 
 
-def _beside_dopri8(table: Table, folder: pathlib.Path | None, error: float = 1e-8) -> None:
+def _beside_dopri8(table: Table, error: float = 1e-8) -> None:
     op, exact = jfunmv.as_operator(GRID), on_laplacian(lambda x: np.cos(TIME * np.sqrt(x)), START)
 
     def by_wave(op: jfunmv.Operator, y0: jax.Array) -> jax.Array:
@@ -136,6 +134,7 @@ def beside_peers(folder: pathlib.Path | None) -> Table:
         "- Both of those multiply by jfunmv's packed operator.",
         ["job", "peer", "jfunmv", "peer's time", "jfunmv is", "first call", "error"],
     )
-    for measure in tqdm((_beside_scipy, _beside_matfree, _beside_dopri8), desc="waves"):
-        measure(table, folder)
+    parts = functools.partial(_beside_scipy, folder=folder), _beside_matfree, _beside_dopri8
+    for measure in tqdm(parts, desc="waves"):
+        measure(table)
     return table
